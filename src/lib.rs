@@ -1,0 +1,5 @@
+//! Solves McKean-Vlasov forward-backward SDEs on any Vulkan, Metal or DX12 GPU.
+
+mod error;
+
+pub use error::{Error, Result};

@@ -1,0 +1,109 @@
+//! The `solver` block of a problem file.
+
+use serde::{Deserialize, Serialize};
+
+/// What the user fixed. The solver chooses, and may adapt, every key left out.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The BSDE solver.
+    pub method: Option<Method>,
+    /// Whether pair terms are learned or summed on the spot.
+    pub mean_field: Option<MeanField>,
+    /// The wanted error of Y at t = 0, relative to Y's root mean square over the horizon.
+    pub tolerance: Option<f64>,
+    /// The time-stepping scheme.
+    pub scheme: Option<Scheme>,
+    /// The number of time steps.
+    pub steps: Option<usize>,
+    /// The population per stage.
+    pub particles: Option<usize>,
+    /// How many particles get pair-term labels.
+    pub labelled: Option<usize>,
+    /// Stages of fictitious play.
+    pub stages: Option<usize>,
+    /// Optimiser steps on the BSDE per stage (for DBDP, per stage and time step).
+    pub iterations: Option<usize>,
+    /// Optimiser steps on the mean-field fit per stage.
+    pub fit_iterations: Option<usize>,
+    /// Paths per optimiser step.
+    pub batch: Option<usize>,
+    /// The widths of the hidden layers.
+    pub hidden: Option<Vec<usize>>,
+    /// The activation of the hidden layers.
+    pub activation: Option<Activation>,
+    /// The starting learning rate.
+    pub learning_rate: Option<f64>,
+    /// How the learning rate falls.
+    pub schedule: Option<Schedule>,
+    /// The weight kept on the previous stage's mean field, in [0, 1).
+    pub damping: Option<f64>,
+    /// How the pair kernel stores the population.
+    pub storage: Option<Storage>,
+    /// One seed on one device gives the same bits.
+    pub seed: Option<u64>,
+}
+
+/// The solver of the FBSDE within a stage.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Method {
+    /// One loss over whole paths.
+    DeepBsde,
+    /// A backward sweep, with networks for Y and Z at each step.
+    Dbdp,
+}
+
+/// How pair terms enter the FBSDE.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MeanField {
+    /// Through networks fitted to the particles.
+    Learned,
+    /// As sums over a sample of the last stage's particles.
+    Direct,
+}
+
+/// The time-stepping scheme.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Scheme {
+    /// Euler-Maruyama, of weak order 1.
+    Euler,
+    /// Twice the Euler scheme on half steps less the one on whole steps, of weak order 2.
+    Richardson,
+}
+
+/// The activation of the hidden layers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Activation {
+    /// max(x, 0).
+    Relu,
+    /// tanh(x).
+    Tanh,
+    /// x / (1 + exp(-x)).
+    Silu,
+}
+
+/// How the learning rate falls. In a file: `"cosine"`, `"constant"` or a list.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Schedule {
+    /// Half a cosine wave.
+    Cosine,
+    /// Not at all.
+    Constant,
+    /// Tenfold at each of these fractions of the run.
+    #[serde(untagged)]
+    Cuts(Vec<f64>),
+}
+
+/// The number format in which the pair kernel reads the population.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Storage {
+    /// Single precision.
+    F32,
+    /// Half precision, with sums still in single precision.
+    F16,
+}

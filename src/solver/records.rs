@@ -1,0 +1,156 @@
+//! What a solve hands to its caller: stage records, the verdict and population statistics.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// One stage of fictitious play.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Stage {
+    /// Its number, from 1.
+    pub stage: usize,
+    /// Its round, from 1. A round anneals the learning rate once and ends with an error estimate.
+    pub round: usize,
+    /// The number of the round's last stage.
+    pub round_end: usize,
+    /// Time steps.
+    pub steps: usize,
+    /// The population.
+    pub particles: usize,
+    /// Paths per optimiser step.
+    pub batch: usize,
+    /// Optimiser steps on the BSDE so far.
+    pub iterations: usize,
+    /// The learning rate at its start.
+    pub learning_rate: f64,
+    /// The weight kept on the previous mean field.
+    pub damping: f64,
+    /// The mean squared miss of the terminal condition, on paths not trained on.
+    pub loss: f64,
+    /// The root-mean-square error of the running pair terms' fit, on particles not trained on.
+    pub fit_error: Option<f64>,
+    /// The same for the terminal pair terms.
+    pub terminal_fit_error: Option<f64>,
+    /// The Gaussian-kernel MMD between this stage's law and the one before.
+    pub law_distance: Option<f64>,
+    /// An upper bound on each network's Lipschitz constant in x, by network name.
+    pub lipschitz: BTreeMap<String, f64>,
+    /// The mean of each component of Y at t = 0.
+    pub y0_mean: Vec<f64>,
+    /// At the end of a round: the estimated error of Y at t = 0, over all components.
+    pub error_estimate: Option<f64>,
+}
+
+/// How a finished solve judges itself, with no known solution.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Verdict {
+    /// Whether the tolerance was met and the law has settled.
+    pub converged: bool,
+    /// If not, what to change.
+    pub advice: Option<String>,
+    /// Per backward variable, the estimated root-mean-square error at t = 0.
+    pub estimates: Vec<Estimate>,
+    /// The estimated error over all of Y, relative to Y's root mean square over the horizon.
+    pub relative_error: f64,
+    /// What that was held against.
+    pub tolerance: f64,
+}
+
+/// An estimated error of Y at t = 0, and its parts, which add in squares.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The whole.
+    pub initial: f64,
+    /// From the time step.
+    pub time_step: f64,
+    /// From the mean field: its sampling, its fit and its distance from the fixed point.
+    pub mean_field: f64,
+    /// From the training of Y and Z.
+    pub training: f64,
+}
+
+/// The statistics of a fresh population under a solution.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Survey {
+    /// The size of the population.
+    pub particles: usize,
+    /// The time grid.
+    pub times: Vec<f64>,
+    /// The forward, backward, control and observed variables, in that order.
+    pub variables: Vec<Series>,
+    /// The expected cost and its standard error, for a game or control problem.
+    pub cost: Option<(f64, f64)>,
+    /// Per backward variable, the distance from the reference that the caller gave, if any.
+    pub errors: Vec<Errors>,
+}
+
+/// One variable over time.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Series {
+    /// The user's name for it.
+    pub name: String,
+    /// Its number of components.
+    pub size: usize,
+    /// Times by size.
+    pub mean: Vec<Vec<f64>>,
+    /// Times by size.
+    pub std: Vec<Vec<f64>>,
+    /// A sample of paths, flat: particles by times by size.
+    pub paths: Vec<f32>,
+}
+
+/// Root-mean-square distances of one backward variable from a known solution.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Errors {
+    /// Over particles at t = 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub initial: Option<f64>,
+    /// Of the population's mean, over the time grid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mean: Option<f64>,
+    /// Over particles and times.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub path: Option<f64>,
+    /// Of Z over particles and times, relative to the known Z's root mean square unless that is 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub z: Option<f64>,
+}
+
+/// The solution at given points, each array flat and row-major with one row per point.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct PointValues {
+    /// Y.
+    pub y: Vec<f32>,
+    /// Z.
+    pub z: Vec<f32>,
+    /// The running pair terms.
+    pub fields: Vec<f32>,
+    /// The running moments.
+    pub moments: Vec<f32>,
+    /// The controls and observed quantities.
+    pub observed: Vec<f32>,
+    /// How many standard deviations each point's furthest component lies from the population's
+    /// mean at its time.
+    pub remoteness: Vec<f32>,
+}
+
+/// A named array of a checkpoint.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Tensor {
+    /// Its dimensions.
+    pub shape: Vec<usize>,
+    /// Its values, row-major.
+    pub values: Vec<f32>,
+}
+
+/// All that a resume needs, as plain data.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Checkpoint {
+    /// The solver's counters and decisions, as JSON.
+    pub progress: String,
+    /// Weights, optimiser moments and mean-field tables.
+    pub tensors: BTreeMap<String, Tensor>,
+}
