@@ -1,0 +1,272 @@
+//! The arena of scalar nodes, and the identities applied as nodes are made.
+
+use std::collections::{BTreeSet, BinaryHeap};
+
+use indexmap::IndexSet;
+use rustc_hash::FxBuildHasher;
+
+use super::{Input, Op};
+
+/// A node of a [`Graph`]. It is greater than its operands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Id(u32);
+
+impl Id {
+    /// Its position in the arena.
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// One scalar expression.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Node {
+    /// The bits of an f64.
+    Constant(u64),
+    /// A leaf.
+    Input(Input),
+    /// An operator and its operands, padded with the first.
+    Apply(Op, [Id; 3]),
+}
+
+impl Node {
+    /// The nodes that it reads.
+    pub fn operands(&self) -> &[Id] {
+        match self {
+            Node::Apply(op, operands) => &operands[..op.row().arity],
+            _ => &[],
+        }
+    }
+}
+
+/// A deduplicating arena of scalar expressions.
+///
+/// A constant factor is the first operand of its product. Negation, and division by a constant,
+/// are such products, and a whole power is a chain of products.
+#[derive(Debug, Clone, Default)]
+pub struct Graph {
+    nodes: IndexSet<Node, FxBuildHasher>,
+}
+
+impl Graph {
+    /// The number of nodes made so far.
+    pub fn size(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// What `id` stands for.
+    pub fn node(&self, id: Id) -> Node {
+        self.nodes[id.index()]
+    }
+
+    /// The value of `id`, if it reads no input.
+    pub fn as_constant(&self, id: Id) -> Option<f64> {
+        match self.node(id) {
+            Node::Constant(bits) => Some(f64::from_bits(bits)),
+            _ => None,
+        }
+    }
+
+    /// Whether `id` is the constant 0.
+    pub fn is_zero(&self, id: Id) -> bool {
+        self.as_constant(id) == Some(0.0)
+    }
+
+    /// `id` as a constant factor and the rest.
+    pub fn split_factor(&self, id: Id) -> (f64, Id) {
+        match self.node(id) {
+            Node::Apply(Op::Mul, [a, b, _]) => self.as_constant(a).map_or((1.0, id), |c| (c, b)),
+            _ => (1.0, id),
+        }
+    }
+
+    /// A number.
+    pub fn constant(&mut self, value: f64) -> Id {
+        // Adding zero turns -0 into 0.
+        self.intern(Node::Constant((value + 0.0).to_bits()))
+    }
+
+    /// A leaf.
+    pub fn input(&mut self, input: Input) -> Id {
+        self.intern(Node::Input(input))
+    }
+
+    /// a + b.
+    pub fn add(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Add, &[a, b])
+    }
+
+    /// a - b.
+    pub fn sub(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Sub, &[a, b])
+    }
+
+    /// a b.
+    pub fn mul(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Mul, &[a, b])
+    }
+
+    /// a / b.
+    pub fn div(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Div, &[a, b])
+    }
+
+    /// -a.
+    pub fn neg(&mut self, a: Id) -> Id {
+        self.scale(-1.0, a)
+    }
+
+    /// The exponential of a.
+    pub fn exp(&mut self, a: Id) -> Id {
+        self.apply(Op::Exp, &[a])
+    }
+
+    /// A number times a.
+    pub fn scale(&mut self, factor: f64, a: Id) -> Id {
+        let factor = self.constant(factor);
+        self.mul(factor, a)
+    }
+
+    /// 1 / a.
+    pub fn reciprocal(&mut self, a: Id) -> Id {
+        let one = self.constant(1.0);
+        self.div(one, a)
+    }
+
+    /// `value` where `test` is not 0, and 0 elsewhere, even if `value` is NaN there.
+    pub fn only_where(&mut self, test: Id, value: Id) -> Id {
+        let zero = self.constant(0.0);
+        self.apply(Op::Where, &[test, value, zero])
+    }
+
+    /// The sum of `terms`, from left to right.
+    pub fn sum(&mut self, terms: &[Id]) -> Id {
+        let zero = self.constant(0.0);
+        terms.iter().fold(zero, |sum, &term| self.add(sum, term))
+    }
+
+    /// The sum of the products of `a` and `b`, which have one length.
+    pub fn dot(&mut self, a: &[Id], b: &[Id]) -> Id {
+        assert_eq!(a.len(), b.len(), "a dot product needs equal lengths");
+        let products: Vec<Id> = a.iter().zip(b).map(|(&a, &b)| self.mul(a, b)).collect();
+        self.sum(&products)
+    }
+
+    /// Any operator, on as many operands as it takes.
+    pub fn apply(&mut self, op: Op, operands: &[Id]) -> Id {
+        assert_eq!(operands.len(), op.row().arity, "operands of {op:?}");
+        let mut ids = [operands[0]; 3];
+        ids[..operands.len()].copy_from_slice(operands);
+        let [a, b, c] = ids;
+        let known = (self.as_constant(a), self.as_constant(b));
+        if let (Some(x), Some(y)) = known
+            && let Some(z) = self.as_constant(c)
+        {
+            return self.constant((op.row().value)([x, y, z]));
+        }
+        let commutes = matches!(op, Op::Add | Op::Mul);
+        if commutes && (known.1.is_none(), b) < (known.0.is_none(), a) {
+            return self.apply(op, &[b, a]);
+        }
+        self.simplify(op, ids, known)
+            .unwrap_or_else(|| self.intern(Node::Apply(op, ids)))
+    }
+
+    fn simplify(
+        &mut self,
+        op: Op,
+        [a, b, c]: [Id; 3],
+        known: (Option<f64>, Option<f64>),
+    ) -> Option<Id> {
+        Some(match (op, known.0, known.1) {
+            (Op::Add, Some(0.0), _) | (Op::Mul, Some(1.0), _) => b,
+            (Op::Sub, _, Some(0.0)) | (Op::Mul | Op::Div, Some(0.0), _) => a,
+            (Op::Sub, Some(0.0), _) => self.neg(b),
+            (Op::Sub, ..) if a == b => self.constant(0.0),
+            (Op::Add, ..) if a == b => self.scale(2.0, a),
+            (Op::Add, ..) => match (self.split_factor(a), self.split_factor(b)) {
+                (_, (-1.0, b)) => self.sub(a, b),
+                ((-1.0, a), _) => self.sub(b, a),
+                _ => return None,
+            },
+            (Op::Sub, ..) => match self.split_factor(b) {
+                (-1.0, b) => self.add(a, b),
+                _ => return None,
+            },
+            (Op::Mul, Some(outer), _) => match self.split_factor(b) {
+                (inner, rest) if rest != b => self.scale(outer * inner, rest),
+                _ => return None,
+            },
+            (Op::Div, _, Some(divisor)) => self.scale(1.0 / divisor, a),
+            (Op::Pow, _, Some(power)) => return self.constant_power(a, power),
+            (Op::Pow, Some(base), _) if base > 0.0 => {
+                let exponent = self.scale(base.ln(), b);
+                self.exp(exponent)
+            }
+            (Op::Where, Some(0.0), _) => c,
+            (Op::Where, Some(_), _) => b,
+            (Op::Where, ..) if b == c => b,
+            (Op::Min | Op::Max, ..) if a == b => a,
+            _ => return None,
+        })
+    }
+
+    fn constant_power(&mut self, base: Id, power: f64) -> Option<Id> {
+        let positive = if power.abs() == 0.5 {
+            self.apply(Op::Sqrt, &[base])
+        } else if power.fract() == 0.0 && power.abs() <= f64::from(u32::MAX) {
+            let whole = power.abs() as u32;
+            let mut product = self.constant(1.0);
+            for bit in (0..u32::BITS - whole.leading_zeros()).rev() {
+                product = self.mul(product, product);
+                if whole >> bit & 1 == 1 {
+                    product = self.mul(product, base);
+                }
+            }
+            product
+        } else {
+            return None;
+        };
+        Some(if power < 0.0 {
+            self.reciprocal(positive)
+        } else {
+            positive
+        })
+    }
+
+    fn intern(&mut self, node: Node) -> Id {
+        Id(self.nodes.insert_full(node).0 as u32)
+    }
+
+    /// The nodes that `roots` read, themselves included, with operands first.
+    pub fn reachable(&self, roots: &[Id]) -> Vec<Id> {
+        let mut pending: BinaryHeap<Id> = roots.iter().copied().collect();
+        let mut order = Vec::new();
+        while let Some(id) = pending.pop() {
+            if order.last() != Some(&id) {
+                order.push(id);
+                pending.extend(self.node(id).operands());
+            }
+        }
+        order.reverse();
+        order
+    }
+
+    /// The leaves that `roots` read.
+    pub fn inputs(&self, roots: &[Id]) -> BTreeSet<Input> {
+        let leaf = |id| match self.node(id) {
+            Node::Input(input) => Some(input),
+            _ => None,
+        };
+        self.reachable(roots).into_iter().filter_map(leaf).collect()
+    }
+
+    /// Roughly how many floating-point operations `roots` take together.
+    pub fn cost(&self, roots: &[Id]) -> usize {
+        let cost = |id| match self.node(id) {
+            Node::Apply(op, _) => op.row().cost,
+            _ => 0,
+        };
+        self.reachable(roots).into_iter().map(cost).sum()
+    }
+}
