@@ -2,5 +2,6 @@
 
 mod error;
 mod expr;
+mod problem;
 
 pub use error::{Error, Result};

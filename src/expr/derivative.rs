@@ -20,6 +20,7 @@ impl Graph {
         assert_eq!(outputs.len(), cotangents.len(), "one cotangent per output");
         let wanted: FxHashSet<Input> = wrt.iter().copied().collect();
         let active = self.readers(outputs, |input| wanted.contains(&input));
+        self.charge(wrt.len());
         let (zero, always) = (self.constant(0.0), self.constant(1.0));
         let mut adjoints = FxHashMap::default();
         for (&output, &value) in outputs.iter().zip(cotangents) {

@@ -5,7 +5,8 @@ use std::collections::{BTreeSet, BinaryHeap};
 use indexmap::IndexSet;
 use rustc_hash::FxBuildHasher;
 
-use super::{Input, Op};
+use super::limits::{MAX_NODES, MAX_WORK};
+use super::{Input, Op, Reads};
 
 /// A node of a [`Graph`]. It is greater than its operands.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -46,12 +47,35 @@ impl Node {
 #[derive(Debug, Clone, Default)]
 pub struct Graph {
     nodes: IndexSet<Node, FxBuildHasher>,
+    reads: Vec<Reads>,
+    work: usize,
 }
 
 impl Graph {
     /// The number of nodes made so far.
     pub fn size(&self) -> usize {
         self.nodes.len()
+    }
+
+    /// Counts `steps` against the limit on work. Each operator applied counts by itself.
+    pub fn charge(&mut self, steps: usize) {
+        self.work = self.work.saturating_add(steps);
+    }
+
+    /// Fails once the graph has outgrown what a problem file may ask for.
+    pub fn check_limits(&self) -> Result<(), String> {
+        if self.size() <= MAX_NODES && self.work <= MAX_WORK {
+            return Ok(());
+        }
+        Err(format!(
+            "the problem is too large: the limits are {MAX_NODES} scalar operations, and \
+             {MAX_WORK} steps to build them; use smaller sizes or fewer matrix products"
+        ))
+    }
+
+    /// Whether `id` reads an input of one of these kinds.
+    pub fn reads(&self, id: Id, kinds: Reads) -> bool {
+        self.reads[id.index()].meets(kinds)
     }
 
     /// What `id` stands for.
@@ -155,6 +179,7 @@ impl Graph {
     /// Any operator, on as many operands as it takes.
     pub fn apply(&mut self, op: Op, operands: &[Id]) -> Id {
         assert_eq!(operands.len(), op.row().arity, "operands of {op:?}");
+        self.charge(1);
         let mut ids = [operands[0]; 3];
         ids[..operands.len()].copy_from_slice(operands);
         let [a, b, c] = ids;
@@ -235,21 +260,23 @@ impl Graph {
     }
 
     fn intern(&mut self, node: Node) -> Id {
-        Id(self.nodes.insert_full(node).0 as u32)
+        let (index, new) = self.nodes.insert_full(node);
+        if new {
+            self.reads.push(match node {
+                Node::Constant(_) => Reads::NOTHING,
+                Node::Input(input) => Reads::of(input),
+                Node::Apply(_, [a, b, c]) => {
+                    let reads = &self.reads;
+                    reads[a.index()].or(reads[b.index()]).or(reads[c.index()])
+                }
+            });
+        }
+        Id(index as u32)
     }
 
     /// The nodes that `roots` read, themselves included, with operands first.
     pub fn reachable(&self, roots: &[Id]) -> Vec<Id> {
-        let mut pending: BinaryHeap<Id> = roots.iter().copied().collect();
-        let mut order = Vec::new();
-        while let Some(id) = pending.pop() {
-            if order.last() != Some(&id) {
-                order.push(id);
-                pending.extend(self.node(id).operands());
-            }
-        }
-        order.reverse();
-        order
+        walk(roots, |id, next| next.extend(self.node(id).operands()))
     }
 
     /// The leaves that `roots` read.
@@ -269,4 +296,20 @@ impl Graph {
         };
         self.reachable(roots).into_iter().map(cost).sum()
     }
+}
+
+/// `roots` and all that `expand` adds to them, in order. It may add only earlier nodes.
+pub fn walk(roots: &[Id], mut expand: impl FnMut(Id, &mut BinaryHeap<Id>)) -> Vec<Id> {
+    let mut roots = roots.to_vec();
+    roots.dedup();
+    let mut pending = BinaryHeap::from(roots);
+    let mut order = Vec::new();
+    while let Some(id) = pending.pop() {
+        if order.last() != Some(&id) {
+            order.push(id);
+            expand(id, &mut pending);
+        }
+    }
+    order.reverse();
+    order
 }

@@ -34,3 +34,63 @@ pub enum Input {
     /// A placeholder whose meaning the graph's user assigns, such as a cotangent.
     Free(usize),
 }
+
+impl Input {
+    /// The same quantity with the agent and the other particle exchanged.
+    pub fn swapped(self) -> Input {
+        match self {
+            Input::X(i) => Input::OtherX(i),
+            Input::Y(i) => Input::OtherY(i),
+            Input::Z(i) => Input::OtherZ(i),
+            Input::Sum(i) => Input::OtherSum(i),
+            Input::OtherX(i) => Input::X(i),
+            Input::OtherY(i) => Input::Y(i),
+            Input::OtherZ(i) => Input::Z(i),
+            Input::OtherSum(i) => Input::Sum(i),
+            shared => shared,
+        }
+    }
+}
+
+/// A set of kinds of input.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Reads(u8);
+
+impl Reads {
+    /// No input.
+    pub const NOTHING: Reads = Reads(0);
+    /// The agent's X.
+    pub const FORWARD: Reads = Reads(1);
+    /// The agent's Y and Z.
+    pub const BACKWARD: Reads = Reads(2);
+    /// Pair sums at the agent's state.
+    pub const SUM: Reads = Reads(4);
+    /// Learned pair terms.
+    pub const FIELD: Reads = Reads(8);
+    /// All that belongs to the other particle.
+    pub const OTHER: Reads = Reads(16);
+    /// All that belongs to the agent.
+    pub const OWN: Reads = (Self::FORWARD.or(Self::BACKWARD)).or(Self::SUM.or(Self::FIELD));
+
+    /// The kind of `input`. Time, moments and draws are of no kind.
+    pub fn of(input: Input) -> Reads {
+        match input {
+            Input::X(_) => Self::FORWARD,
+            Input::Y(_) | Input::Z(_) => Self::BACKWARD,
+            Input::Sum(_) => Self::SUM,
+            Input::Field(_) => Self::FIELD,
+            _ if input.swapped() != input => Self::OTHER,
+            _ => Self::NOTHING,
+        }
+    }
+
+    /// The union.
+    pub const fn or(self, other: Reads) -> Reads {
+        Reads(self.0 | other.0)
+    }
+
+    /// Whether the two sets share a kind.
+    pub fn meets(self, other: Reads) -> bool {
+        self.0 & other.0 != 0
+    }
+}

@@ -2,20 +2,32 @@
 //!
 //! A [`Graph`] is an arena in which equal expressions share one [`Id`], and every node comes after
 //! its operands. Each transformation is therefore one pass over a sorted list, with no recursion.
+//!
+//! Text is parsed to a postfix list of [`Term`]s. Vectors and matrices exist only as [`Tensor`]s of
+//! scalar nodes, so derivatives, the evaluator and the WGSL writer know no shapes.
 
 mod derivative;
 mod evaluate;
+mod functions;
 mod graph;
 mod input;
+pub mod limits;
 mod operator;
+mod parser;
 mod rewrite;
+mod tensor;
+mod token;
 mod wgsl;
 
 #[cfg(test)]
 pub(crate) mod tests;
 
 pub use evaluate::Program;
-pub use graph::{Graph, Id, Node};
-pub use input::Input;
+pub use functions::{call, function_names};
+pub use graph::{Graph, Id, Node, walk};
+pub use input::{Input, Reads};
 pub use operator::Op;
+pub use parser::{Step, Subscript, Term, parse};
+pub use tensor::{Pick, Shape, Tensor};
+pub use token::{Fault, is_name};
 pub use wgsl::{WGSL_MATH, Wgsl};

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Graph, Id, Input, Node};
+use super::{Graph, Id, Input, Node, Op};
 
 impl Graph {
     /// `roots` with inputs exchanged, all at once. An input for which `with` gives `None` stays.
@@ -31,6 +31,7 @@ impl Graph {
     ) -> Vec<Id> {
         let mut changed = FxHashMap::default();
         for id in self.reachable(roots) {
+            self.charge(1);
             let node = self.node(id);
             if let Some(new) = with(self, id) {
                 changed.insert(id, new);
@@ -58,6 +59,27 @@ impl Graph {
             }
         }
         readers
+    }
+
+    /// The degree of `roots` as polynomials in the `unknown` inputs, or `None` if they are not
+    /// polynomials in them.
+    pub fn degree(&self, roots: &[Id], unknown: impl Fn(Input) -> bool) -> Option<u32> {
+        let mut degrees: FxHashMap<Id, u32> = FxHashMap::default();
+        for id in self.reachable(roots) {
+            let degree = match self.node(id) {
+                Node::Constant(_) => 0,
+                Node::Input(input) => u32::from(unknown(input)),
+                Node::Apply(op, operands) => match (op, operands.map(|id| degrees[&id])) {
+                    (_, [0, 0, 0]) => 0,
+                    (Op::Add | Op::Sub, [a, b, _]) | (Op::Where, [0, a, b]) => a.max(b),
+                    (Op::Mul, [a, b, _]) => a.saturating_add(b),
+                    (Op::Div, [a, 0, _]) => a,
+                    _ => return None,
+                },
+            };
+            degrees.insert(id, degree);
+        }
+        Some(roots.iter().map(|root| degrees[root]).max().unwrap_or(0))
     }
 
     /// The largest non-constant parts of `roots` that read only inputs which are `inside`, in

@@ -137,6 +137,8 @@ pub struct Exact {
     pub y: Vec<Option<Vec<Id>>>,
     /// Per backward variable, its rows of Z, if given.
     pub z: Vec<Option<Vec<Id>>>,
+    /// Per entry of [`Model::observed`], its value, if given.
+    pub observed: Vec<Option<Vec<Id>>>,
     /// The moments that these read. It has no sums.
     pub law: Law,
 }

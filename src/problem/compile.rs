@@ -1,0 +1,271 @@
+//! From a document to a checked model.
+
+use std::path::PathBuf;
+
+use super::data::Data;
+use super::document::{Document, Entry};
+use super::equations::{self, Backward, Forward, MAX_SIZE};
+use super::exact::read_exact;
+use super::game::{self, Game};
+use super::lower::{Group, Lowered, lower};
+use super::meaning::Context;
+use super::notation::Derivation;
+use super::schema::{SECTIONS, keys};
+use super::scope::{Role, Scope, check_name};
+use super::solver_keys::read_settings;
+use super::symbolic::{Label, Refusable, Symbolic};
+use super::{Cost, Draws, Exact, Model, Quantity, Settings, Variable};
+use crate::Result;
+use crate::expr::{Graph, Id};
+
+/// The most components of all observed quantities together.
+const MAX_OBSERVED: usize = 4096;
+
+/// All that follows from a problem file.
+#[derive(Debug)]
+pub struct Compiled {
+    /// The equations.
+    pub model: Model,
+    /// The known solution.
+    pub exact: Option<Exact>,
+    /// The `solver` block.
+    pub settings: Settings,
+    /// The file that the initial law draws from.
+    pub data_file: Option<PathBuf>,
+    /// The user's words for the moments before T, and at T.
+    pub moment_labels: [Vec<Label>; 2],
+    /// The equations derived for a game or control problem.
+    pub derivation: Option<Derivation>,
+}
+
+/// The equations as stated or derived, in which `E` is still an operator.
+struct Statement {
+    horizon: f64,
+    initial: Vec<Id>,
+    forward: Forward,
+    backward: Backward,
+    game: Option<Game>,
+    observed: Vec<Quantity>,
+}
+
+/// Checks `document` and builds its model.
+pub fn compile(document: &Document) -> Result<Compiled> {
+    let root = document.root();
+    root.allow_keys(keys(SECTIONS))?;
+    for key in ["name", "description"] {
+        root.get(key).map(|entry| entry.text()).transpose()?;
+    }
+    let mut scope = Scope::new(&root)?;
+    let mut data = Data::default();
+    let statement = read_statement(&root, &mut scope, &mut data)?;
+    let settings = root
+        .get("solver")
+        .map(|block| read_settings(&block, &mut scope));
+    let settings = settings.transpose()?.unwrap_or_default();
+    let mut draws = std::mem::take(&mut scope.draws);
+    let data_file = data.finish(&mut draws);
+    let (mut model, moment_labels) =
+        (statement.lower(&mut scope.symbolic, draws)).map_err(|why| root.error_near(why))?;
+    let exact = read_exact(&root, &mut scope, &mut model, statement.game.as_ref())?;
+    let Statement {
+        forward,
+        backward,
+        game,
+        ..
+    } = statement;
+    let derivation = game.map(|game| Derivation::new(scope, &forward, backward, game));
+    Ok(Compiled {
+        model,
+        exact,
+        settings,
+        data_file,
+        moment_labels,
+        derivation,
+    })
+}
+
+fn read_statement<'a>(
+    root: &Entry<'a>,
+    scope: &mut Scope<'a>,
+    data: &mut Data,
+) -> Result<Statement> {
+    let is_game = declare_variables(root, scope)?;
+    scope.resolve_all(Role::Parameter)?;
+    let horizon = read_horizon(root, scope)?;
+    let noise = root
+        .get("noise")
+        .map_or(Ok(1), |noise| scope.count(&noise, 1..=MAX_SIZE))?;
+    let (variables, initial) = equations::read_initial(root, scope, data)?;
+    let (forward, backward, game) = if is_game {
+        let controls = game::bind_controls(root, scope, initial.len())?;
+        let forward = equations::read_forward(root, scope, variables, noise)?;
+        let (backward, game) = game::derive(root, scope, &forward, controls)?;
+        (forward, backward, Some(game))
+    } else {
+        let backward = equations::read_backward(root, scope, noise)?;
+        (
+            equations::read_forward(root, scope, variables, noise)?,
+            backward,
+            None,
+        )
+    };
+    let observed = read_observed(root, scope, game.as_ref())?;
+    scope.resolve_all(Role::Definition)?;
+    scope.resolve_all(Role::MeanField)?;
+    Ok(Statement {
+        horizon,
+        initial,
+        forward,
+        backward,
+        game,
+        observed,
+    })
+}
+
+/// Declares every variable, and tells whether the file states a game or control problem.
+fn declare_variables<'a>(root: &Entry<'a>, scope: &mut Scope<'a>) -> Result<bool> {
+    let example = r#"{ "x": { "initial": 0, "diffusion": 1 } }"#;
+    equations::declare(&root.require("forward", example)?, scope)?;
+    match (
+        root.get("backward"),
+        root.get("controls").or(root.get("objective")),
+    ) {
+        (Some(backward), None) => equations::declare(&backward, scope).map(|()| false),
+        (None, Some(_)) => game::declare(root, scope).map(|()| true),
+        (Some(backward), Some(_)) => Err(backward.key_error(
+            "the backward equations follow from `controls` and `objective`; remove those or this",
+        )),
+        (None, None) => Err(root
+            .error("there is nothing to solve for; add `backward`, or `controls` and `objective`")),
+    }
+}
+
+fn read_horizon(root: &Entry, scope: &mut Scope) -> Result<f64> {
+    let entry = root.require("horizon", "1")?;
+    let horizon = scope.number(&entry)?;
+    if !(1e-12..=1e12).contains(&horizon) {
+        return Err(entry.error(format!(
+            "{horizon} is out of range; use a positive time, from 1e-12 to 1e12"
+        )));
+    }
+    match root.get("params").and_then(|params| params.get("T")) {
+        Some(parameter) if scope.number(&parameter)? != horizon => Err(parameter.key_error(
+            "`T` is the horizon, but `horizon` differs; write \"horizon\": \"T\" and set only `T`",
+        )),
+        _ => Ok(horizon),
+    }
+}
+
+fn read_observed(root: &Entry, scope: &mut Scope, game: Option<&Game>) -> Result<Vec<Quantity>> {
+    let mut observed = Vec::new();
+    if let Some(Game {
+        controls, optimal, ..
+    }) = game
+    {
+        let first = controls[0].range.start;
+        observed.extend(controls.iter().map(|Variable { name, range }| Quantity {
+            name: name.clone(),
+            values: optimal[range.start - first..range.end - first].to_vec(),
+        }));
+    }
+    let mut size = 0;
+    for entry in root.section("observe")? {
+        check_name(entry.key(), &entry)?;
+        if scope.role(entry.key()) == Some(Role::Variable) {
+            return Err(entry.key_error("this variable is reported already; choose another name"));
+        }
+        let values = scope.value(&entry, Context::Equation)?.ids;
+        size += values.len();
+        if size > MAX_OBSERVED {
+            return Err(entry.error(format!(
+                "too much is observed: the limit is {MAX_OBSERVED} components"
+            )));
+        }
+        observed.push(Quantity {
+            name: entry.key().into(),
+            values,
+        });
+    }
+    Ok(observed)
+}
+
+impl Statement {
+    fn lower(&self, symbolic: &mut Symbolic, draws: Draws) -> Refusable<(Model, [Vec<Label>; 2])> {
+        let Statement {
+            forward,
+            backward,
+            game,
+            ..
+        } = self;
+        let group = |label: &str, ids: &[Id], derived| Group {
+            label: label.into(),
+            ids: ids.to_vec(),
+            derived,
+        };
+        let per_variable = |what: &str, ids: &[Id]| -> Vec<Group> {
+            let one = |Variable { name, range }: &Variable| {
+                group(
+                    &format!("the {what} of {name}"),
+                    &ids[range.clone()],
+                    game.is_some(),
+                )
+            };
+            backward.variables.iter().map(one).collect()
+        };
+        let mut running = vec![
+            group("the drift", &forward.drift, false),
+            group("the diffusion", &forward.diffusion, false),
+        ];
+        running.extend(per_variable("driver", &backward.driver));
+        running.extend(
+            self.observed
+                .iter()
+                .map(|q| group(&q.name, &q.values, false)),
+        );
+        let mut terminal = per_variable("terminal value", &backward.terminal);
+        if let Some(game) = game {
+            running.push(group("the running cost", &[game.cost.running], true));
+            terminal.push(group("the terminal cost", &[game.cost.terminal], true));
+            for group in &mut running {
+                group.ids = game.with_optimal(symbolic, &group.ids)?;
+            }
+        }
+
+        let mut graph = Graph::default();
+        let initial = vec![group("initial", &self.initial, false)];
+        let initial = lower(symbolic, initial, Some(0.0), &mut graph)?
+            .groups
+            .concat();
+        let running = lower(symbolic, running, None, &mut graph)?;
+        let terminal = lower(symbolic, terminal, Some(self.horizon), &mut graph)?;
+        let count = backward.variables.len();
+        let last = |lowered: &Lowered| lowered.groups[lowered.groups.len() - 1][0];
+        let observed = self.observed.iter().zip(&running.groups[2 + count..]);
+        let model = Model {
+            graph,
+            horizon: self.horizon,
+            noise: forward.noise,
+            forward: forward.variables.clone(),
+            backward: backward.variables.clone(),
+            initial,
+            draws,
+            drift: running.groups[0].clone(),
+            diffusion: running.groups[1].clone(),
+            driver: running.groups[2..2 + count].concat(),
+            terminal: terminal.groups[..count].concat(),
+            observed: observed
+                .map(|(quantity, ids)| Quantity {
+                    name: quantity.name.clone(),
+                    values: ids.clone(),
+                })
+                .collect(),
+            cost: game.as_ref().map(|_| Cost {
+                running: last(&running),
+                terminal: last(&terminal),
+            }),
+            law: running.law,
+            terminal_law: terminal.law,
+        };
+        Ok((model, [running.moment_labels, terminal.moment_labels]))
+    }
+}
