@@ -110,21 +110,48 @@ struct Lowering {
 impl Lowering {
     /// The value of a `Moment`, `Sum` or `Field` whose body is lowered already.
     fn average(&mut self, input: Input, body: Id, label: &Label) -> Refusable<Id> {
-        let out = &mut self.out;
-        let (outside, mean) = match input {
-            Input::Moment(_) => {
-                let (outside, inside) = self.moment_factors.split(&mut out.graph, body, Reads::OWN);
-                (outside, out.moment(inside, label))
-            }
-            Input::Sum(_) => {
-                let (outside, inside) = self.sum_factors.split(&mut out.graph, body, Reads::OTHER);
-                match self.separator.separate(out, inside, label) {
-                    Some(moments) => (outside, moments),
-                    None => (outside, pair_sum(out, inside, label)?),
+        match input {
+            Input::Moment(_) => Ok(self.moment(body, label)),
+            Input::Sum(_) => self.sum(body, label),
+            // Its parts are learned later, along with those of derived equations.
+            _ if self.out.graph.reads(body, Reads::BACKWARD) => Ok(body),
+            _ => Ok(self.learned.learn(&mut self.out, body, label)),
+        }
+    }
+
+    /// Takes E(x - E(y)) as E(x) - E(y), which saves a pass.
+    fn moment(&mut self, mut body: Id, label: &Label) -> Id {
+        let graph = &mut self.out.graph;
+        let (mut factor, mut shift) = (graph.constant(1.0), graph.constant(0.0));
+        loop {
+            let (outside, inside) = self.moment_factors.split(graph, body, Reads::OWN);
+            factor = graph.mul(factor, outside);
+            let is_shared = |id| !graph.reads(id, Reads::OWN) && graph.as_constant(id).is_none();
+            let (shared, own, signs) = match graph.node(inside) {
+                Node::Apply(Op::Add, [a, b, _]) if is_shared(a) => (a, b, [1.0, 1.0]),
+                Node::Apply(Op::Add, [a, b, _]) if is_shared(b) => (b, a, [1.0, 1.0]),
+                Node::Apply(Op::Sub, [a, b, _]) if is_shared(a) => (a, b, [1.0, -1.0]),
+                Node::Apply(Op::Sub, [a, b, _]) if is_shared(b) => (b, a, [-1.0, 1.0]),
+                _ => {
+                    body = inside;
+                    break;
                 }
-            }
-            _ if out.graph.reads(body, Reads::BACKWARD) => return Ok(body),
-            _ => return Ok(self.learned.learn(out, body, label)),
+            };
+            let term = graph.mul(factor, shared);
+            let term = graph.scale(signs[0], term);
+            (shift, factor, body) = (graph.add(shift, term), graph.scale(signs[1], factor), own);
+        }
+        let mean = self.out.moment(body, label);
+        let scaled = self.out.graph.mul(factor, mean);
+        self.out.graph.add(scaled, shift)
+    }
+
+    fn sum(&mut self, body: Id, label: &Label) -> Refusable<Id> {
+        let out = &mut self.out;
+        let (outside, inside) = self.sum_factors.split(&mut out.graph, body, Reads::OTHER);
+        let mean = match self.separator.separate(out, inside, label) {
+            Some(moments) => moments,
+            None => pair_sum(out, inside, label)?,
         };
         Ok(out.graph.mul(outside, mean))
     }

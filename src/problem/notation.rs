@@ -1,8 +1,6 @@
 //! Prints derived equations in vector notation, by finding the pattern that components share.
 
-use std::collections::HashMap;
-
-use indexmap::IndexMap;
+use std::collections::{BTreeMap, HashMap};
 
 use super::equations::{Backward, Forward};
 use super::game::Game;
@@ -309,24 +307,33 @@ impl Printer<'_> {
 
     /// A chain of sums, with like terms joined and the entries of a vector summed as one.
     fn sum(&mut self, root: Id, depth: usize) -> Option<Form> {
-        let mut like: IndexMap<(String, String), Vec<Form>> = IndexMap::new();
+        let mut weights: BTreeMap<Form, f64> = BTreeMap::new();
         let mut pending = vec![(root, 1.0)];
         while let Some((id, sign)) = pending.pop() {
             self.visit()?;
-            match self.unnamed(id) {
-                Some(Node::Apply(Op::Add, [a, b, _])) => pending.extend([(b, sign), (a, sign)]),
-                Some(Node::Apply(Op::Sub, [a, b, _])) => pending.extend([(b, -sign), (a, sign)]),
+            let graph = &self.derivation.symbolic.graph;
+            match (self.unnamed(id), graph.split_factor(id)) {
+                (Some(Node::Apply(Op::Add, [a, b, _])), _) => {
+                    pending.extend([(b, sign), (a, sign)])
+                }
+                (Some(Node::Apply(Op::Sub, [a, b, _])), _) => {
+                    pending.extend([(b, -sign), (a, sign)])
+                }
+                (Some(_), (-1.0, rest)) => pending.push((rest, -sign)),
                 _ => {
                     let (factor, form) = self.product(id, depth)?;
-                    like.entry((number(sign * factor), form.text.clone()))
-                        .or_default()
-                        .push(form);
+                    *weights.entry(form).or_default() += sign * factor;
                 }
             }
         }
+        let mut like: BTreeMap<(String, String), Vec<Form>> = BTreeMap::new();
+        for (form, weight) in weights {
+            like.entry((number(weight), form.text.clone()))
+                .or_default()
+                .push(form);
+        }
         let mut terms = Vec::new();
-        for ((factor, _), mut forms) in like {
-            forms.sort();
+        for ((factor, _), forms) in like {
             let forms = Form::total(&forms).map_or(forms, |total| vec![total]);
             terms.extend(
                 forms
