@@ -3,7 +3,7 @@
 //! A [`Graph`] is an arena in which equal expressions share one [`Id`], and every node comes after
 //! its operands. Each transformation is therefore one pass over a sorted list, with no recursion.
 //!
-//! Text is parsed to a postfix list of [`Term`]s. Vectors and matrices exist only as [`Tensor`]s of
+//! Text is parsed to a postfix list of [`Step`]s. Vectors and matrices exist only as [`Tensor`]s of
 //! scalar nodes, so derivatives, the evaluator and the WGSL writer know no shapes.
 
 mod derivative;
@@ -27,7 +27,7 @@ pub use functions::{call, function_names};
 pub use graph::{Graph, Id, Node, walk};
 pub use input::{Input, Reads};
 pub use operator::Op;
-pub use parser::{Step, Subscript, Term, parse};
+pub use parser::{Step, Subscript, parse};
 pub use tensor::{Pick, Shape, Tensor};
 pub use token::{Fault, is_name};
 pub use wgsl::{WGSL_MATH, Wgsl};

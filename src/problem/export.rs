@@ -33,9 +33,11 @@ impl Symbolic {
         for id in order {
             let copy = match self.graph.node(id) {
                 Node::Constant(bits) if !(f64::from_bits(bits) as f32).is_finite() => {
-                    return Err("a constant in the equations is infinite or undefined; look for a \
-                                division by 0, also at t = 0 in `initial` and at t = T in `terminal`"
-                        .into());
+                    return Err(
+                        "a constant in the equations is infinite or undefined; look for a \
+                                division by 0, also at t = 0 in `initial` or t = T in `terminal`"
+                            .into(),
+                    );
                 }
                 Node::Constant(bits) => target.constant(f64::from_bits(bits)),
                 Node::Apply(op, operands) => {

@@ -128,8 +128,9 @@ impl Problem {
 
     /// The file's `name`, or else the name of the file.
     pub fn name(&self) -> &str {
-        self.document()["name"]
-            .as_str()
+        let given = self.document()["name"].as_str().map(str::trim);
+        given
+            .filter(|name| !name.is_empty())
             .unwrap_or(&self.default_name)
     }
 

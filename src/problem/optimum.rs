@@ -151,10 +151,12 @@ fn close_over_means(symbolic: &mut Symbolic, values: &[Id], first: usize) -> Ref
         }
     }
     let graph = &mut symbolic.graph;
-    let solution = system.solve(graph, |pivot| pivot.abs() > 1e-12)?.map_err(|row| {
-        let label = &labels[row];
-        format!("the optimality condition does not determine `{label}`; change its weight in the cost")
-    })?;
+    let solution = system
+        .solve(graph, |pivot| pivot.abs() > 1e-12)?
+        .map_err(|row| {
+            let label = &labels[row];
+            format!("the optimality condition does not determine `{label}`; change its weight")
+        })?;
     Ok(graph.substitute(&values, |_, input| match input {
         Input::Free(k) => Some(solution[k]),
         _ => None,

@@ -1,4 +1,4 @@
-//! A law's averages on an explicit cloud of particles, in f64: what the kernels are checked against.
+//! A law's averages on an explicit cloud of particles, in f64: the reference for the kernels.
 
 use super::{Average, Law};
 use crate::expr::{Graph, Id, Input};

@@ -290,7 +290,7 @@ impl<'a> Scope<'a> {
             {
                 return Err(entry.refuse(format!(
                     "a constant in this comes to {:e}, which is no single-precision number; look \
-                     for a division by 0, the root or logarithm of a negative number, or an overflow",
+                     for a division by 0, the root or logarithm of a negative number, or overflow",
                     f64::from_bits(bits)
                 )));
             }
@@ -315,7 +315,7 @@ pub fn check_name(name: &str, entry: &Entry) -> Result<()> {
     const LONGEST: usize = 64;
     if !is_name(name) || name.chars().count() > LONGEST {
         return Err(entry.key_error(format!(
-            "this cannot be a name; use up to {LONGEST} letters, digits and `_`, with no digit first"
+            "this cannot be a name; use up to {LONGEST} letters, digits and `_`, a letter first"
         )));
     }
     if BUILT_IN.contains(&name) {

@@ -142,7 +142,10 @@ impl Holds {
     }
 
     fn schema(&self) -> Value {
-        let list = |each: Holds, most| json!({ "type": "array", "items": each.schema(), "maxItems": most });
+        let list = |each: Holds, most: usize| {
+            let items = each.schema();
+            json!({ "type": "array", "items": items, "maxItems": most })
+        };
         match self {
             Holds::Choice(choices) => json!({ "enum": choices }),
             Holds::Count(least, most) => {

@@ -104,8 +104,10 @@ impl Symbolic {
 
     /// Whether `roots` read, at any depth, an input that is `wanted` of either particle.
     pub fn uses(&mut self, roots: &[Id], wanted: impl Fn(Input) -> bool) -> bool {
-        self.reachable(roots).into_iter().any(|id| {
-            matches!(self.graph.node(id), Node::Input(input) if wanted(input) || wanted(input.swapped()))
+        let order = self.reachable(roots);
+        order.into_iter().any(|id| match self.graph.node(id) {
+            Node::Input(input) => wanted(input) || wanted(input.swapped()),
+            _ => false,
         })
     }
 

@@ -72,13 +72,16 @@ pub fn printable(c: char) -> char {
 }
 
 /// The known name that `wrong` is likely a slip for.
-pub fn closest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+fn closest<'a>(wrong: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let plain = |name: &str| shortened(name.trim()).to_lowercase();
     let wrong = plain(wrong);
     let allowed = (wrong.chars().count() + 1) / 3;
     let scored = |name| (strsim::osa_distance(&wrong, &plain(name)), name);
     let (distance, name) = known.into_iter().take(2000).map(scored).min()?;
-    (distance <= allowed).then_some(name)
+    // `x[1]` is no slip for `x[0]`.
+    let letters = |name: &str| name.replace(|c: char| c.is_ascii_digit(), "0");
+    let is_sibling = distance > 0 && letters(&wrong) == letters(&plain(name));
+    (distance <= allowed && !is_sibling).then_some(name)
 }
 
 /// The remedy for an unknown name: the closest known one, or else a list of them.

@@ -1,5 +1,7 @@
 //! Delimited text: finds the separator, the header and the decimal mark.
 
+use std::collections::HashSet;
+
 use csv::StringRecord;
 
 use super::cell::{Mark, number};
@@ -60,22 +62,21 @@ fn separator(text: &str) -> Option<u8> {
     let most = |test: &dyn Fn(&str) -> bool| {
         2 * data.iter().filter(|line| test(line)).count() > data.len()
     };
-    // One column with decimal commas has a header with none.
-    let is_one_number = |line: &&str| {
-        line.matches(',').count() < 2 && number(line.trim()).is_some_and(|n| n.1 != Mark::Point)
-    };
-    if !lines[0].contains([',', '\t', ';'])
-        && !is_one_number(&lines[0])
-        && lines[1..].iter().all(is_one_number)
-        && !lines.iter().skip(1).any(|line| line.contains([' ', '.']))
-    {
+    if is_column_of_decimal_commas(&lines) {
         return Some(b';');
     }
-    let common = [b'\t', b';', b'|', b','].into_iter();
-    let found = common
-        .clone()
-        .find(|&mark| most(&|line| line.contains(char::from(mark))));
+    let is_common = |&mark: &u8| most(&|line| line.contains(char::from(mark)));
+    let found = [b'\t', b';', b'|', b','].into_iter().find(is_common);
     found.or_else(|| (!most(&|line| line.trim().contains(' '))).then_some(b','))
+}
+
+/// Whether a header of one name stands above numbers such as `1,5`.
+fn is_column_of_decimal_commas(lines: &[&str]) -> bool {
+    let is_one_number = |line: &&str| {
+        line.matches(',').count() < 2 && !line.contains([' ', '.']) && number(line).is_some()
+    };
+    let is_one_name = !lines[0].contains([',', '\t', ';']) && !is_one_number(&lines[0]);
+    is_one_name && lines[1..].iter().all(is_one_number)
 }
 
 /// The header row, if there is one, and the first row of data. What comes before is a title.
@@ -105,10 +106,17 @@ fn layout(sample: &[Vec<String>]) -> Option<(Option<usize>, usize)> {
     {
         return Some((Some(0), 1));
     }
+    let mut wide = (0..first).rev().filter(|&row| sample[row].len() >= width);
+    // A row of units under the header repeats its cells, or puts them in brackets.
+    let has_names = |&row: &usize| {
+        let names: HashSet<&String> = sample[row].iter().collect();
+        names.len() == sample[row].len()
+            && !names.iter().any(|name| name.starts_with(['[', '(', '-']))
+    };
+    let header = wide.clone().find(has_names).or(wide.next());
     // A header that is too short still counts, so that the rows under it are refused.
-    let wide = sample[..first].iter().rposition(|row| row.len() >= width);
     let short = first.checked_sub(1).filter(|&row| sample[row].len() > 1);
-    Some((wide.or(short), first))
+    Some((header.or(short), first))
 }
 
 /// The rows that are not blank.
@@ -230,12 +238,12 @@ impl Body {
         }
         self.rows += 1;
         let mut line = None;
-        let mut place = |cell| {
-            format!(
-                "line {}: `{}`",
-                line.get_or_insert_with(|| row.line()),
-                shortened(cell)
-            )
+        let mut place = |cell: &str| {
+            let line = line.get_or_insert_with(|| row.line());
+            match cell {
+                "" => format!("line {line}: an empty cell"),
+                _ => format!("line {line}: `{}`", shortened(cell)),
+            }
         };
         self.sound.retain(|&k| {
             let cell = row.record.get(k).map_or("", clean);
@@ -243,13 +251,8 @@ impl Body {
                 number(cell).filter(|n| n.0.is_finite()),
                 &mut self.columns[k],
             ) else {
-                let fault = if cell.is_empty() {
-                    "is empty"
-                } else {
-                    "is not a finite number"
-                };
                 self.columns[k] = Err(format!(
-                    "{} {fault}; correct it or delete the row",
+                    "{} is not a finite number; correct it or delete the row",
                     place(cell)
                 ));
                 return false;

@@ -118,7 +118,7 @@ fn exact_solutions_give_the_published_values() {
     }
 }
 
-/// By Itô's formula, Y = u(t, X) solves the equations if Z = ∇u σ and the drift of u is -driver.
+/// By Itô's formula, Y = u(t, X) is a solution if Z = ∇u σ and the drift of u is -driver.
 #[test]
 fn exact_solutions_solve_their_equations() {
     for (name, start) in [
