@@ -1,0 +1,42 @@
+// One step of Adam (Kingma and Ba, 2015) on the sum of a gradient's partial copies.
+//
+// Memory: `partials` is splits x quads. `averages` holds, per quad of `weights`, the running mean
+// of the gradient and of its square. A weight with no gradient, such as a scale, does not move.
+// Threads: one per quad.
+
+struct Params {
+    threads: u32,
+    splits: u32,
+    weights_at: u32,
+    rate: f32,
+    mean_decay: f32,
+    square_decay: f32,
+    // One over Adam's two bias corrections.
+    mean_gain: f32,
+    square_gain: f32,
+}
+
+@input partials
+@output weights
+@output averages
+
+fn run(quad: u32) {
+    var sum = vec4f();
+    var split = 0u;
+    loop {
+        sum += partials(split * p.threads + quad);
+        split++;
+        if split >= p.splits { break; }
+    }
+    // A path that blew up must not poison the weights. The test is on the exponent's bits, since
+    // a backend may assume that there is no NaN; above 2^60 the square would overflow.
+    let usable = (bitcast<vec4u>(sum) & vec4u(0x7f800000u)) < vec4u(0x5d800000u);
+    let gradient = select(vec4f(), sum, usable);
+
+    let at = p.weights_at + quad;
+    let mean = mix(gradient, averages[2u * at], p.mean_decay);
+    let square = mix(gradient * gradient, averages[2u * at + 1u], p.square_decay);
+    averages[2u * at] = mean;
+    averages[2u * at + 1u] = square;
+    weights[at] -= p.rate * p.mean_gain * mean / (sqrt(square * p.square_gain) + 1e-10);
+}

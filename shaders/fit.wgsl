@@ -1,0 +1,44 @@
+// One least-squares pass of a network over labelled rows: forward, then backward.
+//
+// Memory: a row of `labels` is (X, t | wanted outputs). `traces`, `deltas` and `errors` get one
+// row per thread; `errors` is the network's output less the label.
+// Threads: one per row, which walk through the labels with a stride coprime to their number.
+
+struct Params {
+    threads: u32,
+    first_label: u32,
+    label_count: u32,
+    offset: u32,
+    stride: u32,
+    net_at: u32,
+    // The loss is the sum over rows of weight * |error / the network's output scale|^2.
+    weight: f32,
+}
+
+@input weights
+@input labels
+@output traces
+@output deltas
+@output errors
+
+#include "lib/activation.wgsl"
+{{ mlp_forward("net", net) }}
+{{ mlp_backward("net", net, false) }}
+
+fn run(row: u32) {
+    let label = p.first_label + (p.offset + row * p.stride) % p.label_count;
+    let first = label * {{ net.inputs + net.outputs }}u;
+    let forward = net_forward(p.net_at, {{ load("labels", "first", net.inputs) }});
+{{ fetch("scale", net.outputs, "p.net_at + " ~ (2 * net.inputs + net.outputs) ~ "u") }}
+    var bar: array<vec4f, {{ net.outputs }}>;
+#for i in range(net.outputs)
+    let error{{ i }} = forward.outputs[{{ i }}] - labels(first + {{ net.inputs + i }}u);
+    errors[row * {{ net.outputs }}u + {{ i }}u] = error{{ i }};
+    // Padding has a scale of 0.
+    let unit{{ i }} = select(vec4f(1.0), scale{{ i }}, scale{{ i }} > vec4f());
+    bar[{{ i }}] = 2.0 * p.weight * (error{{ i }} / unit{{ i }}) / unit{{ i }};
+#endfor
+    let backward = net_backward(p.net_at, forward.trace, bar);
+{{ store("traces", "row * " ~ net.trace ~ "u", "forward.trace", net.trace) }}
+{{ store("deltas", "row * " ~ net.deltas ~ "u", "backward.deltas", net.deltas) }}
+}

@@ -1,0 +1,32 @@
+// The entry point of every kernel: it numbers the threads and calls the kernel's `run`.
+
+@group(0) @binding(0) var<uniform> params: Params;
+// A copy, read once: lavapipe's uniform loads are slow inside loops.
+var<private> p: Params;
+#if share
+// Eight threads run in step, and each loads an eighth of what all of them need.
+var<private> lane: u32;
+#endif
+
+@compute @workgroup_size({{ workgroup }})
+fn main(
+    @builtin(workgroup_id) group: vec3u,
+    @builtin(local_invocation_index) local: u32,
+#if share
+    @builtin(subgroup_invocation_id) subgroup_lane: u32,
+#endif
+) {
+    p = params;
+    let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
+#if share
+    lane = subgroup_lane;
+    // A tail thread still has loads to share, so it repeats the last thread's work.
+    if first < p.threads {
+        run(min(first + local, p.threads - 1u));
+    }
+#else
+    if first + local < p.threads {
+        run(first + local);
+    }
+#endif
+}

@@ -1,0 +1,87 @@
+// A network's forward and backward pass for one row, in registers.
+//
+// Weights, from quad `at`: the inputs' shifts and scales, the outputs' shifts and scales, then
+// each layer's biases and blocks. The last layer reads the last hidden layer and the inputs.
+// A trace is what the backward pass and the weight gradient need of the forward pass: every
+// hidden layer before its activation, then the scaled inputs.
+
+#macro mlp_forward(name, net)
+struct {{ name }}_Forward {
+    trace: array<vec4f, {{ net.trace }}>,
+    outputs: array<vec4f, {{ net.outputs }}>,
+}
+
+fn {{ name }}_forward(at: u32, raw: array<vec4f, {{ net.inputs }}>) -> {{ name }}_Forward {
+    var result: {{ name }}_Forward;
+{{ fetch("scaling", net.scaling, "at") }}
+#for i in range(net.inputs)
+    let input{{ i }} = (raw[{{ i }}] - scaling{{ i }}) * scaling{{ net.inputs + i }};
+    result.trace[{{ net.hidden + i }}] = input{{ i }};
+#endfor
+#for layer in net.layers
+#set l = loop.index0
+#for i in range(layer.inputs)
+#if i < layer.activated
+    let in{{ l }}_{{ i }} = activate(out{{ l - 1 }}_{{ i }});
+#else
+    let in{{ l }}_{{ i }} = input{{ i - layer.activated }};
+#endif
+#endfor
+{{ fetch("bias" ~ l ~ "_", layer.outputs, "at + " ~ layer.biases ~ "u") }}
+#for c in range(layer.outputs)
+    var out{{ l }}_{{ c }} = bias{{ l }}_{{ c }};
+#endfor
+{{ multiply("out" ~ l ~ "_", layer.outputs, "in" ~ l ~ "_", layer.inputs, "at + " ~ layer.blocks ~ "u", 4 * layer.outputs, 4, false) }}
+#for c in range(layer.outputs)
+#if l + 1 < net.layers | length
+    result.trace[{{ layer.deltas + c }}] = out{{ l }}_{{ c }};
+#else
+    result.outputs[{{ c }}] = scaling{{ 2 * net.inputs + c }} + scaling{{ 2 * net.inputs + net.outputs + c }} * out{{ l }}_{{ c }};
+#endif
+#endfor
+#endfor
+    return result;
+}
+#endmacro
+
+// `deltas` are the loss's derivatives in each layer's outputs before activation. `inputs`, its
+// derivatives in the raw inputs, is filled only if `to_inputs`.
+#macro mlp_backward(name, net, to_inputs)
+struct {{ name }}_Backward {
+    deltas: array<vec4f, {{ net.deltas }}>,
+    inputs: array<vec4f, {{ net.inputs }}>,
+}
+
+fn {{ name }}_backward(
+    at: u32,
+    trace: array<vec4f, {{ net.trace }}>,
+    outputs: array<vec4f, {{ net.outputs }}>,
+) -> {{ name }}_Backward {
+    var result: {{ name }}_Backward;
+{{ fetch("scaling", net.scaling, "at") }}
+#for c in range(net.outputs)
+    let delta{{ net.layers | length - 1 }}_{{ c }} = outputs[{{ c }}] * scaling{{ 2 * net.inputs + net.outputs + c }};
+#endfor
+#for l in range(net.layers | length) | reverse
+#set layer = net.layers[l]
+#set wanted = layer.inputs if to_inputs else layer.activated
+#for c in range(layer.outputs)
+    result.deltas[{{ layer.deltas + c }}] = delta{{ l }}_{{ c }};
+#endfor
+#for i in range(wanted)
+    var back{{ l }}_{{ i }} = vec4f();
+#endfor
+#if wanted > 0
+{{ multiply("back" ~ l ~ "_", wanted, "delta" ~ l ~ "_", layer.outputs, "at + " ~ layer.blocks ~ "u", 4, 4 * layer.outputs, true) }}
+#endif
+#for i in range(wanted)
+#if i < layer.activated
+    let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * slope(trace[{{ layer.trace + i }}]);
+#else
+    result.inputs[{{ i - layer.activated }}] += back{{ l }}_{{ i }} * scaling{{ net.inputs + i - layer.activated }};
+#endif
+#endfor
+#endfor
+    return result;
+}
+#endmacro

@@ -1,0 +1,78 @@
+// The weighted mean and variance of each column of a table, in two dispatches and a fixed order.
+//
+// Sums are taken about a reference row, so that a cloud far from the origin keeps its variance.
+// Memory: `totals` has four groups of columns, `group_stride` apart: mean, variance, reference,
+// and mean less reference. `source` is the table in the first dispatch, and the first dispatch's
+// `results` (splits x quads x (reference, sum, sum of squares)) in the second.
+// Threads: one per split and quad, then one per quad.
+
+struct Params {
+    threads: u32,
+    quads: u32,
+    splits: u32,
+    at: u32,
+    stride: u32,
+    rows: u32,
+    // Rows before this one have the first weight, and the rest the second.
+    boundary: u32,
+    first_weight: f32,
+    second_weight: f32,
+    totals_at: u32,
+    group_stride: u32,
+    // 1 adds to the totals of earlier rows of the same population.
+    continuing: u32,
+}
+
+@input source
+@output results
+#if not finishing
+@output totals
+#endif
+
+#if finishing
+fn run(quad: u32) {
+    var sum = vec4f();
+    var squares = vec4f();
+    var split = 0u;
+    loop {
+        let at = 3u * (split * p.quads + quad);
+        sum += source(at + 1u);
+        squares += source(at + 2u);
+        split++;
+        if split >= p.splits { break; }
+    }
+    let at = p.totals_at + quad;
+    if p.continuing == 1u {
+        let earlier = results[at + 3u * p.group_stride];
+        sum += earlier;
+        squares += results[at + p.group_stride] + earlier * earlier;
+    }
+    let reference = source(3u * quad);
+    results[at] = reference + sum;
+    results[at + p.group_stride] = squares - sum * sum;
+    results[at + 2u * p.group_stride] = reference;
+    results[at + 3u * p.group_stride] = sum;
+}
+#else
+fn run(thread: u32) {
+    var row = thread / p.quads;
+    let quad = thread - row * p.quads;
+    var reference = source(p.at + quad);
+    if p.continuing == 1u {
+        reference = totals[p.totals_at + 2u * p.group_stride + quad];
+    }
+    var sum = vec4f();
+    var squares = vec4f();
+    loop {
+        let offset = source(p.at + row * p.stride + quad) - reference;
+        let weighted = offset * select(p.second_weight, p.first_weight, row < p.boundary);
+        sum += weighted;
+        squares += weighted * offset;
+        row += p.splits;
+        if row >= p.rows { break; }
+    }
+    results[3u * thread] = reference;
+    results[3u * thread + 1u] = sum;
+    results[3u * thread + 2u] = squares;
+}
+#endif

@@ -1,0 +1,135 @@
+// The O(N^2) pair sums: for each target, the sum of generated terms over a range of sources.
+//
+// What depends on one particle only is hoisted: a source's features are packed beforehand, and a
+// target's are computed once. The N x N matrix is never stored.
+// Memory: `sources` is runs x `run_stride` rows of features; even and odd runs have their own
+// weights. `partials` is splits x targets x sums, and totals.wgsl adds the splits up.
+// Threads: one per split of a run and tile of `rows` targets, held in registers. Sources are
+// summed in blocks, which keeps the rounding error far below that of one long sum.
+
+struct Params {
+    threads: u32,
+    moments_at: u32,
+    targets_at: u32,
+    target_stride: u32,
+    target_count: u32,
+    first_source: u32,
+    run_stride: u32,
+    run_length: u32,
+    splits_per_run: u32,
+    even_weight: f32,
+    odd_weight: f32,
+}
+
+@input moments
+@input targets
+@input sources
+#if half
+@input origin
+#endif
+@output partials
+
+alias Own = array<vec4f, {{ own_quads }}>;
+alias Other = array<vec4f, {{ other_quads }}>;
+alias Sums = array<vec4f, {{ sum_quads }}>;
+
+fn own_features(x: array<vec4f, {{ x_quads }}>, moment: array<vec4f, {{ moment_quads }}>) -> Own {
+{{ own }}
+}
+
+fn add_terms(sums: Sums, own: Own, other: Other) -> Sums {
+{{ terms }}
+}
+
+fn source_at(row: u32) -> Other {
+#if half
+    // Half precision holds each feature's distance from the origin's, in the origin's units.
+    var other: Other;
+#for i in range(other_quads)
+#if i % 2 == 0
+    let bits{{ i // 2 }} = sources_bits(row * {{ (other_quads + 1) // 2 }}u + {{ i // 2 }}u);
+#endif
+    let halves{{ i }} = bits{{ i // 2 }}.{{ "zw" if i % 2 else "xy" }};
+    let offset{{ i }} = vec4f(unpack2x16float(halves{{ i }}.x), unpack2x16float(halves{{ i }}.y));
+    other[{{ i }}] = centre[{{ i }}] + unit[{{ i }}] * offset{{ i }};
+#endfor
+    return other;
+#else
+    return {{ load("sources", "row * " ~ other_quads ~ "u", other_quads) }};
+#endif
+}
+#if half
+var<private> centre: Other;
+var<private> unit: Other;
+#endif
+
+fn run(thread: u32) {
+#if half
+#for i in range(other_quads)
+    centre[{{ i }}] = origin({{ i }}u);
+    unit[{{ i }}] = sqrt(max(origin({{ other_quads + i }}u), vec4f()));
+#endfor
+#endif
+    // Whole workgroups share a split, so that their threads read the same sources.
+    let tiles = (p.target_count + {{ rows * workgroup - 1 }}u) / {{ rows * workgroup }}u * {{ workgroup }}u;
+    let split = thread / tiles;
+    let first_target = (thread - split * tiles) * {{ rows }}u;
+    let run_index = split / p.splits_per_run;
+    let run_start = p.first_source + run_index * p.run_stride;
+    let span = (p.run_length + p.splits_per_run - 1u) / p.splits_per_run;
+    var source = run_start + (split - run_index * p.splits_per_run) * span;
+    let end = min(source + span, run_start + p.run_length);
+
+    let moment = {{ load("moments", "p.moments_at", moment_quads) }};
+#for r in range(rows)
+    let at{{ r }} = p.targets_at + min(first_target + {{ r }}u, p.target_count - 1u) * p.target_stride;
+    let own{{ r }} = own_features({{ load("targets", "at" ~ r, x_quads) }}, moment);
+    var total{{ r }}: Sums;
+#endfor
+
+    loop {
+        let block_end = min(source + {{ block }}u, end);
+#for r in range(rows)
+        var sums{{ r }} = Sums();
+#endfor
+        loop {
+#if share
+            let mine = source_at(min(source + lane, block_end - 1u));
+            let count = min(8u, block_end - source);
+            var turn = 0u;
+            loop {
+                let other = Other({% for i in range(other_quads) %}subgroupShuffle(mine[{{ i }}], turn), {% endfor %});
+#for r in range(rows)
+                sums{{ r }} = add_terms(sums{{ r }}, own{{ r }}, other);
+#endfor
+                turn++;
+                if turn >= count { break; }
+            }
+            source += count;
+#else
+            let other = source_at(source);
+#for r in range(rows)
+            sums{{ r }} = add_terms(sums{{ r }}, own{{ r }}, other);
+#endfor
+            source++;
+#endif
+            if source >= block_end { break; }
+        }
+#for r in range(rows)
+#for i in range(sum_quads)
+        total{{ r }}[{{ i }}] += sums{{ r }}[{{ i }}];
+#endfor
+#endfor
+        if source >= end { break; }
+    }
+
+    let weight = select(p.even_weight, p.odd_weight, (run_index & 1u) == 1u);
+#for r in range(rows)
+    if first_target + {{ r }}u < p.target_count {
+        let at = (split * p.target_count + first_target + {{ r }}u) * {{ sum_quads }}u;
+#for i in range(sum_quads)
+        partials[at + {{ i }}u] = weight * total{{ r }}[{{ i }}];
+#endfor
+    }
+#endfor
+}

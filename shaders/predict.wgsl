@@ -1,0 +1,23 @@
+// A network's outputs at given points.
+//
+// Memory: a row of `points` is (X, t), and a row of `values` the outputs there.
+// Threads: one per row.
+
+struct Params {
+    threads: u32,
+    first_row: u32,
+    net_at: u32,
+}
+
+@input weights
+@input points
+@output values
+
+#include "lib/activation.wgsl"
+{{ mlp_forward("net", net) }}
+
+fn run(thread: u32) {
+    let row = p.first_row + thread;
+    let forward = net_forward(p.net_at, {{ load("points", "row * " ~ net.inputs ~ "u", net.inputs) }});
+{{ store("values", "row * " ~ net.outputs ~ "u", "forward.outputs", net.outputs) }}
+}

@@ -1,0 +1,86 @@
+// How far each path's Y misses its target, and the loss's derivative in the path's last state.
+//
+// The target is the terminal condition, or the next segment's start network.
+// Memory: `states` and `costates` are levels x paths x (X, t | Y); `misses` is levels x paths x Y.
+// Without a network, `given` holds the pair terms and their derivatives in X, row for row.
+// Threads: one per level and path.
+
+struct Params {
+    threads: u32,
+    paths: u32,
+    // The loss is the sum over paths and levels of weight * |miss|^2.
+    fine_weight: f32,
+    coarse_weight: f32,
+    net_at: u32,
+}
+
+@input weights
+@input moments
+@input given
+@input states
+@output misses
+@output costates
+
+#include "lib/activation.wgsl"
+#if net
+{{ mlp_forward("field", net) }}
+#if coupled
+{{ mlp_backward("field", net, true) }}
+#endif
+#endif
+
+struct Point {
+    x: array<vec4f, {{ rows.x }}>,
+    field: array<vec4f, {{ fields or 1 }}>,
+    moment: array<vec4f, {{ moments or 1 }}>,
+}
+
+fn goal(at: Point) -> array<vec4f, {{ rows.y }}> {
+{{ goal }}
+}
+
+#if coupled
+fn goal_pullback(at: Point, bar: array<vec4f, {{ rows.y }}>) -> Point {
+{{ pullback }}
+}
+#endif
+
+fn run(row: u32) {
+    let first = row * {{ rows.state }}u;
+    var at: Point;
+    at.x = {{ load("states", "first", rows.x) }};
+#if moments
+    at.moment = {{ load("moments", "0u", moments) }};
+#endif
+#if net
+    let net = field_forward(p.net_at, at.x);
+    at.field = net.outputs;
+#elif fields
+    at.field = {{ load("given", "row * " ~ given_quads ~ "u", fields) }};
+#endif
+
+    let wanted = goal(at);
+    let weight = 2.0 * select(p.fine_weight, p.coarse_weight, row >= p.paths);
+    var bar: array<vec4f, {{ rows.y }}>;
+#for i in range(rows.y)
+    let miss{{ i }} = states(first + {{ rows.x + i }}u) - wanted[{{ i }}];
+    misses[row * {{ rows.y }}u + {{ i }}u] = miss{{ i }};
+    bar[{{ i }}] = weight * miss{{ i }};
+    costates[first + {{ rows.x + i }}u] = bar[{{ i }}];
+#endfor
+
+#if coupled
+    var back = goal_pullback(at, bar);
+#if net
+    let through = field_backward(p.net_at, net.trace, back.field).inputs;
+#for i in range(rows.x)
+    back.x[{{ i }}] += through[{{ i }}];
+#endfor
+#else
+{{ add_given_slopes("back", "row * " ~ given_quads ~ "u", field_size, rows.x) }}
+#endif
+#for i in range(rows.x)
+    costates[first + {{ i }}u] = -back.x[{{ i }}];
+#endfor
+#endif
+}

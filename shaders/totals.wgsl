@@ -1,0 +1,33 @@
+// Adds up the splits of a pair sum, in a fixed order.
+//
+// Memory: `partials` is splits x rows x quads. Row r of `sums` starts at `at + r * stride`.
+// Threads: one per row and quad.
+
+struct Params {
+    threads: u32,
+    quads: u32,
+    splits: u32,
+    at: u32,
+    stride: u32,
+    // 1 adds to the sums over earlier sources.
+    continuing: u32,
+}
+
+@input partials
+@output sums
+
+fn run(thread: u32) {
+    var sum = vec4f();
+    var split = 0u;
+    loop {
+        sum += partials(split * p.threads + thread);
+        split++;
+        if split >= p.splits { break; }
+    }
+    let row = thread / p.quads;
+    let at = p.at + row * p.stride + thread - row * p.quads;
+    if p.continuing == 1u {
+        sum += sums[at];
+    }
+    sums[at] = sum;
+}

@@ -1,0 +1,163 @@
+//! Arrays of quads on the device.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+
+use super::Gpu;
+use super::device::lock;
+use crate::{Error, Result};
+
+/// Quads in one row of a mirror texture. 8,192 rows, the default limit, then hold 128 MiB.
+pub(super) const MIRROR_WIDTH: usize = 1024;
+
+/// A zero-initialised array of quads. Clones share the storage.
+#[derive(Clone)]
+pub(crate) struct Array(Arc<Storage>);
+
+struct Storage {
+    id: u64,
+    quads: usize,
+    buffer: wgpu::Buffer,
+    /// Made when a kernel first reads the array.
+    mirror: OnceLock<(wgpu::Texture, wgpu::TextureView)>,
+    /// The quads written since the mirror was last brought up to date.
+    stale: Mutex<Option<Range<usize>>>,
+}
+
+/// Rows within an array: row r starts at quad `at + r * stride`.
+#[derive(Clone, Copy)]
+pub(crate) struct Table<'a> {
+    pub array: &'a Array,
+    pub at: usize,
+    pub stride: usize,
+}
+
+impl Table<'_> {
+    /// The same table without its first rows.
+    pub fn skip(self, rows: usize) -> Self {
+        self.skip_quads(rows * self.stride)
+    }
+
+    /// The same table without its first columns of quads.
+    pub fn skip_quads(self, quads: usize) -> Self {
+        let at = self.at + quads;
+        Self { at, ..self }
+    }
+
+    /// One row, repeated for every row of the tables beside it.
+    pub fn repeat(self, row: usize) -> Self {
+        Self {
+            stride: 0,
+            ..self.skip(row)
+        }
+    }
+
+    /// The quads that `rows` rows of `width` quads cover.
+    pub fn span(&self, rows: usize, width: usize) -> Range<usize> {
+        self.at..self.at + rows.saturating_sub(1) * self.stride + width
+    }
+}
+
+impl Array {
+    /// Fails if the array is too large for one binding, or the device is out of memory.
+    pub fn new(gpu: &Gpu, label: &str, quads: usize) -> Result<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        if quads > gpu.limits.array_quads {
+            let mib = |quads: usize| quads as f64 / 65_536.0;
+            return Err(Error::Input(format!(
+                "the {label} need {:.1} MiB in one buffer, and the device allows {:.1}. Lower \
+                 `solver.steps` or `solver.hidden`, or the problem's sizes",
+                mib(quads),
+                mib(gpu.limits.array_quads)
+            )));
+        }
+        let grain = if gpu.tiles.mirror { MIRROR_WIDTH } else { 1 };
+        let buffer = gpu.shared.device.create_buffer(&wgpu::BufferDescriptor {
+            label: Some(label),
+            size: 16 * quads.max(1).next_multiple_of(grain) as u64,
+            usage: wgpu::BufferUsages::STORAGE
+                | wgpu::BufferUsages::COPY_SRC
+                | wgpu::BufferUsages::COPY_DST,
+            mapped_at_creation: false,
+        });
+        gpu.check()?;
+        Ok(Self(Arc::new(Storage {
+            id: NEXT_ID.fetch_add(1, Ordering::Relaxed),
+            quads,
+            buffer,
+            mirror: OnceLock::new(),
+            stale: Mutex::new(None),
+        })))
+    }
+
+    /// An array that starts with the given values, four to a quad.
+    pub fn with<T: bytemuck::Pod>(gpu: &Gpu, label: &str, values: &[T]) -> Result<Self> {
+        let array = Self::new(gpu, label, size_of_val(values).div_ceil(16))?;
+        let queue = &gpu.shared.queue;
+        queue.write_buffer(array.buffer(), 0, bytemuck::cast_slice(values));
+        array.mark_written(0..array.quads());
+        Ok(array)
+    }
+
+    pub fn quads(&self) -> usize {
+        self.0.quads
+    }
+
+    /// The array as rows of `stride` quads.
+    pub fn rows(&self, stride: usize) -> Table<'_> {
+        Table {
+            array: self,
+            at: 0,
+            stride,
+        }
+    }
+
+    pub(super) fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    pub(super) fn buffer(&self) -> &wgpu::Buffer {
+        &self.0.buffer
+    }
+
+    pub(super) fn mirror(&self, gpu: &Gpu) -> &(wgpu::Texture, wgpu::TextureView) {
+        self.0.mirror.get_or_init(|| {
+            let texture = gpu.shared.device.create_texture(&wgpu::TextureDescriptor {
+                label: None,
+                size: wgpu::Extent3d {
+                    width: MIRROR_WIDTH as u32,
+                    height: self.quads().max(1).div_ceil(MIRROR_WIDTH) as u32,
+                    depth_or_array_layers: 1,
+                },
+                mip_level_count: 1,
+                sample_count: 1,
+                dimension: wgpu::TextureDimension::D2,
+                format: wgpu::TextureFormat::Rgba32Uint,
+                usage: wgpu::TextureUsages::STORAGE_BINDING | wgpu::TextureUsages::COPY_DST,
+                view_formats: &[],
+                texture_binding_view_dimension: None,
+            });
+            let view = texture.create_view(&Default::default());
+            (texture, view)
+        })
+    }
+
+    pub(super) fn mark_written(&self, quads: Range<usize>) {
+        let quads = quads.start..quads.end.min(self.quads());
+        if quads.is_empty() {
+            return;
+        }
+        let mut stale = lock(&self.0.stale);
+        *stale = Some(match stale.take() {
+            Some(earlier) => earlier.start.min(quads.start)..earlier.end.max(quads.end),
+            None => quads,
+        });
+    }
+
+    /// The rows of the mirror that are out of date. The caller must now copy them.
+    pub(super) fn take_stale_rows(&self) -> Option<Range<usize>> {
+        let quads = lock(&self.0.stale).take()?;
+        Some(quads.start / MIRROR_WIDTH..quads.end.div_ceil(MIRROR_WIDTH))
+    }
+}

@@ -1,0 +1,150 @@
+//! An open device, with its compiled kernels and the first failure it reported.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::profile::Profile;
+use super::{AdapterInfo, Kernel, Limits, Tiles, adapter};
+use crate::{Error, Result};
+
+/// The most inputs of any kernel, each a storage texture when mirrored.
+const MOST_INPUTS: u32 = 6;
+
+/// An open adapter. Clones share the device and its compiled kernels.
+#[derive(Clone)]
+pub struct Gpu {
+    pub(super) shared: Arc<Shared>,
+    pub(crate) tiles: Tiles,
+    pub(crate) limits: Limits,
+}
+
+pub(super) struct Shared {
+    pub device: wgpu::Device,
+    pub queue: wgpu::Queue,
+    pub info: AdapterInfo,
+    pub failure: Arc<OnceLock<String>>,
+    /// By their text, and whether they are checked.
+    pub kernels: Mutex<HashMap<(String, bool), Kernel>>,
+    pub profile: Mutex<Profile>,
+}
+
+impl Gpu {
+    /// Opens the best adapter.
+    pub fn new() -> Result<Self> {
+        Self::open(None)
+    }
+
+    /// Opens the adapter with the given index in [`Gpu::adapters`], backend or part of a name.
+    pub fn open(adapter: Option<&str>) -> Result<Self> {
+        let adapter = adapter::choose(adapter)?;
+        let info = AdapterInfo::of(&adapter);
+        let offered = adapter.get_info();
+        let is_cpu = offered.device_type == wgpu::DeviceType::Cpu;
+
+        let mut tiles = if is_cpu { Tiles::CPU } else { Tiles::GPU };
+        let mut features = adapter.features() & wgpu::Features::TIMESTAMP_QUERY;
+        let mut limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
+        tiles.share &=
+            adapter.features().contains(wgpu::Features::SUBGROUP) && offered.subgroup_min_size >= 8;
+        tiles.mirror &= adapter.limits().max_storage_textures_per_shader_stage >= MOST_INPUTS;
+        tiles.checked |= offered.backend != wgpu::Backend::Vulkan;
+        features.set(wgpu::Features::SUBGROUP, tiles.share);
+        if tiles.mirror {
+            limits.max_storage_textures_per_shader_stage = MOST_INPUTS;
+        }
+        let our_limits = Limits {
+            array_quads: (limits.max_storage_buffer_binding_size / 16) as usize,
+            memory: is_cpu.then(host_memory).flatten(),
+            ..Limits::default()
+        };
+
+        let request = adapter.request_device(&wgpu::DeviceDescriptor {
+            required_features: features,
+            required_limits: limits,
+            memory_hints: wgpu::MemoryHints::MemoryUsage,
+            ..Default::default()
+        });
+        let (device, queue) = pollster::block_on(request).map_err(|error| {
+            Error::Device(format!(
+                "{} could not be opened: {error}. Update its driver, or pick another adapter",
+                info.name
+            ))
+        })?;
+
+        let failure = Arc::new(OnceLock::new());
+        let report = Arc::clone(&failure);
+        device.on_uncaptured_error(Arc::new(move |error: wgpu::Error| {
+            report.get_or_init(|| match error {
+                wgpu::Error::OutOfMemory { .. } => "it ran out of memory".to_owned(),
+                other => other.to_string(),
+            });
+        }));
+        let report = Arc::clone(&failure);
+        device.set_device_lost_callback(move |_, message| {
+            report.get_or_init(|| format!("the device was lost. {message}"));
+        });
+
+        let shared = Shared {
+            device,
+            queue,
+            info,
+            failure,
+            kernels: Mutex::default(),
+            profile: Mutex::default(),
+        };
+        Ok(Self {
+            shared: Arc::new(shared),
+            tiles,
+            limits: our_limits,
+        })
+    }
+
+    /// Every usable adapter, the likely fastest first.
+    pub fn adapters() -> Vec<AdapterInfo> {
+        let adapters = adapter::find(wgpu::Backends::all());
+        adapters.iter().map(AdapterInfo::of).collect()
+    }
+
+    /// The adapter's name.
+    pub fn name(&self) -> String {
+        self.shared.info.name.clone()
+    }
+
+    /// Fails if the device has reported an error, after which nothing it computes can be trusted.
+    pub(super) fn check(&self) -> Result<()> {
+        match self.shared.failure.get() {
+            Some(cause) => Err(self.failed(cause)),
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn failed(&self, cause: &str) -> Error {
+        Error::Device(format!(
+            "{} failed: {}. Finished stages are kept: resume the run, or start one with fewer \
+             `solver.particles` if memory ran out",
+            self.shared.info.name,
+            cause.trim().trim_end_matches('.')
+        ))
+    }
+}
+
+impl std::fmt::Debug for Gpu {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut tuple = formatter.debug_tuple("Gpu");
+        tuple.field(&self.shared.info).finish()
+    }
+}
+
+/// The memory that a CPU adapter can draw on.
+fn host_memory() -> Option<u64> {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let group = system.cgroup_limits().map(|limits| limits.total_memory);
+    let bytes = system.total_memory().min(group.unwrap_or(u64::MAX));
+    (bytes > 0).then_some(bytes)
+}
+
+/// Locks a mutex whose data is valid even if a holder panicked.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

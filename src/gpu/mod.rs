@@ -1,0 +1,24 @@
+//! The device: adapters, arrays, shader assembly, and a queue that keeps work within its limits.
+//!
+//! All data is in *quads* of four f32. A kernel reads its inputs through functions and writes its
+//! outputs to storage buffers. On a CPU adapter, where a buffer load costs up to twenty times a
+//! texture load, each input is read from a texture that mirrors the buffer.
+
+mod adapter;
+mod array;
+mod device;
+mod kernel;
+mod profile;
+mod queue;
+mod shader;
+mod tiles;
+
+pub use adapter::AdapterInfo;
+pub(crate) use array::{Array, Table};
+pub use device::Gpu;
+pub(crate) use kernel::{Arg, Kernel, args};
+pub(crate) use profile::KernelTime;
+pub use queue::Cancel;
+pub(crate) use queue::Queue;
+pub(crate) use shader::Shader;
+pub(crate) use tiles::{Limits, Tiles};

@@ -1,0 +1,384 @@
+//! Records dispatches and copies, and submits them in batches too short for any watchdog.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+use super::array::MIRROR_WIDTH;
+use super::device::lock;
+use super::{Arg, Array, Gpu, Kernel, args};
+use crate::{Error, Result};
+
+const MOST_DISPATCHES: usize = 256;
+const MOST_BINDINGS: usize = 8;
+/// The bytes set aside for one dispatch's `Params`: wgpu's default alignment of an offset.
+const PARAMS_BYTES: usize = 256;
+
+/// Stops a solve from another thread or a signal handler. Clones share one flag.
+#[derive(Debug, Clone, Default)]
+pub struct Cancel(Arc<AtomicBool>);
+
+impl Cancel {
+    /// Makes the work that holds this flag end soon, with [`Error::Interrupted`].
+    pub fn cancel(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether [`Cancel::cancel`] was called.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Work runs in the order it was recorded. Only [`Queue::read`] waits for it.
+pub(crate) struct Queue {
+    gpu: Gpu,
+    cancel: Cancel,
+    /// The open pass. It must end before its encoder does.
+    pass: Option<wgpu::ComputePass<'static>>,
+    encoder: wgpu::CommandEncoder,
+    params: Vec<u8>,
+    params_buffer: wgpu::Buffer,
+    bind_groups: HashMap<(usize, Vec<u64>), wgpu::BindGroup>,
+    placeholders: Vec<Array>,
+    flops: f64,
+    in_flight: Option<wgpu::SubmissionIndex>,
+    tally: (Kernel, Array),
+    submissions: u32,
+    /// When profiling: a timestamp pair per dispatch, and each one's kernel and flops.
+    timestamps: Option<wgpu::QuerySet>,
+    timed: Vec<(Kernel, f64)>,
+}
+
+impl Queue {
+    pub fn new(gpu: &Gpu, cancel: Cancel) -> Result<Self> {
+        let device = &gpu.shared.device;
+        let can_time = device.features().contains(wgpu::Features::TIMESTAMP_QUERY);
+        let timestamps = (can_time && lock(&gpu.shared.profile).timing).then(|| {
+            device.create_query_set(&wgpu::QuerySetDescriptor {
+                label: None,
+                ty: wgpu::QueryType::Timestamp,
+                count: 2 * MOST_DISPATCHES as u32,
+            })
+        });
+        let placeholders = (0..MOST_BINDINGS).map(|_| Array::new(gpu, "placeholder", 1));
+        let tally = gpu.kernel("tally", "tally", serde_json::json!({}))?;
+        Ok(Self {
+            gpu: gpu.clone(),
+            cancel,
+            pass: None,
+            encoder: device.create_command_encoder(&Default::default()),
+            params: Vec::new(),
+            params_buffer: device.create_buffer(&wgpu::BufferDescriptor {
+                label: Some("params"),
+                size: (MOST_DISPATCHES * PARAMS_BYTES) as u64,
+                usage: wgpu::BufferUsages::UNIFORM | wgpu::BufferUsages::COPY_DST,
+                mapped_at_creation: false,
+            }),
+            bind_groups: HashMap::new(),
+            placeholders: placeholders.collect::<Result<_>>()?,
+            flops: 0.0,
+            in_flight: None,
+            tally: (tally, Array::new(gpu, "tally", 1)?),
+            submissions: 0,
+            timestamps,
+            timed: Vec::new(),
+        })
+    }
+
+    pub fn gpu(&self) -> &Gpu {
+        &self.gpu
+    }
+
+    /// Runs `threads` threads of a kernel that do about `flops` in all. Arguments that the kernel
+    /// does not declare are ignored.
+    pub fn run(
+        &mut self,
+        kernel: &Kernel,
+        threads: usize,
+        flops: f64,
+        args: &[(&str, Arg)],
+    ) -> Result<()> {
+        if threads == 0 {
+            return Ok(());
+        }
+        if !kernel.has_run.swap(true, Ordering::Relaxed) {
+            self.wait()?;
+            let started = Instant::now();
+            self.record(kernel, 0, 0.0, args);
+            self.wait()?;
+            lock(&self.gpu.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
+        }
+        let is_full = self.params.len() / PARAMS_BYTES + 2 > MOST_DISPATCHES;
+        if is_full || (self.flops > 0.0 && self.flops + flops > self.gpu.limits.flops) {
+            self.submit()?;
+        }
+        self.record(kernel, threads, flops, args);
+        Ok(())
+    }
+
+    /// Copies quads from one array to another.
+    pub fn copy(&mut self, from: &Array, quads: Range<usize>, to: &Array, at: usize) {
+        self.pass = None;
+        let (start, size) = (16 * quads.start as u64, 16 * quads.len() as u64);
+        self.encoder
+            .copy_buffer_to_buffer(from.buffer(), start, to.buffer(), 16 * at as u64, size);
+        to.mark_written(at..at + quads.len());
+    }
+
+    /// Waits for all recorded work, and returns the values in a range of quads.
+    pub fn read(&mut self, array: &Array, quads: Range<usize>) -> Result<Vec<f32>> {
+        self.submit()?;
+        let bytes = 16 * quads.len() as u64;
+        let staging = self.staging(bytes + 16);
+        let start = 16 * quads.start as u64;
+        self.encoder
+            .copy_buffer_to_buffer(array.buffer(), start, &staging, 0, bytes);
+        self.encoder
+            .copy_buffer_to_buffer(self.tally.1.buffer(), 0, &staging, bytes, 16);
+        self.send()?;
+        self.bind_groups.clear();
+        let mut values: Vec<f32> = self.map(&staging)?;
+        if values[4 * quads.len()].to_bits() != self.submissions {
+            return Err(self.gpu.failed("it stopped work before its end"));
+        }
+        values.truncate(4 * quads.len());
+        Ok(values)
+    }
+
+    /// The same for a whole array.
+    pub fn read_all(&mut self, array: &Array) -> Result<Vec<f32>> {
+        self.read(array, 0..array.quads())
+    }
+
+    /// Waits for all recorded work.
+    pub fn wait(&mut self) -> Result<()> {
+        let tally = self.tally.1.clone();
+        self.read(&tally, 0..1).map(drop)
+    }
+
+    fn record(&mut self, kernel: &Kernel, threads: usize, flops: f64, args: &[(&str, Arg)]) {
+        let shader = &kernel.shader;
+        let find = |name: &str| match args.iter().find(|(given, _)| *given == name) {
+            Some((_, value)) => value.clone(),
+            None if name == "threads" => threads.into(),
+            None => panic!("the {} kernel needs `{name}`", shader.name),
+        };
+        let offset = self.params.len();
+        for (name, is_real) in &shader.params {
+            let bits = match (find(name), is_real) {
+                (Arg::Whole(value), false) => value,
+                (Arg::Real(value), true) => value.to_bits(),
+                _ => panic!("`{name}` of the {} kernel has another type", shader.name),
+            };
+            self.params.extend(bits.to_le_bytes());
+        }
+        self.params.resize(offset + PARAMS_BYTES, 0);
+
+        let mut arrays = Vec::new();
+        for (slot, (name, is_output)) in shader.arrays.iter().enumerate() {
+            let Arg::Array(array, written) = find(name) else {
+                arrays.push(self.placeholders[slot].clone());
+                continue;
+            };
+            if *is_output {
+                array.mark_written(written);
+            } else if self.gpu.tiles.mirror {
+                self.refresh_mirror(array);
+            }
+            arrays.push(array.clone());
+        }
+        let bind_group = self.bind_group(kernel, &arrays);
+
+        let timestamp_writes = self.timestamps.as_ref().map(|set| {
+            self.pass = None;
+            self.timed.push((Arc::clone(kernel), flops));
+            wgpu::ComputePassTimestampWrites {
+                query_set: set,
+                beginning_of_pass_write_index: Some(2 * self.timed.len() as u32 - 2),
+                end_of_pass_write_index: Some(2 * self.timed.len() as u32 - 1),
+            }
+        });
+        let pass = self.pass.get_or_insert_with(|| {
+            let descriptor = wgpu::ComputePassDescriptor {
+                label: None,
+                timestamp_writes,
+            };
+            let pass = self.encoder.begin_compute_pass(&descriptor);
+            pass.forget_lifetime()
+        });
+        pass.set_pipeline(&kernel.pipeline);
+        pass.set_bind_group(0, &bind_group, &[offset as u32]);
+        let groups = threads.div_ceil(shader.workgroup).max(1);
+        let per_row = self.gpu.limits.groups;
+        pass.dispatch_workgroups(groups.min(per_row) as u32, groups.div_ceil(per_row) as u32, 1);
+        self.flops += flops;
+    }
+
+    fn refresh_mirror(&mut self, array: &Array) {
+        let Some(rows) = array.take_stale_rows() else {
+            return;
+        };
+        self.pass = None;
+        let mut destination = array.mirror(&self.gpu).0.as_image_copy();
+        destination.origin.y = rows.start as u32;
+        let source = wgpu::TexelCopyBufferInfo {
+            buffer: array.buffer(),
+            layout: wgpu::TexelCopyBufferLayout {
+                offset: (16 * MIRROR_WIDTH * rows.start) as u64,
+                bytes_per_row: Some(16 * MIRROR_WIDTH as u32),
+                rows_per_image: None,
+            },
+        };
+        let size = wgpu::Extent3d {
+            width: MIRROR_WIDTH as u32,
+            height: rows.len() as u32,
+            depth_or_array_layers: 1,
+        };
+        self.encoder
+            .copy_buffer_to_texture(source, destination, size);
+    }
+
+    fn bind_group(&mut self, kernel: &Kernel, arrays: &[Array]) -> wgpu::BindGroup {
+        let ids = arrays.iter().map(Array::id).collect();
+        let entry = self.bind_groups.entry((Arc::as_ptr(kernel).addr(), ids));
+        let gpu = &self.gpu;
+        let bind_group = entry.or_insert_with(|| {
+            let params = wgpu::BindingResource::Buffer(wgpu::BufferBinding {
+                buffer: &self.params_buffer,
+                offset: 0,
+                size: wgpu::BufferSize::new(PARAMS_BYTES as u64),
+            });
+            let declared = arrays.iter().zip(&kernel.shader.arrays);
+            let resources = declared.map(|(array, &(_, is_output))| {
+                if gpu.tiles.mirror && !is_output {
+                    wgpu::BindingResource::TextureView(&array.mirror(gpu).1)
+                } else {
+                    array.buffer().as_entire_binding()
+                }
+            });
+            let entries: Vec<wgpu::BindGroupEntry> = (0..)
+                .zip([params].into_iter().chain(resources))
+                .map(|(binding, resource)| wgpu::BindGroupEntry { binding, resource })
+                .collect();
+            let device = &gpu.shared.device;
+            device.create_bind_group(&wgpu::BindGroupDescriptor {
+                label: None,
+                layout: &kernel.layout,
+                entries: &entries,
+            })
+        });
+        bind_group.clone()
+    }
+
+    /// Submits the recorded dispatches, with a last one that counts their completion.
+    fn submit(&mut self) -> Result<()> {
+        if self.cancel.is_cancelled() {
+            return Err(Error::Interrupted);
+        }
+        if self.params.is_empty() {
+            return Ok(());
+        }
+        let (kernel, count) = self.tally.clone();
+        self.record(&kernel, 1, 0.0, &args![count = &count]);
+        self.submissions += 1;
+        let queue = &self.gpu.shared.queue;
+        queue.write_buffer(&self.params_buffer, 0, &self.params);
+        self.params.clear();
+        self.flops = 0.0;
+        self.send()?;
+        self.collect_timestamps()
+    }
+
+    /// Sends the encoder's commands, then waits for those sent before, so that the host records
+    /// one batch ahead of the device and no more.
+    fn send(&mut self) -> Result<()> {
+        self.pass = None;
+        let shared = &self.gpu.shared;
+        let next = shared.device.create_command_encoder(&Default::default());
+        let commands = std::mem::replace(&mut self.encoder, next).finish();
+        self.gpu.check()?;
+        let sent = shared.queue.submit([commands]);
+        match self.in_flight.replace(sent) {
+            Some(earlier) => self.poll(earlier),
+            None => self.gpu.check(),
+        }
+    }
+
+    fn poll(&self, submission: wgpu::SubmissionIndex) -> Result<()> {
+        self.gpu.check()?;
+        let wait = wgpu::PollType::Wait {
+            submission_index: Some(submission),
+            timeout: None,
+        };
+        // wgpu can panic here when the device is lost under it.
+        let poll = std::panic::AssertUnwindSafe(|| self.gpu.shared.device.poll(wait));
+        let outcome = std::panic::catch_unwind(poll);
+        self.gpu.check()?;
+        match outcome {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) => Err(self.gpu.failed(&error.to_string())),
+            Err(_) => Err(self.gpu.failed("the device was lost")),
+        }
+    }
+
+    fn staging(&self, size: u64) -> wgpu::Buffer {
+        let device = &self.gpu.shared.device;
+        device.create_buffer(&wgpu::BufferDescriptor {
+            label: Some("staging"),
+            size,
+            usage: wgpu::BufferUsages::MAP_READ | wgpu::BufferUsages::COPY_DST,
+            mapped_at_creation: false,
+        })
+    }
+
+    /// Reads a staging buffer that the last commands sent have filled.
+    fn map<T: bytemuck::Pod>(&mut self, staging: &wgpu::Buffer) -> Result<Vec<T>> {
+        let (sender, receiver) = std::sync::mpsc::channel();
+        staging.map_async(wgpu::MapMode::Read, .., move |outcome| {
+            let _ = sender.send(outcome.is_ok());
+        });
+        if let Some(submission) = self.in_flight.take() {
+            self.poll(submission)?;
+        }
+        // Another thread's poll may be the one that runs the callback.
+        let mapped = receiver.recv().unwrap_or(false);
+        let view = mapped.then(|| staging.get_mapped_range(..).ok()).flatten();
+        let view = view.ok_or_else(|| self.gpu.failed("its results could not be read"))?;
+        Ok(bytemuck::allocation::pod_collect_to_vec(&view))
+    }
+
+    fn collect_timestamps(&mut self) -> Result<()> {
+        let timed = std::mem::take(&mut self.timed);
+        let Some(set) = self.timestamps.clone() else {
+            return Ok(());
+        };
+        let size = 16 * timed.len() as u64;
+        let device = &self.gpu.shared.device;
+        let resolved = device.create_buffer(&wgpu::BufferDescriptor {
+            label: Some("timestamps"),
+            size,
+            usage: wgpu::BufferUsages::QUERY_RESOLVE | wgpu::BufferUsages::COPY_SRC,
+            mapped_at_creation: false,
+        });
+        let staging = self.staging(size);
+        self.encoder
+            .resolve_query_set(&set, 0..2 * timed.len() as u32, &resolved, 0);
+        self.encoder
+            .copy_buffer_to_buffer(&resolved, 0, &staging, 0, size);
+        self.send()?;
+        let ticks: Vec<u64> = self.map(&staging)?;
+        let tick_seconds = f64::from(self.gpu.shared.queue.get_timestamp_period()) * 1e-9;
+        let mut profile = lock(&self.gpu.shared.profile);
+        // The empty first dispatch and the tally do no arithmetic.
+        for ((kernel, flops), pair) in timed.iter().zip(ticks.chunks(2)) {
+            if *flops > 0.0 {
+                let seconds = pair[1].saturating_sub(pair[0]) as f64 * tick_seconds;
+                profile.add_dispatch(&kernel.shader.name, seconds, *flops);
+            }
+        }
+        Ok(())
+    }
+}

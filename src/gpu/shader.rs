@@ -1,0 +1,139 @@
+//! Assembles a kernel's WGSL from its template in `shaders/`.
+//!
+//! Lines that start with `#`, and `{{ }}`, are MiniJinja: they fill in sizes and the problem's
+//! expressions, and unroll tiles. Then `@input name` becomes a binding with the functions
+//! `name(i) -> vec4f` and `name_bits(i) -> vec4u`, and `@output name` an `array<vec4f>`.
+
+use std::fmt::Write;
+use std::sync::LazyLock;
+
+use minijinja::syntax::SyntaxConfig;
+use minijinja::value::Serde;
+use minijinja::{Environment, UndefinedBehavior};
+
+use super::array::MIRROR_WIDTH;
+use super::{Limits, Tiles};
+use crate::expr::WGSL_MATH;
+
+macro_rules! sources {
+    ($($name:literal),*) => {
+        [$((concat!($name, ".wgsl"), include_str!(concat!("../../shaders/", $name, ".wgsl")))),*]
+    };
+}
+
+static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
+    let macros = sources!["lib/rows", "lib/dense", "lib/mlp"].map(|(_, text)| text);
+    let includes = sources!["lib/activation", "lib/entry", "lib/slabs", "lib/threefry"];
+    let kernels = sources![
+        "adam", "adjoint", "blend", "fit", "gradient", "halve", "map", "moments", "pairs", "peak",
+        "predict", "random", "rollout", "start", "tally", "terminal", "totals"
+    ];
+
+    let mut environment = Environment::new();
+    let syntax = SyntaxConfig::builder()
+        .line_statement_prefix("#")
+        .keep_trailing_newline(true)
+        .build();
+    environment.set_syntax(syntax.expect("the delimiters are distinct"));
+    environment.set_undefined_behavior(UndefinedBehavior::Strict);
+    let includes = includes.map(|(name, text)| (name, text.to_owned()));
+    let kernels = kernels.map(|(name, text)| {
+        let macros = macros.concat();
+        (name, format!("{macros}{text}\n#include \"lib/entry.wgsl\"\n"))
+    });
+    for (name, text) in includes.into_iter().chain(kernels) {
+        let added = environment.add_template_owned(name, text);
+        added.unwrap_or_else(|error| panic!("shaders/{name} is malformed: {error}"));
+    }
+    environment
+});
+
+/// A kernel's full text, with the interface that the text itself declares.
+#[derive(Debug, Clone)]
+pub(crate) struct Shader {
+    /// The name that profiles show.
+    pub name: String,
+    pub text: String,
+    pub workgroup: usize,
+    /// The fields of its `Params`, and whether each is an f32 rather than a u32.
+    pub params: Vec<(String, bool)>,
+    /// Its arrays from binding 1 on, and whether each is an output.
+    pub arrays: Vec<(String, bool)>,
+}
+
+impl Shader {
+    /// Fills in `shaders/{file}.wgsl`. If `context` has a key `share`, the kernel can share loads,
+    /// and does so where `tiles` allow it.
+    pub fn assemble(
+        tiles: &Tiles,
+        limits: &Limits,
+        file: &str,
+        name: &str,
+        mut context: serde_json::Value,
+    ) -> Self {
+        let share = tiles.share && context.get("share").is_some();
+        let workgroup = if share { 8 } else { tiles.workgroup };
+        context["share"] = share.into();
+        context["workgroup"] = workgroup.into();
+        context["groups_per_row"] = limits.groups.into();
+        let rendered = TEMPLATES
+            .get_template(&format!("{file}.wgsl"))
+            .and_then(|template| template.render(Serde(&context)))
+            .unwrap_or_else(|error| panic!("shaders/{file}.wgsl is malformed: {error:#}"));
+
+        let mut text = String::from(WGSL_MATH);
+        let mut arrays = Vec::new();
+        for line in rendered.lines() {
+            let binding = arrays.len() + 1;
+            if let Some(input) = line.strip_prefix("@input ") {
+                text += &declare_input(input, binding, tiles.mirror);
+                arrays.push((input.to_owned(), false));
+            } else if let Some(output) = line.strip_prefix("@output ") {
+                let (output, quad) = output.split_once(": ").unwrap_or((output, "vec4f"));
+                let variable = format!("var<storage, read_write> {output}: array<{quad}>");
+                let _ = writeln!(text, "@group(0) @binding({binding}) {variable};");
+                arrays.push((output.to_owned(), true));
+            } else if !line.trim().is_empty() {
+                let _ = writeln!(text, "{line}");
+            }
+        }
+        Self {
+            name: name.to_owned(),
+            params: params_of(&rendered),
+            text,
+            workgroup,
+            arrays,
+        }
+    }
+}
+
+fn declare_input(name: &str, binding: usize, mirrored: bool) -> String {
+    let (variable, load) = if mirrored {
+        let (mask, shift) = (MIRROR_WIDTH - 1, MIRROR_WIDTH.ilog2());
+        (
+            format!("var {name}_source: texture_storage_2d<rgba32uint, read>"),
+            format!("textureLoad({name}_source, vec2u(i & {mask}u, i >> {shift}u))"),
+        )
+    } else {
+        (
+            format!("var<storage, read> {name}_source: array<vec4u>"),
+            format!("{name}_source[i]"),
+        )
+    };
+    format!(
+        "@group(0) @binding({binding}) {variable};\n\
+         fn {name}_bits(i: u32) -> vec4u {{ return {load}; }}\n\
+         fn {name}(i: u32) -> vec4f {{ return bitcast<vec4f>({name}_bits(i)); }}\n"
+    )
+}
+
+/// Reading the layout from the shader leaves no second copy to keep in step.
+fn params_of(text: &str) -> Vec<(String, bool)> {
+    text.lines()
+        .skip_while(|line| *line != "struct Params {")
+        .take_while(|line| *line != "}")
+        .filter(|line| !line.trim_start().starts_with("//"))
+        .filter_map(|line| line.trim().split_once(": "))
+        .map(|(name, kind)| (name.to_owned(), kind == "f32,"))
+        .collect()
+}

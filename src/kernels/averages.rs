@@ -1,0 +1,167 @@
+//! A law's moments and pair sums over a cloud of particles, pass by pass.
+
+use std::collections::BTreeSet;
+
+use super::moments::Cell;
+use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals};
+use crate::Result;
+use crate::expr::{Graph, Id, Input};
+use crate::gpu::{Gpu, Queue, Table};
+use crate::problem::{Average, Law, Storage};
+
+/// The averages that can be taken together, each kind with the quad at which its results start.
+struct Pass {
+    moments: Option<(Map, usize)>,
+    sums: Option<(Pairs, usize)>,
+    /// Whether a later average reads these sums, which every particle then needs.
+    nested: bool,
+}
+
+pub(crate) struct Averages {
+    passes: Vec<Pass>,
+    reduce: Moments,
+    rows: Rows,
+    pub moments: Slots,
+    pub sums: Slots,
+}
+
+impl Averages {
+    pub fn new(gpu: &Gpu, graph: &Graph, law: &Law, rows: Rows, storage: Storage) -> Result<Self> {
+        let mut averages = Self {
+            passes: Vec::new(),
+            reduce: Moments::new(gpu)?,
+            rows,
+            moments: Slots::of(&law.moments),
+            sums: Slots::of(&law.sums),
+        };
+        let read = graph.inputs(&law.bodies());
+        let all = law.moments.iter().chain(&law.sums);
+        let numbers: BTreeSet<usize> = all.map(|average| average.pass).collect();
+        for number in numbers {
+            let members = |list: &[Average]| -> (Vec<usize>, Vec<Id>) {
+                let numbered = list.iter().enumerate();
+                let members = numbered.filter(|(_, average)| average.pass == number);
+                members.map(|(k, average)| (k, average.body)).unzip()
+            };
+            let place = |input: Input| averages.place(input);
+            let (indices, bodies) = members(&law.moments);
+            let moments = indices.first().map(|&first| -> Result<_> {
+                let map = Map::new(gpu, "integrands", graph, &bodies, place)?;
+                Ok((map, averages.moments.columns[first] / 4))
+            });
+            let (indices, bodies) = members(&law.sums);
+            let sums = indices.first().map(|&first| -> Result<_> {
+                let slots = &averages.moments;
+                let pairs = Pairs::new(gpu, graph, &bodies, rows.x_size, slots, place, storage)?;
+                Ok((pairs, averages.sums.columns[first] / 4))
+            });
+            let is_read =
+                |&k: &usize| read.contains(&Input::Sum(k)) || read.contains(&Input::OtherSum(k));
+            averages.passes.push(Pass {
+                moments: moments.transpose()?,
+                sums: sums.transpose()?,
+                nested: indices.iter().any(is_read),
+            });
+        }
+        Ok(averages)
+    }
+
+    /// Where a map finds an input, in the tables (records, sums, moments).
+    pub fn place(&self, input: Input) -> Place {
+        match (self.rows.column(input), input) {
+            (Some(column), _) => Place::Column(0, column),
+            (_, Input::Sum(k) | Input::OtherSum(k)) => Place::Column(1, self.sums.columns[k]),
+            (_, Input::Moment(k)) => Place::Column(2, self.moments.columns[k]),
+            _ => Place::Scalar,
+        }
+    }
+
+    /// Whether every particle needs its sums, not only the labelled ones.
+    pub fn is_nested(&self) -> bool {
+        self.passes.iter().any(|pass| pass.nested)
+    }
+
+    /// The arithmetic of one pair, over all passes.
+    pub fn pair_flops(&self) -> f64 {
+        let sums = self.passes.iter().filter_map(|pass| pass.sums.as_ref());
+        sums.map(|(pairs, _)| pairs.flops).sum()
+    }
+
+    /// The scratch space that one row of a cloud needs.
+    pub fn scratch_quads(&self) -> usize {
+        let widths = self.passes.iter().flat_map(|pass| {
+            let integrands = pass.moments.as_ref().map(|(map, _)| map.quads);
+            let features = pass.sums.as_ref().map(|(pairs, _)| pairs.pack.quads);
+            integrands.into_iter().chain(features)
+        });
+        widths.max().unwrap_or(0)
+    }
+
+    /// Writes the moments over `sources` to a row of `totals`, and the sums over `sources` to the
+    /// first `labelled` particles of `targets`, or of `sources` itself.
+    pub fn measure(
+        &self,
+        queue: &mut Queue,
+        sources: &Cloud,
+        targets: Option<&Cloud>,
+        labelled: usize,
+        totals: &Totals,
+        row: usize,
+    ) -> Result<()> {
+        let moments = totals.means().repeat(row);
+        for pass in &self.passes {
+            if let Some((map, first_quad)) = &pass.moments {
+                self.average(queue, map, sources, moments, totals.cell(row, *first_quad))?;
+            }
+            let Some((pairs, first_quad)) = &pass.sums else {
+                continue;
+            };
+            let mut wanted = Vec::new();
+            if pass.nested {
+                wanted.extend(sources.blocks.iter().map(|b| (b, sources.rows_of(b))));
+            }
+            if targets.is_some() || !pass.nested {
+                wanted.extend(targets.unwrap_or(sources).first(labelled));
+            }
+            let blocks = sources.blocks.iter().filter(|_| !wanted.is_empty());
+            for (index, block) in blocks.enumerate() {
+                let rows = sources.rows_of(block);
+                let features = sources.scratch.rows(pairs.pack.quads);
+                let tables = [block.records(), block.sums(), moments];
+                pairs.pack.run(queue, rows, &tables, features)?;
+                let packed = Sources {
+                    features: pairs.store(queue, &sources.scratch, rows, &sources.halves)?,
+                    first: 0,
+                    runs: sources.levels,
+                    run_length: block.particles,
+                    weights: sources.weighting(index).weights,
+                    continuing: index > 0,
+                };
+                for &(target, count) in &wanted {
+                    let sums = target.sums().skip_quads(*first_quad);
+                    pairs.run(queue, target.records(), count, moments, packed, sums)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Averages a map of (records, sums, `moments`) over a cloud.
+    pub fn average(
+        &self,
+        queue: &mut Queue,
+        map: &Map,
+        cloud: &Cloud,
+        moments: Table,
+        cell: Cell,
+    ) -> Result<()> {
+        for (index, block) in cloud.blocks.iter().enumerate() {
+            let values = cloud.scratch.rows(map.quads);
+            let tables = [block.records(), block.sums(), moments];
+            map.run(queue, cloud.rows_of(block), &tables, values)?;
+            let weighting = cloud.weighting(index);
+            self.reduce.run(queue, values, map.quads, weighting, cell)?;
+        }
+        Ok(())
+    }
+}

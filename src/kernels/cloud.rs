@@ -1,0 +1,154 @@
+//! A population at one time, in blocks that each fit the device's buffers.
+
+use super::layout::level_weights;
+use super::{Averages, Map, Rows, Totals, Weighting};
+use crate::Result;
+use crate::expr::Input;
+use crate::gpu::{Array, Cancel, Gpu, Queue, Table};
+use crate::problem::{Model, Storage};
+
+/// Some particles' records and pair sums: the fine copies' rows, then the coarse copies'.
+pub(crate) struct Block {
+    pub particles: usize,
+    pub records: Array,
+    pub record_quads: usize,
+    pub sums: Array,
+    pub sum_quads: usize,
+}
+
+impl Block {
+    pub fn records(&self) -> Table<'_> {
+        self.records.rows(self.record_quads)
+    }
+
+    pub fn sums(&self) -> Table<'_> {
+        self.sums.rows(self.sum_quads)
+    }
+}
+
+pub(crate) struct Cloud {
+    pub blocks: Vec<Block>,
+    pub levels: usize,
+    /// Room for a map's results on the largest block, and for their half-precision form.
+    pub scratch: Array,
+    pub halves: Array,
+}
+
+impl Cloud {
+    pub fn new(
+        gpu: &Gpu,
+        blocks: Vec<Block>,
+        levels: usize,
+        scratch_quads: usize,
+        storage: Storage,
+    ) -> Result<Self> {
+        let rows = levels * blocks.iter().map(|b| b.particles).max().unwrap_or(0);
+        let half_quads = usize::from(storage == Storage::F16) * scratch_quads.div_ceil(2);
+        Ok(Self {
+            blocks,
+            levels,
+            scratch: Array::new(gpu, "particles' features", rows * scratch_quads)?,
+            halves: Array::new(gpu, "particles' features", rows * half_quads)?,
+        })
+    }
+
+    /// A cloud of the given rows of X at time `t`, with at least `scratch_quads` of scratch a row.
+    pub fn of_points(
+        gpu: &Gpu,
+        model: &Model,
+        averages: &Averages,
+        t: f64,
+        points: &[f32],
+        scratch_quads: usize,
+        storage: Storage,
+    ) -> Result<Self> {
+        let (x_size, record_quads) = (model.x_size(), Rows::of(model).x);
+        let sum_quads = averages.sums.quads;
+        let scratch_quads = averages.scratch_quads().max(scratch_quads);
+        let most = gpu.limits.array_quads / record_quads.max(sum_quads).max(scratch_quads);
+        let block = |points: &[f32]| -> Result<Block> {
+            let particles = points.len() / x_size;
+            let mut records = vec![0.0_f32; 4 * record_quads * particles];
+            let rows = records.chunks_mut(4 * record_quads);
+            for (record, point) in rows.zip(points.chunks(x_size)) {
+                record[..x_size].copy_from_slice(point);
+                record[x_size] = t as f32;
+            }
+            Ok(Block {
+                particles,
+                records: Array::with(gpu, "points", &records)?,
+                record_quads,
+                sums: Array::new(gpu, "pair sums", particles * sum_quads)?,
+                sum_quads,
+            })
+        };
+        let blocks = points.chunks(most.max(1) * x_size).map(block);
+        let blocks = blocks.collect::<Result<_>>()?;
+        Self::new(gpu, blocks, 1, scratch_quads, storage)
+    }
+
+    pub fn particles(&self) -> usize {
+        self.blocks.iter().map(|block| block.particles).sum()
+    }
+
+    pub fn rows_of(&self, block: &Block) -> usize {
+        self.levels * block.particles
+    }
+
+    /// The blocks that hold the first `count` particles, each with how many of them it holds.
+    pub fn first(&self, count: usize) -> impl Iterator<Item = (&Block, usize)> {
+        self.blocks.iter().scan(count, |left, block| {
+            let taken = block.particles.min(*left);
+            *left -= taken;
+            (taken > 0).then_some((block, taken))
+        })
+    }
+
+    /// The weights of one block's rows in an average over the whole cloud.
+    pub fn weighting(&self, block: usize) -> Weighting {
+        let total = self.particles() as f64;
+        Weighting {
+            rows: self.rows_of(&self.blocks[block]),
+            boundary: self.blocks[block].particles,
+            weights: level_weights(self.levels).map(|weight| weight / total),
+            continuing: block > 0,
+        }
+    }
+}
+
+/// The model's observed quantities at each row of `targets`, with exact averages over the rows of
+/// `sources`. Both hold X only, so the quantities must not read Y or Z.
+pub(crate) fn observe_cloud(
+    gpu: &Gpu,
+    model: &Model,
+    t: f64,
+    targets: &[f32],
+    sources: &[f32],
+) -> Result<Vec<f32>> {
+    let storage = Storage::F32;
+    let mut graph = model.graph.clone();
+    let fields = model.law.field_values();
+    let observed = graph.substitute(&model.observed_values(), |_, input| match input {
+        Input::Field(k) => Some(fields[k]),
+        _ => None,
+    });
+    let averages = Averages::new(gpu, &graph, &model.law, Rows::of(model), storage)?;
+    let map = Map::new(gpu, "observe", &graph, &observed, |i| averages.place(i))?;
+    let cloud = |x| Cloud::of_points(gpu, model, &averages, t, x, map.quads, storage);
+    let (targets, sources) = (cloud(targets)?, cloud(sources)?);
+
+    let mut queue = Queue::new(gpu, Cancel::default())?;
+    let totals = Totals::new(gpu, 1, averages.moments.quads)?;
+    let count = targets.particles();
+    averages.measure(&mut queue, &sources, Some(&targets), count, &totals, 0)?;
+    let mut values = Vec::new();
+    for block in &targets.blocks {
+        let tables = [block.records(), block.sums(), totals.means().repeat(0)];
+        let results = targets.scratch.rows(map.quads);
+        map.run(&mut queue, block.particles, &tables, results)?;
+        let results = queue.read(&targets.scratch, 0..block.particles * map.quads)?;
+        let rows = results.chunks(4 * map.quads.max(1));
+        values.extend(rows.flat_map(|row| &row[..observed.len()]));
+    }
+    Ok(values)
+}

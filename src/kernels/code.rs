@@ -1,0 +1,101 @@
+//! The bodies of the WGSL functions that come from a problem's expressions.
+
+use std::fmt::Write;
+
+use super::{Rows, Slots};
+use crate::expr::{Graph, Id, Input};
+use crate::problem::Model;
+
+/// Component `index` of an array of quads.
+pub(super) fn component(array: &str, index: usize) -> String {
+    format!("{array}[{}].{}", index / 4, ["x", "y", "z", "w"][index % 4])
+}
+
+/// Scalar expressions as quads, the last one padded with zeros.
+pub(super) fn packed(values: &[String]) -> Vec<String> {
+    let quad = |chunk: &[String]| {
+        let lanes: Vec<&str> = (0..4)
+            .map(|lane| chunk.get(lane).map_or("0.0", String::as_str))
+            .collect();
+        format!("vec4f({})", lanes.join(", "))
+    };
+    values.chunks(4).map(quad).collect()
+}
+
+/// A body that fills arrays of quads in a zeroed `result` of the given type, and returns it.
+/// Each part is a path from `result` to an array, such as `.x`, and that array's values.
+pub(super) fn body(
+    graph: &Graph,
+    result: &str,
+    parts: &[(&str, &[Id])],
+    input: impl FnMut(Input) -> String,
+) -> String {
+    let roots: Vec<Id> = parts.iter().flat_map(|part| part.1).copied().collect();
+    let code = graph.wgsl(&roots, input);
+    let mut text = format!("{}\n    var result = {result}();\n", code.statements);
+    let mut values = code.values.as_slice();
+    for (path, ids) in parts {
+        let (these, rest) = values.split_at(ids.len());
+        for (index, quad) in packed(these).iter().enumerate() {
+            let _ = writeln!(text, "    result{path}[{index}] = {quad};");
+        }
+        values = rest;
+    }
+    text + "    return result;"
+}
+
+/// The name of an input within a shader's `at: Point`.
+pub(super) fn point_input(input: Input, rows: &Rows, moments: &Slots) -> String {
+    match input {
+        Input::Time => component("at.x", rows.x_size),
+        Input::X(i) => component("at.x", i),
+        Input::Y(i) => component("at.y", i),
+        Input::Z(i) => component("at.z", i),
+        Input::Field(i) => component("at.field", i),
+        Input::Moment(i) => component("at.moment", moments.columns[i]),
+        other => unreachable!("a checked problem's coefficients do not read {other:?}"),
+    }
+}
+
+/// `count` inputs of one kind.
+pub(super) fn inputs(kind: fn(usize) -> Input, count: usize) -> Vec<Input> {
+    (0..count).map(kind).collect()
+}
+
+/// The nodes of `Free` inputs.
+pub(super) fn free(graph: &mut Graph, indices: std::ops::Range<usize>) -> Vec<Id> {
+    indices.map(|i| graph.input(Input::Free(i))).collect()
+}
+
+/// One step's change of a state row (X, t | Y), as `trend * dt + shock`.
+/// The Brownian increments are the first `Free` inputs.
+pub(super) struct Change {
+    pub graph: Graph,
+    pub trend: Vec<Id>,
+    pub shock: Vec<Id>,
+}
+
+impl Change {
+    pub fn of(model: &Model, rows: &Rows) -> Self {
+        let mut graph = model.graph.clone();
+        let increments = free(&mut graph, 0..model.noise);
+        let mut trend = vec![graph.constant(0.0); 4 * rows.state];
+        let mut shock = trend.clone();
+        for (i, row) in model.diffusion.chunks(model.noise).enumerate() {
+            trend[i] = model.drift[i];
+            shock[i] = graph.dot(row, &increments);
+        }
+        trend[rows.x_size] = graph.constant(1.0);
+        for (i, &driver) in model.driver.iter().enumerate() {
+            let entries = i * model.noise..(i + 1) * model.noise;
+            let z: Vec<Id> = entries.map(|j| graph.input(Input::Z(j))).collect();
+            trend[4 * rows.x + i] = graph.neg(driver);
+            shock[4 * rows.x + i] = graph.dot(&z, &increments);
+        }
+        Self {
+            graph,
+            trend,
+            shock,
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Weight gradients as a split-sum matrix product (`shaders/gradient.wgsl`).
+
+use super::Shape;
+use crate::Result;
+use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::problem::Activation;
+
+/// One network's rows of traces and deltas.
+#[derive(Clone, Copy)]
+pub(crate) struct Product<'a> {
+    pub shape: &'a Shape,
+    pub rows: usize,
+    pub trace_at: usize,
+    pub delta_at: usize,
+}
+
+/// The tiles that cover some networks, which lie one after another in the weights.
+pub(crate) struct Job {
+    tiles: Array,
+    traces: Array,
+    deltas: Array,
+    count: usize,
+    flops: f64,
+    /// The partial copies of the gradient that one run writes.
+    pub splits: usize,
+    /// The networks' weights together.
+    pub quads: usize,
+}
+
+pub(crate) struct Gradient {
+    kernel: Kernel,
+    ins: usize,
+    outs: usize,
+}
+
+impl Gradient {
+    /// Compiles the tile that covers `shape`, the network with the most rows, at the least cost.
+    pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape) -> Result<Self> {
+        let cost = |&(ins, outs): &(usize, usize)| -> usize {
+            // A load costs about as much as one and a half blocks, and an activation as one.
+            let per_tile = 5 * ins + 3 * outs + 2 * ins * outs;
+            let layers = shape.layers.iter();
+            let tiles = layers.map(|l| l.inputs.div_ceil(ins) * l.outputs.div_ceil(outs));
+            per_tile * tiles.sum::<usize>()
+        };
+        let (ins, outs) = (1..=4)
+            .flat_map(|ins| (1..=8).map(move |outs| (ins, outs)))
+            .filter(|(ins, outs)| ins * outs <= gpu.tiles.gradient_blocks)
+            .min_by_key(cost)
+            .unwrap_or((1, 1));
+        let context = serde_json::json!({ "ins": ins, "outs": outs, "activation": activation });
+        Ok(Self {
+            kernel: gpu.kernel("gradient", "gradient", context)?,
+            ins,
+            outs,
+        })
+    }
+
+    pub fn job(
+        &self,
+        gpu: &Gpu,
+        products: &[Product],
+        traces: &Array,
+        deltas: &Array,
+    ) -> Result<Job> {
+        let mut fields: Vec<usize> = Vec::new();
+        let mut quads = 0;
+        for product in products {
+            let shape = product.shape;
+            for layer in &shape.layers {
+                for k in (0..layer.inputs).step_by(self.ins) {
+                    for c in (0..layer.outputs).step_by(self.outs) {
+                        fields.extend([
+                            product.trace_at + layer.trace + k,
+                            shape.trace,
+                            product.delta_at + layer.deltas + c,
+                            shape.deltas,
+                            product.rows,
+                            self.ins.min(layer.inputs - k),
+                            self.outs.min(layer.outputs - c),
+                            layer.activated.saturating_sub(k),
+                            quads + layer.blocks + 4 * (k * layer.outputs + c),
+                            4 * layer.outputs,
+                            quads + layer.biases + c,
+                            usize::from(k == 0),
+                        ]);
+                    }
+                }
+            }
+            quads += shape.quads;
+        }
+        let fields: Vec<u32> = fields.into_iter().map(|field| field as u32).collect();
+
+        let rows = products.iter().map(|p| p.rows).max().unwrap_or(1);
+        // Adam adds the copies up one by one, so there must not be too many.
+        let room = (gpu.limits.array_quads / (4 * quads)).min(gpu.limits.loops / 64);
+        let splits = rows.div_ceil(gpu.tiles.gradient_rows).min(room);
+        let splits = splits.max(rows.div_ceil(gpu.limits.loops));
+        let flops = products.iter().map(|p| p.rows as f64 * p.shape.flops());
+        Ok(Job {
+            tiles: Array::with(gpu, "gradient tiles", &fields)?,
+            traces: traces.clone(),
+            deltas: deltas.clone(),
+            count: fields.len() / 12,
+            flops: flops.sum(),
+            splits: splits.next_multiple_of(16),
+            quads,
+        })
+    }
+
+    /// Writes the job's copies of the gradient to `partials`, from copy `first_split` on.
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        job: &Job,
+        partials: &Array,
+        first_split: usize,
+    ) -> Result<()> {
+        let args = args![
+            tile_count = job.count,
+            splits = job.splits,
+            first_split = first_split,
+            weight_quads = job.quads,
+            tiles = &job.tiles,
+            traces = &job.traces,
+            deltas = &job.deltas,
+            partials = partials,
+        ];
+        queue.run(&self.kernel, job.count * job.splits, job.flops, &args)
+    }
+}

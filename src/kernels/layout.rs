@@ -1,0 +1,186 @@
+//! The rows that kernels exchange, and the choices that path kernels are compiled for.
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::Shape;
+use crate::expr::{Id, Input};
+use crate::problem::{Activation, Average, Law, Model};
+
+/// The quads that hold `size` values.
+pub(crate) fn quads(size: usize) -> usize {
+    size.div_ceil(4)
+}
+
+/// The widths, in quads, of a state (X, t | Y) and a record (X, t | Y | pair terms | Z).
+#[derive(Debug, Clone, Copy, Serialize)]
+pub(crate) struct Rows {
+    pub x: usize,
+    pub y: usize,
+    pub z: usize,
+    pub field: usize,
+    pub state: usize,
+    pub record: usize,
+    pub moment: usize,
+    pub noise: usize,
+    /// The true size of X, which is also where t lies.
+    pub x_size: usize,
+    pub field_size: usize,
+    /// The component of X's last quad that holds t.
+    time_lane: char,
+}
+
+impl Rows {
+    pub fn of(model: &Model) -> Self {
+        let field_size = model.law.field_values().len();
+        let (x, y) = (quads(model.x_size() + 1), quads(model.y_size()));
+        let (field, z) = (quads(field_size), quads(model.z_size()));
+        Self {
+            x,
+            y,
+            z,
+            field,
+            state: x + y,
+            record: x + y + field + z,
+            moment: Slots::of(&model.law.moments).quads,
+            noise: quads(model.noise),
+            x_size: model.x_size(),
+            field_size,
+            time_lane: ['x', 'y', 'z', 'w'][model.x_size() % 4],
+        }
+    }
+
+    /// Where an input lies in a record, in floats, whether it is the agent's or the other's.
+    pub fn column(&self, input: Input) -> Option<usize> {
+        match input {
+            Input::X(i) | Input::OtherX(i) => Some(i),
+            Input::Time => Some(self.x_size),
+            Input::Y(i) | Input::OtherY(i) => Some(4 * self.x + i),
+            Input::Field(i) => Some(4 * self.state + i),
+            Input::Z(i) | Input::OtherZ(i) => Some(4 * (self.state + self.field) + i),
+            _ => None,
+        }
+    }
+}
+
+/// Where averages lie in a row. Each pass starts on a quad, so that it can be written alone.
+#[derive(Debug, Clone)]
+pub(crate) struct Slots {
+    /// Per average, its index in floats.
+    pub columns: Vec<usize>,
+    pub quads: usize,
+}
+
+impl Slots {
+    pub fn of(averages: &[Average]) -> Self {
+        let mut columns = Vec::new();
+        let mut start = 0;
+        for pass in averages.chunk_by(|a, b| a.pass == b.pass) {
+            columns.extend((0..pass.len()).map(|i| 4 * start + i));
+            start += quads(pass.len());
+        }
+        Self {
+            columns,
+            quads: start,
+        }
+    }
+}
+
+/// Everything besides the model that the path kernels are compiled for.
+#[derive(Debug, Clone)]
+pub(crate) struct Design {
+    pub rows: Rows,
+    /// Copies of each path: 1 for Euler, 2 for Richardson.
+    pub levels: usize,
+    pub activation: Activation,
+    /// Y at the start of a segment.
+    pub start: Shape,
+    /// Z, unless nothing diffuses and it is 0.
+    pub z: Option<Shape>,
+    /// The running pair terms, if there are any.
+    pub field: Option<Shape>,
+    /// The terminal pair terms, if there are any.
+    pub terminal_field: Option<Shape>,
+    /// Whether paths sum the pair terms directly, and leave those two networks unused.
+    pub direct: bool,
+    /// Whether X depends on Y or Z.
+    pub coupled: bool,
+    /// Whether the horizon is cut into segments, each with its own start and Z network.
+    pub restarts: bool,
+}
+
+impl Design {
+    /// Euler steps per time step.
+    pub fn slabs_per_step(&self) -> usize {
+        2 * self.levels - 1
+    }
+
+    /// The weights of the fine and the coarse copy in any average.
+    pub fn level_weights(&self) -> [f64; 2] {
+        level_weights(self.levels)
+    }
+
+    /// The network that the rollout evaluates for the pair terms.
+    pub fn running_field(&self) -> Option<&Shape> {
+        self.field.as_ref().filter(|_| !self.direct)
+    }
+
+    /// A row of directly summed pair terms: their values, then their slopes in X if those matter.
+    pub fn given_quads(&self, size: usize) -> usize {
+        quads(size) + usize::from(self.coupled) * size * self.rows.x
+    }
+
+    /// The template context that the path kernels share.
+    pub(super) fn context(&self) -> serde_json::Value {
+        json!({
+            "share": true,
+            "rows": self.rows,
+            "levels": self.levels,
+            "activation": self.activation,
+            "start": self.start,
+            "z": self.z,
+            "field": self.running_field(),
+            "given_quads": self.given_quads(self.rows.field_size),
+            "coupled": self.coupled,
+            "restarts": self.restarts,
+        })
+    }
+}
+
+pub(super) fn level_weights(levels: usize) -> [f64; 2] {
+    if levels == 2 { [2.0, -1.0] } else { [1.0, 0.0] }
+}
+
+impl Model {
+    /// Whether the forward equation reads the agent's own Y or Z.
+    pub(crate) fn is_coupled(&self) -> bool {
+        let forward = [&self.drift[..], &self.diffusion].concat();
+        let mut inputs = self.graph.inputs(&forward).into_iter();
+        inputs.any(|input| matches!(input, Input::Y(_) | Input::Z(_)))
+    }
+
+    /// Whether any Brownian motion moves X.
+    pub(crate) fn diffuses(&self) -> bool {
+        self.diffusion.iter().any(|&id| !self.graph.is_zero(id))
+    }
+
+    /// Whether any of these expressions reads a Z.
+    pub(crate) fn reads_z(&self, roots: &[Id]) -> bool {
+        let mut inputs = self.graph.inputs(roots).into_iter();
+        inputs.any(|input| matches!(input, Input::Z(_) | Input::OtherZ(_)))
+    }
+
+    /// The components of the controls and the observed quantities.
+    pub(crate) fn observed_values(&self) -> Vec<Id> {
+        let values = self.observed.iter().flat_map(|quantity| &quantity.values);
+        values.copied().collect()
+    }
+}
+
+impl Law {
+    /// Everything that is averaged.
+    pub(crate) fn bodies(&self) -> Vec<Id> {
+        let averages = self.moments.iter().chain(&self.sums);
+        averages.map(|average| average.body).collect()
+    }
+}

@@ -1,0 +1,44 @@
+//! One small type per shader, under the same name, and the layouts that the shaders share.
+//!
+//! [`Averages`] and [`Direct`] put several of them together to evaluate a problem's `E(...)` terms.
+
+mod adam;
+mod adjoint;
+mod averages;
+mod blend;
+mod cloud;
+mod code;
+mod direct;
+mod fit;
+mod gradient;
+mod layout;
+mod map;
+mod moments;
+mod network;
+mod pairs;
+mod predict;
+mod random;
+mod rollout;
+mod start;
+mod tape;
+mod terminal;
+
+pub(crate) use adam::{Adam, Weights};
+pub(crate) use adjoint::Adjoint;
+pub(crate) use averages::Averages;
+pub(crate) use blend::Blend;
+pub(crate) use cloud::{Block, Cloud, observe_cloud};
+pub(crate) use direct::{Direct, Sample};
+pub(crate) use fit::{Fit, Selection};
+pub(crate) use gradient::{Gradient, Job, Product};
+pub(crate) use layout::{Design, Rows, Slots, quads};
+pub(crate) use map::{Map, Place};
+pub(crate) use moments::{Moments, Spread, Totals, Weighting};
+pub(crate) use network::{Net, Shape};
+pub(crate) use pairs::{Pairs, Sources};
+pub(crate) use predict::Predict;
+pub(crate) use random::{Grid, Noise, Random, Stream};
+pub(crate) use rollout::{Pass, Rollout};
+pub(crate) use start::{Origin, Start};
+pub(crate) use tape::{Keep, Tape};
+pub(crate) use terminal::{Goal, Terminal};

@@ -1,0 +1,159 @@
+//! Weighted means and variances of a table's columns (`shaders/moments.wgsl`).
+
+use crate::Result;
+use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
+
+/// Rows of a table, with one weight before `boundary` and another from there on.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Weighting {
+    pub rows: usize,
+    pub boundary: usize,
+    pub weights: [f64; 2],
+    /// Whether these rows add to the totals of earlier ones.
+    pub continuing: bool,
+}
+
+impl Weighting {
+    /// A plain average.
+    pub fn even(rows: usize) -> Self {
+        Self {
+            rows,
+            boundary: rows,
+            weights: [1.0 / rows as f64, 0.0],
+            continuing: false,
+        }
+    }
+}
+
+/// Rows of results, each with the means, the variances and two working groups of columns.
+#[derive(Clone)]
+pub(crate) struct Totals {
+    pub array: Array,
+    /// The width of each group.
+    pub quads: usize,
+}
+
+/// Where in [`Totals`] some columns' results go.
+#[derive(Clone, Copy)]
+pub(crate) struct Cell<'a> {
+    totals: &'a Totals,
+    at: usize,
+}
+
+/// One column's mean and variance. Under signed weights the variance can be below 0.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Spread {
+    pub mean: f64,
+    pub variance: f64,
+}
+
+impl Spread {
+    pub fn std(&self) -> f64 {
+        // Not `max`, which would hide a NaN.
+        if self.variance < 0.0 { 0.0 } else { self.variance.sqrt() }
+    }
+
+    pub fn mean_square(&self) -> f64 {
+        self.mean.powi(2) + self.std().powi(2)
+    }
+}
+
+impl Totals {
+    pub fn new(gpu: &Gpu, rows: usize, quads: usize) -> Result<Self> {
+        let array = Array::new(gpu, "moments", 4 * rows * quads)?;
+        Ok(Self { array, quads })
+    }
+
+    /// The table of means.
+    pub fn means(&self) -> Table<'_> {
+        self.array.rows(4 * self.quads)
+    }
+
+    pub fn cell(&self, row: usize, first_quad: usize) -> Cell<'_> {
+        Cell {
+            totals: self,
+            at: self.means().skip(row).at + first_quad,
+        }
+    }
+
+    /// Every row's columns.
+    pub fn read(&self, queue: &mut Queue) -> Result<Vec<Vec<Spread>>> {
+        if self.array.quads() == 0 {
+            return Ok(Vec::new());
+        }
+        let width = 4 * self.quads;
+        let columns = |row: &[f32]| {
+            let spread = |i: usize| Spread {
+                mean: row[i].into(),
+                variance: row[width + i].into(),
+            };
+            (0..width).map(spread).collect()
+        };
+        let values = queue.read_all(&self.array)?;
+        Ok(values.chunks(4 * width).map(columns).collect())
+    }
+}
+
+pub(crate) struct Moments {
+    partial: Kernel,
+    finish: Kernel,
+    partials: Array,
+}
+
+impl Moments {
+    pub fn new(gpu: &Gpu) -> Result<Self> {
+        let kernel = |finishing: bool| {
+            let context = serde_json::json!({ "finishing": finishing });
+            gpu.kernel("moments", "moments", context)
+        };
+        let room = (3 * gpu.tiles.threads.max(8192)).min(gpu.limits.array_quads);
+        Ok(Self {
+            partial: kernel(false)?,
+            finish: kernel(true)?,
+            partials: Array::new(gpu, "partial moments", room)?,
+        })
+    }
+
+    /// Averages the first `quads` columns of `source`.
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        source: Table,
+        quads: usize,
+        weighting: Weighting,
+        Cell { totals, at }: Cell,
+    ) -> Result<()> {
+        // Both dispatches then add about as many terms, which keeps rounding and loops small.
+        let splits = weighting.rows.isqrt().min(self.partials.quads() / 3);
+        let most = self.partials.quads() / (3 * splits);
+        for first in (0..quads).step_by(most) {
+            let (quads, at) = (most.min(quads - first), at + first);
+            let common = args![
+                quads = quads,
+                splits = splits,
+                at = source.at + first,
+                stride = source.stride,
+                rows = weighting.rows,
+                boundary = weighting.boundary,
+                first_weight = weighting.weights[0],
+                second_weight = weighting.weights[1],
+                totals_at = at,
+                group_stride = totals.quads,
+                continuing = weighting.continuing,
+            ];
+            let arrays = args![
+                source = source.array,
+                results = (&self.partials, 0..3 * splits * quads),
+                totals = (&totals.array, 0..0),
+            ];
+            let flops = (20 * weighting.rows * quads) as f64;
+            let args = [&common[..], &arrays].concat();
+            queue.run(&self.partial, splits * quads, flops, &args)?;
+            let written = at..at + 3 * totals.quads + quads;
+            let arrays = args![source = &self.partials, results = (&totals.array, written)];
+            let flops = (8 * splits * quads) as f64;
+            queue.run(&self.finish, quads, flops, &[&common[..], &arrays].concat())?;
+        }
+        Ok(())
+    }
+}

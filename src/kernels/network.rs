@@ -1,0 +1,139 @@
+//! Where each weight of a network lies in its array (see `shaders/lib/mlp.wgsl`).
+
+use serde::Serialize;
+
+use super::quads;
+use crate::gpu::Array;
+
+/// A network on the device: the array that holds it, and its first quad there.
+#[derive(Clone, Copy)]
+pub(crate) struct Net<'a> {
+    pub weights: &'a Array,
+    pub at: usize,
+}
+
+/// A network's sizes. Serialised, it is the `net` of the shader templates, all in quads.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub(crate) struct Shape {
+    /// The true sizes of the input, each hidden layer and the output.
+    #[serde(skip)]
+    pub sizes: Vec<usize>,
+    pub inputs: usize,
+    pub outputs: usize,
+    /// All hidden layers together.
+    pub hidden: usize,
+    /// The shifts and scales before the first layer.
+    pub scaling: usize,
+    /// A row of the forward pass's trace.
+    pub trace: usize,
+    /// A row of the backward pass's deltas.
+    pub deltas: usize,
+    pub layers: Vec<Layer>,
+    /// The whole network.
+    pub quads: usize,
+}
+
+/// One layer, in quads.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+pub(crate) struct Layer {
+    pub inputs: usize,
+    /// How many of the inputs are hidden units. The rest are the network's own inputs.
+    pub activated: usize,
+    pub outputs: usize,
+    pub biases: usize,
+    pub blocks: usize,
+    /// Where its inputs start in a trace.
+    pub trace: usize,
+    /// Where its outputs start in a row of deltas.
+    pub deltas: usize,
+}
+
+impl Shape {
+    pub fn new(inputs: usize, hidden: &[usize], outputs: usize) -> Self {
+        let sizes: Vec<usize> = [&[inputs], hidden, &[outputs]].concat();
+        let (inputs, outputs) = (quads(inputs), quads(outputs));
+        let all_hidden: usize = hidden.iter().map(|&width| quads(width)).sum();
+        let scaling = 2 * (inputs + outputs);
+
+        let mut layers: Vec<Layer> = Vec::new();
+        let (mut at, mut deltas) = (scaling, 0);
+        for (index, &size) in sizes[1..].iter().enumerate() {
+            let activated = layers.last().map_or(0, |before| before.outputs);
+            let reads_inputs = index == 0 || index == hidden.len();
+            let layer = Layer {
+                inputs: activated + if reads_inputs { inputs } else { 0 },
+                activated,
+                outputs: quads(size),
+                biases: at,
+                blocks: at + quads(size),
+                trace: layers.last().map_or(all_hidden, |before| before.deltas),
+                deltas,
+            };
+            at = layer.blocks + 4 * layer.inputs * layer.outputs;
+            deltas += layer.outputs;
+            layers.push(layer);
+        }
+        Self {
+            sizes,
+            inputs,
+            outputs,
+            hidden: all_hidden,
+            scaling,
+            trace: all_hidden + inputs,
+            deltas,
+            layers,
+            quads: at,
+        }
+    }
+
+    /// The true number of outputs.
+    pub fn output_size(&self) -> usize {
+        self.sizes[self.layers.len()]
+    }
+
+    /// How many of a layer's inputs are hidden units, and how many it has in all.
+    pub fn fan_in(&self, layer: usize) -> (usize, usize) {
+        let hidden = if layer == 0 { 0 } else { self.sizes[layer] };
+        let reads_inputs = self.layers[layer].inputs > self.layers[layer].activated;
+        (hidden, hidden + usize::from(reads_inputs) * self.sizes[0])
+    }
+
+    /// The index, in floats, of the weight from one of a layer's inputs to one of its outputs.
+    pub fn weight(&self, layer: usize, input: usize, output: usize) -> usize {
+        let hidden = self.fan_in(layer).0;
+        let layer = &self.layers[layer];
+        let padded = match input.checked_sub(hidden) {
+            Some(own) => 4 * layer.activated + own,
+            None => input,
+        };
+        let block = padded / 4 * layer.outputs + output / 4;
+        4 * (layer.blocks + 4 * block + padded % 4) + output % 4
+    }
+
+    pub fn bias(&self, layer: usize, output: usize) -> usize {
+        4 * self.layers[layer].biases + output
+    }
+
+    /// The indices of an input's shift and scale: the network sees `(x - shift) * scale`.
+    pub fn input_scaling(&self, input: usize) -> (usize, usize) {
+        (input, 4 * self.inputs + input)
+    }
+
+    /// The indices of an output's shift and scale: the network gives `shift + scale * y`.
+    pub fn output_scaling(&self, output: usize) -> (usize, usize) {
+        let shift = 8 * self.inputs + output;
+        (shift, shift + 4 * self.outputs)
+    }
+
+    /// The arithmetic of one forward pass, padding left out.
+    pub fn flops(&self) -> f64 {
+        let products = (0..self.layers.len()).map(|l| self.fan_in(l).1 * self.sizes[l + 1]);
+        2.0 * products.sum::<usize>() as f64
+    }
+
+    /// A bound on the loop iterations of one forward or backward pass.
+    pub fn loops(&self) -> usize {
+        let layers = self.layers.iter();
+        layers.map(|layer| layer.inputs.max(layer.outputs)).sum()
+    }
+}

@@ -1,0 +1,254 @@
+//! The O(N²) pair sums (`shaders/pairs.wgsl`, with `totals.wgsl` and `halve.wgsl`).
+
+use std::collections::HashMap;
+
+use super::code::{body, component, free};
+use super::{Map, Moments, Place, Slots, Totals, Weighting, quads};
+use crate::Result;
+use crate::expr::{Graph, Id, Input};
+use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
+use crate::problem::Storage;
+
+/// Sources per block of a thread's sum.
+const BLOCK: usize = 256;
+/// The most quads of partial sums in one dispatch.
+const PARTIALS: usize = 1 << 18;
+
+/// Packed sources in runs of equal length, with one weight for even runs and one for odd.
+#[derive(Clone, Copy)]
+pub(crate) struct Sources<'a> {
+    pub features: &'a Array,
+    pub first: usize,
+    pub runs: usize,
+    pub run_length: usize,
+    pub weights: [f64; 2],
+    /// Whether they add to the sums over earlier sources.
+    pub continuing: bool,
+}
+
+/// A set of pair sums that share one pass over the sources.
+pub(crate) struct Pairs {
+    /// From a source's rows to its features.
+    pub pack: Map,
+    sum: Kernel,
+    totals: Kernel,
+    half: Option<Half>,
+    partials: Array,
+    rows_per_thread: usize,
+    /// The arithmetic of one pair.
+    pub flops: f64,
+    /// The width of a row of sums.
+    pub quads: usize,
+}
+
+/// Half-precision storage of the sources.
+struct Half {
+    kernel: Kernel,
+    moments: Moments,
+    origin: Totals,
+}
+
+fn is_other(input: Input) -> bool {
+    use Input::{OtherSum, OtherX, OtherY, OtherZ};
+    matches!(input, OtherX(_) | OtherY(_) | OtherZ(_) | OtherSum(_))
+}
+
+impl Pairs {
+    /// A target's row starts with its X and t. `source` says where `pack` finds a source's inputs.
+    pub fn new(
+        gpu: &Gpu,
+        graph: &Graph,
+        bodies: &[Id],
+        x_size: usize,
+        moments: &Slots,
+        source: impl Fn(Input) -> Place,
+        storage: Storage,
+    ) -> Result<Self> {
+        let mut graph = graph.clone();
+        let (terms, own, other) = hoist(&mut graph, bodies);
+        let sum_quads = quads(bodies.len());
+        let (own_quads, other_quads) = (quads(own.len()).max(1), quads(other.len()).max(1));
+
+        let first_sum = own.len() + other.len();
+        let earlier = free(&mut graph, first_sum..first_sum + terms.len());
+        let added = earlier.iter().zip(&terms);
+        let added: Vec<Id> = added.map(|(&sum, &term)| graph.add(sum, term)).collect();
+        let add_terms = body(&graph, "Sums", &[("", &added)], |input| match input {
+            Input::Free(i) if i < other.len() => component("other", i),
+            Input::Free(i) if i < first_sum => component("own", i - other.len()),
+            Input::Free(i) => component("sums", i - first_sum),
+            unhoisted => unreachable!("{unhoisted:?} belongs to one of the two particles"),
+        });
+        let own_features = body(&graph, "Own", &[("", &own)], |input| match input {
+            Input::X(i) => component("x", i),
+            Input::Time => component("x", x_size),
+            Input::Moment(i) => component("moment", moments.columns[i]),
+            other => unreachable!("a checked pair sum does not read {other:?}"),
+        });
+
+        // A large body already does much with each load, and is slow to compile many times over.
+        let flops = graph.cost(&added).max(1);
+        let rows = (gpu.tiles.pair_rows * 160 / flops).clamp(1, gpu.tiles.pair_rows);
+        let context = serde_json::json!({
+            "share": true,
+            "half": storage == Storage::F16,
+            "rows": rows,
+            "block": BLOCK,
+            "x_quads": quads(x_size + 1),
+            "moment_quads": moments.quads.max(1),
+            "own_quads": own_quads,
+            "other_quads": other_quads,
+            "sum_quads": sum_quads,
+            "own": own_features,
+            "terms": add_terms,
+        });
+        let mut features = other;
+        features.resize(4 * other_quads, graph.constant(0.0));
+        let half = || -> Result<Half> {
+            Ok(Half {
+                kernel: gpu.kernel("halve", "halve", serde_json::json!({}))?,
+                moments: Moments::new(gpu)?,
+                origin: Totals::new(gpu, 1, other_quads)?,
+            })
+        };
+        Ok(Self {
+            pack: Map::new(gpu, "pack", &graph, &features, source)?,
+            sum: gpu.kernel("pairs", "pairs", context)?,
+            totals: gpu.kernel("totals", "totals", serde_json::json!({}))?,
+            half: (storage == Storage::F16).then(half).transpose()?,
+            partials: Array::new(gpu, "partial sums", PARTIALS.min(gpu.limits.array_quads))?,
+            rows_per_thread: rows,
+            flops: flops as f64,
+            quads: sum_quads,
+        })
+    }
+
+    /// Puts the first `rows` rows of `features` into the storage that [`Pairs::run`] reads, using
+    /// `halves` for half precision.
+    pub fn store<'a>(
+        &self,
+        queue: &mut Queue,
+        features: &'a Array,
+        rows: usize,
+        halves: &'a Array,
+    ) -> Result<&'a Array> {
+        let Some(half) = &self.half else {
+            return Ok(features);
+        };
+        let (quads, even) = (self.pack.quads, Weighting::even(rows));
+        let origin = half.origin.cell(0, 0);
+        half.moments
+            .run(queue, features.rows(quads), quads, even, origin)?;
+        let threads = rows * quads.div_ceil(2);
+        let args = args![
+            quads = quads,
+            features = features,
+            origin = &half.origin.array,
+            halves = (halves, 0..threads),
+        ];
+        queue.run(&half.kernel, threads, 40.0 * threads as f64, &args)?;
+        Ok(halves)
+    }
+
+    /// Fills a row of `sums` for each of the first `count` targets.
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        targets: Table,
+        count: usize,
+        moments: Table,
+        sources: Sources,
+        sums: Table,
+    ) -> Result<()> {
+        let (limits, threads) = (queue.gpu().limits, queue.gpu().tiles.threads);
+        let group = self.rows_per_thread * self.sum.shader.workgroup;
+        // Sharing takes a loop iteration per source, and one more per eight.
+        let per_thread = limits.loops * 3 / 4;
+        let room = self.partials.quads() / self.quads;
+
+        // Take as many sources at once as leave room for enough targets to fill the device.
+        let wanted_targets = count.min(group * 8).min(room / sources.runs).max(1);
+        let pairs = (limits.flops / (self.flops * sources.runs as f64)) as usize;
+        let most_splits = (room / (wanted_targets * sources.runs)).clamp(1, per_thread / 4);
+        let length = (pairs / wanted_targets).clamp(1, per_thread * most_splits);
+        for first in (0..sources.run_length).step_by(length) {
+            let length = length.min(sources.run_length - first);
+            let at_once = count.min(pairs / length).max(1);
+            let tiles = at_once.div_ceil(group) * self.sum.shader.workgroup * sources.runs;
+            let for_threads = threads.div_ceil(tiles).min(length.div_ceil(32));
+            let splits = for_threads.max(length.div_ceil(per_thread));
+            // No split may be empty.
+            let splits_per_run = length.div_ceil(length.div_ceil(splits.min(most_splits)));
+            let splits = splits_per_run * sources.runs;
+
+            let fitting = (room / splits).clamp(1, at_once);
+            let whole_groups = fitting < count && fitting > 2 * group;
+            let batch = fitting - usize::from(whole_groups) * (fitting % (2 * group));
+            for first_target in (0..count).step_by(batch) {
+                let batch = batch.min(count - first_target);
+                let args = args![
+                    moments_at = moments.at,
+                    targets_at = targets.skip(first_target).at,
+                    target_stride = targets.stride,
+                    target_count = batch,
+                    first_source = sources.first + first,
+                    run_stride = sources.run_length,
+                    run_length = length,
+                    splits_per_run = splits_per_run,
+                    even_weight = sources.weights[0],
+                    odd_weight = sources.weights[1],
+                    moments = moments.array,
+                    targets = targets.array,
+                    sources = sources.features,
+                    origin = self.half.as_ref().map(|half| &half.origin.array),
+                    partials = (&self.partials, 0..splits * batch * self.quads),
+                ];
+                let threads = splits * batch.div_ceil(group) * self.sum.shader.workgroup;
+                let flops = self.flops * (batch * length * sources.runs) as f64;
+                queue.run(&self.sum, threads, flops, &args)?;
+                let continuing = sources.continuing || first > 0;
+                self.add_splits(queue, batch, splits, sums.skip(first_target), continuing)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_splits(
+        &self,
+        queue: &mut Queue,
+        rows: usize,
+        splits: usize,
+        sums: Table,
+        continuing: bool,
+    ) -> Result<()> {
+        let args = args![
+            quads = self.quads,
+            splits = splits,
+            at = sums.at,
+            stride = sums.stride,
+            continuing = continuing,
+            partials = &self.partials,
+            sums = (sums.array, sums.span(rows, self.quads)),
+        ];
+        let threads = rows * self.quads;
+        queue.run(&self.totals, threads, (4 * threads * splits) as f64, &args)
+    }
+}
+
+/// Splits bodies into what depends on one particle only, and the rest. Returns the rest, in `Free`
+/// inputs that number the other particle's features and then the agent's own; the agent's
+/// features; and the other's.
+fn hoist(graph: &mut Graph, bodies: &[Id]) -> (Vec<Id>, Vec<Id>, Vec<Id>) {
+    let is_shared = |input: Input| matches!(input, Input::Time | Input::Moment(_));
+    let mut other = graph.frontier(bodies, |input| is_other(input) || is_shared(input));
+    let readers = graph.readers(bodies, is_other);
+    other.retain(|id| readers.contains(id));
+    let stand_ins = free(graph, 0..other.len());
+    let nodes: HashMap<Id, Id> = other.iter().copied().zip(stand_ins).collect();
+    let bodies = graph.replace(bodies, &nodes);
+
+    let own = graph.frontier(&bodies, |input| !matches!(input, Input::Free(_)));
+    let stand_ins = free(graph, other.len()..other.len() + own.len());
+    let nodes: HashMap<Id, Id> = own.iter().copied().zip(stand_ins).collect();
+    (graph.replace(&bodies, &nodes), own, other)
+}

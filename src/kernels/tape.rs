@@ -1,0 +1,141 @@
+//! The arrays that a set of paths lives in.
+
+use super::{Design, Product, Shape};
+use crate::Result;
+use crate::gpu::{Array, Gpu};
+
+/// What a rollout keeps of the steps that it takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Keep {
+    /// Only the last state, and how far it misses its target.
+    Ends,
+    /// The records at the time step's start: a population at one node of the grid.
+    Node { with_z: bool },
+    /// All that the adjoint and the weight gradient need.
+    Everything,
+}
+
+/// Room for some paths over some time steps. Clones share the arrays.
+#[derive(Clone)]
+pub(crate) struct Tape {
+    pub paths: usize,
+    pub keep: Keep,
+    pub sizes: Sizes,
+    pub states: Array,
+    pub records: Array,
+    pub traces: Array,
+    pub deltas: Array,
+    pub costates: Array,
+    pub misses: Array,
+    /// Directly summed pair terms, running and terminal.
+    pub given: Array,
+    pub terminal_given: Array,
+}
+
+/// A tape's sizes per path, in quads.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Sizes {
+    pub slabs: usize,
+    pub recorded_slabs: usize,
+    pub record_quads: usize,
+    /// Where the field network's and the start network's rows begin, after the Z network's.
+    pub field_trace_at: usize,
+    pub start_trace_at: usize,
+    pub start_delta_at: usize,
+    /// Each array of the tape, in the order of its fields.
+    pub arrays: [usize; 8],
+}
+
+impl Tape {
+    pub fn sizes(design: &Design, steps: usize, keep: Keep) -> Sizes {
+        let rows = &design.rows;
+        let slabs = steps * design.slabs_per_step();
+        let (recorded_slabs, record_quads) = match keep {
+            Keep::Ends => (0, rows.record),
+            Keep::Node { with_z: false } => (design.levels, rows.record - rows.z),
+            Keep::Node { with_z: true } => (design.levels, rows.record),
+            Keep::Everything => (slabs, rows.record),
+        };
+        let z = design.z.as_ref();
+        let field = design.running_field().filter(|_| design.coupled);
+        let field_trace_at = slabs * z.map_or(0, |z| z.trace);
+        let start_trace_at = field_trace_at + slabs * field.map_or(0, |field| field.hidden);
+        let start_delta_at = slabs * z.map_or(0, |z| z.deltas);
+
+        let training = usize::from(keep == Keep::Everything);
+        let ending = usize::from(!matches!(keep, Keep::Node { .. })) * design.levels;
+        let given = |shape: &Option<Shape>| {
+            let shape = shape.as_ref().filter(|_| design.direct);
+            shape.map_or(0, |shape| design.given_quads(shape.output_size()))
+        };
+        let arrays = [
+            design.levels * rows.state,
+            recorded_slabs * record_quads,
+            training * (start_trace_at + design.start.trace),
+            training * (start_delta_at + design.start.deltas),
+            ending * rows.state,
+            ending * rows.y,
+            slabs * given(&design.field),
+            ending * given(&design.terminal_field),
+        ];
+        Sizes {
+            slabs,
+            recorded_slabs,
+            record_quads,
+            field_trace_at,
+            start_trace_at,
+            start_delta_at,
+            arrays,
+        }
+    }
+
+    pub fn new(gpu: &Gpu, design: &Design, paths: usize, steps: usize, keep: Keep) -> Result<Self> {
+        let sizes = Self::sizes(design, steps, keep);
+        let array = |index: usize| Array::new(gpu, "paths", paths * sizes.arrays[index]);
+        Ok(Self {
+            paths,
+            keep,
+            sizes,
+            states: array(0)?,
+            records: array(1)?,
+            traces: array(2)?,
+            deltas: array(3)?,
+            costates: array(4)?,
+            misses: array(5)?,
+            given: array(6)?,
+            terminal_given: array(7)?,
+        })
+    }
+
+    /// The same arrays, used for fewer paths.
+    pub fn shortened(&self, paths: usize) -> Self {
+        Self {
+            paths: paths.min(self.paths),
+            ..self.clone()
+        }
+    }
+
+    /// The weight gradients that this tape yields: the start network's, then the Z network's.
+    pub fn products<'a>(&self, design: &'a Design) -> Vec<Product<'a>> {
+        let start = Product {
+            shape: &design.start,
+            rows: self.paths,
+            trace_at: self.paths * self.sizes.start_trace_at,
+            delta_at: self.paths * self.sizes.start_delta_at,
+        };
+        let z = design.z.as_ref().map(|shape| Product {
+            shape,
+            rows: self.paths * self.sizes.slabs,
+            trace_at: 0,
+            delta_at: 0,
+        });
+        [start].into_iter().chain(z).collect()
+    }
+}
+
+impl Sizes {
+    /// The widest array, per path.
+    pub fn widest(&self) -> usize {
+        self.arrays.into_iter().max().unwrap_or(1)
+    }
+}

@@ -1,0 +1,98 @@
+//! The miss at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
+
+use super::code::{body, component, free, inputs, point_input};
+use super::{Design, Net, Slots, Tape, quads};
+use crate::Result;
+use crate::expr::{Id, Input};
+use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::problem::Model;
+
+/// What Y should equal at the end of a segment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// The problem's terminal condition.
+    Terminal,
+    /// The next segment's start network.
+    NextStart,
+}
+
+pub(crate) struct Terminal {
+    kernel: Kernel,
+    levels: usize,
+    level_weights: [f64; 2],
+    flops: f64,
+}
+
+impl Terminal {
+    pub fn new(gpu: &Gpu, model: &Model, design: &Design, goal: Goal) -> Result<Self> {
+        let mut graph = model.graph.clone();
+        let y_size = model.y_size();
+        let (values, net, field_size, moments) = match goal {
+            Goal::Terminal => (
+                model.terminal.clone(),
+                design.terminal_field.as_ref().filter(|_| !design.direct),
+                model.terminal_law.field_values().len(),
+                Slots::of(&model.terminal_law.moments),
+            ),
+            Goal::NextStart => {
+                let outputs = inputs(Input::Field, y_size).into_iter();
+                let values: Vec<Id> = outputs.map(|output| graph.input(output)).collect();
+                (values, Some(&design.start), y_size, Slots::of(&[]))
+            }
+        };
+        let bars = free(&mut graph, 0..y_size);
+        let wanted = [
+            inputs(Input::X, model.x_size()),
+            inputs(Input::Field, field_size),
+        ];
+        let slopes = graph.pullback(&values, &bars, &wanted.concat());
+        let (x_slopes, field_slopes) = slopes.split_at(model.x_size());
+        let name = |input: Input| match input {
+            Input::Free(i) => component("bar", i),
+            other => point_input(other, &design.rows, &moments),
+        };
+
+        let result = format!("array<vec4f, {}>", design.rows.y);
+        let parts = [(".x", x_slopes), (".field", field_slopes)];
+        let mut context = design.context();
+        context["goal"] = body(&graph, &result, &[("", &values)], name).into();
+        context["pullback"] = body(&graph, "Point", &parts, name).into();
+        context["net"] = serde_json::json!(net);
+        context["fields"] = quads(field_size).into();
+        context["field_size"] = field_size.into();
+        context["moments"] = moments.quads.into();
+        context["given_quads"] = design.given_quads(field_size).into();
+        Ok(Self {
+            kernel: gpu.kernel("terminal", "terminal", context)?,
+            levels: design.levels,
+            level_weights: design.level_weights(),
+            flops: (graph.cost(&values) + 2 * y_size) as f64 + net.map_or(0.0, |net| net.flops()),
+        })
+    }
+
+    /// Fills the tape's misses, and its costates for a loss of `weight` times each squared miss.
+    /// `net` is the goal's network, if it has one.
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        tape: &Tape,
+        weight: f64,
+        moments: &Array,
+        net: Net,
+    ) -> Result<()> {
+        let args = args![
+            paths = tape.paths,
+            fine_weight = weight * self.level_weights[0],
+            coarse_weight = weight * self.level_weights[1],
+            net_at = net.at,
+            weights = net.weights,
+            moments = moments,
+            given = &tape.terminal_given,
+            states = &tape.states,
+            misses = &tape.misses,
+            costates = &tape.costates,
+        ];
+        let threads = self.levels * tape.paths;
+        queue.run(&self.kernel, threads, threads as f64 * self.flops, &args)
+    }
+}
