@@ -1,11 +1,13 @@
 // A network's outputs at given points.
 //
-// Memory: a row of `points` is (X, t), and a row of `values` the outputs there.
+// Memory: a row of `points` starts with (X, t), and a row of `values` is the outputs there.
 // Threads: one per row.
 
 struct Params {
     threads: u32,
     first_row: u32,
+    points_at: u32,
+    point_stride: u32,
     net_at: u32,
 }
 
@@ -18,6 +20,6 @@ struct Params {
 
 fn run(thread: u32) {
     let row = p.first_row + thread;
-    let forward = net_forward(p.net_at, {{ load("points", "row * " ~ net.inputs ~ "u", net.inputs) }});
+    let forward = net_forward(p.net_at, {{ load("points", "p.points_at + row * p.point_stride", net.inputs) }});
 {{ store("values", "row * " ~ net.outputs ~ "u", "forward.outputs", net.outputs) }}
 }

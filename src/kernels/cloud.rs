@@ -114,6 +114,15 @@ impl Cloud {
             continuing: block > 0,
         }
     }
+
+    /// The same for an average over the fine copies alone.
+    pub fn fine_weighting(&self, block: usize) -> Weighting {
+        Weighting {
+            rows: self.blocks[block].particles,
+            weights: [1.0 / self.particles() as f64, 0.0],
+            ..self.weighting(block)
+        }
+    }
 }
 
 /// The model's observed quantities at each row of `targets`, with exact averages over the rows of

@@ -7,7 +7,7 @@ use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 use crate::problem::Activation;
 
-/// Which labels a pass takes: `rows` of those in `among`, evenly spread.
+/// Which labels a pass takes: `rows` of those in `among`, evenly spread, or in order if that is all.
 #[derive(Debug, Clone)]
 pub(crate) struct Selection {
     pub among: Range<usize>,
@@ -63,7 +63,7 @@ impl Fit {
         // Near the golden section, and small enough that the shader's product fits 32 bits.
         let wanted = ((0.618 * count as f64) as usize).min((1 << 31) / rows);
         let stride = (1..=wanted).rev().find(|&s| gcd(s, count) == 1);
-        let stride = stride.unwrap_or(1);
+        let stride = stride.filter(|_| rows < count).unwrap_or(1);
         let args = args![
             first_label = selection.among.start,
             label_count = count,

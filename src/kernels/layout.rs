@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::Shape;
-use crate::expr::{Id, Input};
+use crate::expr::{Graph, Id, Input};
 use crate::problem::{Activation, Average, Law, Model};
 
 /// The quads that hold `size` values.
@@ -48,6 +48,14 @@ impl Rows {
             field_size,
             time_lane: ['x', 'y', 'z', 'w'][model.x_size() % 4],
         }
+    }
+
+    /// The entries of (X, t), padded to whole quads.
+    pub fn point(&self, graph: &mut Graph) -> Vec<Id> {
+        let inputs = (0..self.x_size).map(Input::X).chain([Input::Time]);
+        let mut point: Vec<Id> = inputs.map(|input| graph.input(input)).collect();
+        point.resize(4 * self.x, graph.constant(0.0));
+        point
     }
 
     /// Where an input lies in a record, in floats, whether it is the agent's or the other's.
@@ -157,6 +165,10 @@ impl Model {
         let forward = [&self.drift[..], &self.diffusion].concat();
         let mut inputs = self.graph.inputs(&forward).into_iter();
         inputs.any(|input| matches!(input, Input::Y(_) | Input::Z(_)))
+    }
+
+    pub(crate) fn has_random_start(&self) -> bool {
+        !self.graph.inputs(&self.initial).is_empty()
     }
 
     /// Whether any Brownian motion moves X.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Net, Shape};
 use crate::Result;
-use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
 use crate::problem::Activation;
 
 pub(crate) struct Predict {
@@ -26,7 +26,7 @@ impl Predict {
         &self,
         queue: &mut Queue,
         net: Net,
-        points: &Array,
+        points: Table,
         rows: Range<usize>,
         values: &Array,
     ) -> Result<()> {
@@ -34,7 +34,9 @@ impl Predict {
             first_row = rows.start,
             net_at = net.at,
             weights = net.weights,
-            points = points,
+            points_at = points.at,
+            point_stride = points.stride,
+            points = points.array,
             values = values,
         ];
         let flops = rows.len() as f64 * self.flops;

@@ -10,7 +10,7 @@ pub(crate) enum Keep {
     /// Only the last state, and how far it misses its target.
     Ends,
     /// The records at the time step's start: a population at one node of the grid.
-    Node { with_z: bool },
+    Node { with_z: bool, with_ends: bool },
     /// All that the adjoint and the weight gradient need.
     Everything,
 }
@@ -52,8 +52,8 @@ impl Tape {
         let slabs = steps * design.slabs_per_step();
         let (recorded_slabs, record_quads) = match keep {
             Keep::Ends => (0, rows.record),
-            Keep::Node { with_z: false } => (design.levels, rows.record - rows.z),
-            Keep::Node { with_z: true } => (design.levels, rows.record),
+            Keep::Node { with_z: false, .. } => (design.levels, rows.record - rows.z),
+            Keep::Node { with_z: true, .. } => (design.levels, rows.record),
             Keep::Everything => (slabs, rows.record),
         };
         let z = design.z.as_ref();
@@ -63,7 +63,10 @@ impl Tape {
         let start_delta_at = slabs * z.map_or(0, |z| z.deltas);
 
         let training = usize::from(keep == Keep::Everything);
-        let ending = usize::from(!matches!(keep, Keep::Node { .. })) * design.levels;
+        let ending = match keep {
+            Keep::Node { with_ends, .. } => usize::from(with_ends) * design.levels,
+            Keep::Ends | Keep::Everything => design.levels,
+        };
         let given = |shape: &Option<Shape>| {
             let shape = shape.as_ref().filter(|_| design.direct);
             shape.map_or(0, |shape| design.given_quads(shape.output_size()))

@@ -1,0 +1,124 @@
+//! Stochastic gradient descent on one segment's miss, which both BSDE solvers are made of.
+
+use super::engine::Engine;
+use super::regression::Descent;
+use super::solution::Resident;
+use crate::Result;
+use crate::gpu::{Array, Queue};
+use crate::kernels::{Grid, Job, Keep, Noise, Origin, Stream, Tape};
+
+/// Noise is drawn ahead for about this many quads, which saves dispatches and stays in cache.
+const NOISE_QUADS: usize = 1 << 16;
+
+/// A stage's task for a BSDE solver.
+pub(super) struct Training<'a> {
+    pub engine: &'a Engine,
+    pub trainer: &'a Trainer,
+    pub solution: &'a Resident,
+    /// Per segment, states at its start.
+    pub banks: &'a [Array],
+    pub stream: Stream,
+    /// The size of Y, in which the loss is measured.
+    pub y_size: f64,
+}
+
+/// The arrays of a batch of paths over one segment.
+pub(super) struct Trainer {
+    /// A batch too large for one tape runs in parts, one after another on the same arrays.
+    parts: Vec<(Tape, Job)>,
+    batch: usize,
+    noise: Noise,
+    pub partials: Array,
+}
+
+impl Trainer {
+    pub fn new(engine: &Engine, steps: usize, batch: usize) -> Result<Self> {
+        let (gpu, design) = (&engine.gpu, &engine.design);
+        let per_path = engine.random.quads_per_path(steps);
+        let widest = Tape::sizes(design, steps, Keep::Everything).widest();
+        let most = (gpu.limits.array_quads / widest.max(per_path)).min(gpu.tiles.tape_paths);
+        let count = batch.div_ceil((most & !3).max(4));
+        // Whole fours keep twin paths, and the twin starts that they share, in one part.
+        let paths = batch.div_ceil(count).next_multiple_of(4);
+        let tape = Tape::new(gpu, design, paths, steps, Keep::Everything)?;
+        let part = |first: usize| -> Result<(Tape, Job)> {
+            let tape = tape.shortened(batch - first);
+            let products = tape.products(design);
+            let job = engine.gradient.job(gpu, &products, &tape.traces, &tape.deltas)?;
+            Ok((tape, job))
+        };
+        let parts: Vec<(Tape, Job)> = (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
+        let ahead = (NOISE_QUADS.min(gpu.limits.array_quads) / (per_path * paths)).clamp(1, 16);
+        let partials = parts.iter().map(|(_, job)| job.splits * job.quads).sum();
+        Ok(Self {
+            noise: engine.random.noise(gpu, ahead * paths, steps)?,
+            partials: Array::new(gpu, "gradients", partials)?,
+            parts,
+            batch,
+        })
+    }
+}
+
+impl Training<'_> {
+    /// Trains a segment's two networks, with the next segment's start network held fixed.
+    pub fn descend(&self, queue: &mut Queue, segment: usize, descent: &Descent) -> Result<()> {
+        let (weights, partials) = (&self.solution.weights, &self.trainer.partials);
+        for (iteration, rate, update) in descent.steps() {
+            self.gradient(queue, segment, iteration)?;
+            let (adam, quads) = (&self.engine.adam, self.solution.segment_quads(segment));
+            adam.step(queue, weights, quads, partials, rate, update)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the gradient of one batch's loss in the trainer's `partials`. Iterations must come
+    /// in order from 0, since they share draws of noise.
+    pub fn gradient(&self, queue: &mut Queue, segment: usize, iteration: usize) -> Result<()> {
+        let Self {
+            engine,
+            trainer,
+            solution,
+            ..
+        } = *self;
+        let (noise, steps) = (&trainer.noise, solution.steps_of(segment));
+        let stride = trainer.parts[0].0.paths.next_multiple_of(4);
+        let weight = 1.0 / (trainer.batch as f64 * self.y_size.powi(2));
+        let mut first_split = 0;
+        for (part, (tape, job)) in trainer.parts.iter().enumerate() {
+            let first = (iteration * trainer.parts.len() + part) * stride;
+            let within = first % (2 * noise.pairs);
+            if within == 0 {
+                let (stream, dt) = (self.stream.at(first), solution.dt);
+                let (random, grid) = (&engine.random, Grid { dt, grains: 1 });
+                random.draw_increments(queue, noise, stream, steps.clone(), grid)?;
+                if segment == 0 {
+                    random.draw_starts(queue, noise, stream)?;
+                }
+            }
+            let origin = match segment {
+                0 => Origin::Drawn {
+                    noise,
+                    first: within,
+                    // Twins from one start cancel most of the noise in the start network's gradient.
+                    repeats: if engine.design.z.is_some() { 2 } else { 1 },
+                },
+                _ => Origin::Bank {
+                    states: &self.banks[segment],
+                    first,
+                },
+            };
+            let mut pass = engine.pass(solution, tape, noise, steps.start);
+            pass.noise_path = within;
+
+            engine.start(queue, solution, tape, origin, segment)?;
+            engine.advance(queue, solution, &pass)?;
+            engine.finish(queue, solution, tape, segment, weight)?;
+            let start = solution.start(segment);
+            engine.adjoint.run(queue, &pass, start.at)?;
+            let gradient = &engine.gradient;
+            gradient.run(queue, job, &trainer.partials, first_split)?;
+            first_split += job.splits;
+        }
+        Ok(())
+    }
+}

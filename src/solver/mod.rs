@@ -1,0 +1,39 @@
+//! Fictitious play for McKean-Vlasov FBSDEs (Han, Hu and Long, arXiv 2204.11924, Algorithm 1).
+//!
+//! A *stage* simulates a population, refits the mean field to it, and trains Y and Z against that
+//! mean field. A *round* is a run of stages under one fall of the learning rate. It ends with an
+//! audit, whose error estimate either ends the solve or decides what the next round gets more of.
+//! Between stages the whole state is a [`solution::Solution`] on the host, so a checkpoint is a
+//! copy of it, and a resumed solve gives the same bits.
+
+mod audit;
+mod bsde;
+mod checkpoint;
+mod damping;
+mod dbdp;
+mod decoupling;
+mod deep_bsde;
+mod engine;
+mod evaluate;
+mod health;
+mod mean_field;
+mod memory;
+mod network;
+mod pilot;
+mod plan;
+mod play;
+mod population;
+mod probe;
+mod records;
+mod regression;
+mod scales;
+mod solution;
+mod stiffness;
+mod survey;
+mod verdict;
+mod witness;
+
+pub use crate::gpu::Cancel;
+pub(crate) use memory::memory_needed;
+pub(crate) use play::Solver;
+pub use records::{Checkpoint, Errors, Estimate, PointValues, Series, Stage, Survey, Tensor, Verdict};

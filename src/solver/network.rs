@@ -1,0 +1,164 @@
+//! A network on the host: its starting weights, its scales, and a bound on its slope.
+
+use rand::{Rng, RngExt};
+
+use crate::kernels::Shape;
+use crate::problem::Activation;
+
+/// A value's centre and size. A size of 0 marks a constant.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) struct Scale {
+    pub centre: f64,
+    pub size: f64,
+}
+
+/// Weights and Adam's two averages, each laid out as [`Shape`] says.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Network {
+    pub shape: Shape,
+    pub values: Vec<f32>,
+    pub mean: Vec<f32>,
+    pub square: Vec<f32>,
+    /// Optimiser steps taken.
+    pub updates: usize,
+}
+
+impl Network {
+    /// A network that ignores its inputs and gives 0.
+    pub fn zero(shape: &Shape) -> Self {
+        let zeros = vec![0.0; 4 * shape.quads];
+        Self {
+            shape: shape.clone(),
+            values: zeros.clone(),
+            mean: zeros.clone(),
+            square: zeros,
+            updates: 0,
+        }
+    }
+
+    /// Draws the hidden layers anew. The last layer is 0, so the outputs are their centres.
+    pub fn initialise(&mut self, inputs: &[Scale], outputs: &[Scale], rng: &mut impl Rng) {
+        *self = Self::zero(&self.shape);
+        self.rescale_inputs(inputs);
+        for (output, scale) in outputs.iter().enumerate() {
+            let (shift, size) = self.shape.output_scaling(output);
+            (self.values[shift], self.values[size]) = (scale.centre as f32, scale.size as f32);
+        }
+        let shape = &self.shape;
+        for layer in 0..shape.layers.len() - 1 {
+            let fan_in = shape.fan_in(layer).1;
+            let bound = (3.0 / fan_in as f32).sqrt();
+            for output in 0..shape.sizes[layer + 1] {
+                self.values[shape.bias(layer, output)] = rng.random_range(-0.5..0.5);
+                for input in 0..fan_in {
+                    self.values[shape.weight(layer, input, output)] =
+                        rng.random_range(-bound..bound);
+                }
+            }
+        }
+    }
+
+    pub fn input_scale(&self, input: usize) -> Scale {
+        let (shift, factor) = self.shape.input_scaling(input);
+        let factor = f64::from(self.values[factor]);
+        Scale {
+            centre: self.values[shift].into(),
+            size: if factor == 0.0 { 0.0 } else { 1.0 / factor },
+        }
+    }
+
+    pub fn output_scale(&self, output: usize) -> Scale {
+        let (shift, size) = self.shape.output_scaling(output);
+        Scale {
+            centre: self.values[shift].into(),
+            size: self.values[size].into(),
+        }
+    }
+
+    /// Changes how the inputs are scaled, and the weights so that the function stays the same.
+    pub fn rescale_inputs(&mut self, scales: &[Scale]) {
+        let shape = &self.shape;
+        for (input, scale) in scales.iter().enumerate() {
+            let (shift_at, factor_at) = shape.input_scaling(input);
+            let (centre, size) = (scale.centre as f32, scale.size as f32);
+            let factor = self.values[factor_at];
+            let moved = (centre - self.values[shift_at]) * factor;
+            for layer in 0..shape.layers.len() {
+                let (hidden, all) = shape.fan_in(layer);
+                for output in (0..shape.sizes[layer + 1]).filter(|_| all > hidden) {
+                    let weight = shape.weight(layer, hidden + input, output);
+                    self.values[shape.bias(layer, output)] += self.values[weight] * moved;
+                    self.values[weight] *= factor * size;
+                }
+            }
+            self.values[shift_at] = centre;
+            self.values[factor_at] = if size > 0.0 { 1.0 / size } else { 0.0 };
+        }
+    }
+
+    /// Changes one output's size, and the weights so that the function stays the same.
+    pub fn resize_output(&mut self, output: usize, size: f64) {
+        let (shape, last) = (&self.shape, self.shape.layers.len() - 1);
+        let size_at = shape.output_scaling(output).1;
+        let ratio = self.values[size_at] / size as f32;
+        let weights = (0..shape.fan_in(last).1).map(|input| shape.weight(last, input, output));
+        for index in weights.chain([shape.bias(last, output)]) {
+            self.values[index] *= ratio;
+        }
+        self.values[size_at] = size as f32;
+    }
+
+    /// Adds a constant to one output.
+    pub fn shift_output(&mut self, output: usize, by: f64) {
+        self.values[self.shape.output_scaling(output).0] += by as f32;
+    }
+
+    /// An upper bound on the Lipschitz constant in x, which is every input but the last.
+    pub fn lipschitz(&self, activation: Activation) -> f64 {
+        let shape = &self.shape;
+        let last = shape.layers.len() - 1;
+        let x_size = shape.sizes[0] - 1;
+        // The norm of a layer's weights from its hidden inputs, or from x.
+        let norm = |layer: usize, from_x: bool| {
+            let hidden = shape.fan_in(layer).0;
+            let row = |output: usize| -> Vec<f64> {
+                let size = (layer == last).then(|| self.output_scale(output).size);
+                let weight = |input: usize| {
+                    f64::from(self.values[shape.weight(layer, input, output)]) * size.unwrap_or(1.0)
+                };
+                let factor = |input: usize| f64::from(self.values[shape.input_scaling(input).1]);
+                if from_x {
+                    (0..x_size).map(|i| weight(hidden + i) * factor(i)).collect()
+                } else {
+                    (0..hidden).map(weight).collect()
+                }
+            };
+            spectral_bound((0..shape.sizes[layer + 1]).map(row).collect())
+        };
+        let slope = match activation {
+            Activation::Relu | Activation::Tanh => 1.0,
+            Activation::Silu => 1.1,
+        };
+        let deep = (1..=last).fold(norm(0, true), |bound, layer| {
+            bound * slope * norm(layer, false)
+        });
+        deep + if last > 0 { norm(last, true) } else { 0.0 }
+    }
+}
+
+/// An upper bound on the largest singular value: the 8th root of the sum of their 8th powers.
+fn spectral_bound(rows: Vec<Vec<f64>>) -> f64 {
+    let gram = |rows: Vec<Vec<f64>>| -> Vec<Vec<f64>> {
+        let dot = |a: &[f64], b: &[f64]| -> f64 { a.iter().zip(b).map(|(a, b)| a * b).sum() };
+        let row = |a: &Vec<f64>| rows.iter().map(|b| dot(a, b)).collect();
+        rows.iter().map(row).collect()
+    };
+    let columns = rows[0].len();
+    let transposed = |rows: &[Vec<f64>]| -> Vec<Vec<f64>> {
+        let column = |j: usize| rows.iter().map(|row| row[j]).collect();
+        (0..columns).map(column).collect()
+    };
+    let fewer = if columns < rows.len() { transposed(&rows) } else { rows };
+    let squares = gram(gram(fewer)).into_iter().flatten().map(|v| v * v);
+    squares.sum::<f64>().powf(0.125)
+}
