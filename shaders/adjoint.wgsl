@@ -90,7 +90,7 @@ fn run(path: u32) {
 
 #if z
 {{ load_trace("z_trace", z, "row * " ~ z.trace ~ "u") }}
-        let z = z_backward(p.z_at, z_trace, back.z);
+        let z = z_backward(p.z_at, z_trace, {{ split_heads(z, "back.z", "back.z", "f32(slab.coarse)") }});
 {{ store("deltas", "row * " ~ z.deltas ~ "u", "z.deltas", z.deltas) }}
 #for i in range(rows.x if coupled else 0)
         back.x[{{ i }}] += z.inputs[{{ i }}];
@@ -121,9 +121,10 @@ fn run(path: u32) {
 #endif
 #endfor
 
-    // Both copies of a path start from one Y. A sweep in several dispatches ends with the right one.
+    // A sweep in several dispatches writes these deltas each time, and last with the right values.
+    let coarse_bar = {{ slice("coarse", rows.x ~ "u", rows.y) }};
     let y_bar = array({% for i in range(rows.x, rows.state) %}fine[{{ i }}] + coarse[{{ i }}], {% endfor %});
 {{ load_trace("start_trace", start, "p.start_trace_at + path * " ~ start.trace ~ "u") }}
-    let start = start_backward(p.start_at, start_trace, y_bar);
+    let start = start_backward(p.start_at, start_trace, {{ split_heads(start, "y_bar", "coarse_bar", "1.0") }});
 {{ store("deltas", "p.start_delta_at + path * " ~ start.deltas ~ "u", "start.deltas", start.deltas) }}
 }

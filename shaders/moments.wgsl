@@ -20,7 +20,7 @@ struct Params {
     totals_at: u32,
     group_stride: u32,
     // 1 adds to the totals of earlier rows of the same population.
-    continuing: u32,
+    adding: u32,
 }
 
 @input source
@@ -42,7 +42,7 @@ fn run(quad: u32) {
         if split >= p.splits { break; }
     }
     let at = p.totals_at + quad;
-    if p.continuing == 1u {
+    if p.adding == 1u {
         let earlier = results[at + 3u * p.group_stride];
         sum += earlier;
         squares += results[at + p.group_stride] + earlier * earlier;
@@ -58,7 +58,7 @@ fn run(thread: u32) {
     var row = thread / p.quads;
     let quad = thread - row * p.quads;
     var reference = source(p.at + quad);
-    if p.continuing == 1u {
+    if p.adding == 1u {
         reference = totals[p.totals_at + 2u * p.group_stride + quad];
     }
     var sum = vec4f();

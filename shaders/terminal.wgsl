@@ -12,6 +12,7 @@ struct Params {
     fine_weight: f32,
     coarse_weight: f32,
     net_at: u32,
+    training: u32,
 }
 
 @input weights
@@ -54,7 +55,8 @@ fn run(row: u32) {
 #endif
 #if net
     let net = field_forward(p.net_at, at.x);
-    at.field = net.outputs;
+    let gap = select(-1.0, f32(row >= p.paths), p.training == 1u);
+    at.field = {{ merge_heads(net, "net.outputs", "gap") }};
 #elif fields
     at.field = {{ load("given", "row * " ~ given_quads ~ "u", fields) }};
 #endif
@@ -72,7 +74,7 @@ fn run(row: u32) {
 #if coupled
     var back = goal_pullback(at, bar);
 #if net
-    let through = field_backward(p.net_at, net.trace, back.field).inputs;
+    let through = field_backward(p.net_at, net.trace, {{ split_heads(net, "back.field", "back.field", "gap") }}).inputs;
 #for i in range(rows.x)
     back.x[{{ i }}] += through[{{ i }}];
 #endfor

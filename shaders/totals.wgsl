@@ -10,7 +10,7 @@ struct Params {
     at: u32,
     stride: u32,
     // 1 adds to the sums over earlier sources.
-    continuing: u32,
+    adding: u32,
 }
 
 @input partials
@@ -26,7 +26,7 @@ fn run(thread: u32) {
     }
     let row = thread / p.quads;
     let at = p.at + row * p.stride + thread - row * p.quads;
-    if p.continuing == 1u {
+    if p.adding == 1u {
         sum += sums[at];
     }
     sums[at] = sum;

@@ -2,6 +2,9 @@
 
 mod error;
 mod expr;
+mod gpu;
+mod kernels;
 mod problem;
+mod solver;
 
 pub use error::{Error, Result};

@@ -1,7 +1,12 @@
 // The entry point of every kernel: it numbers the threads and calls the kernel's `run`.
 
+#if mirror
+// lavapipe would specialise the shader anew for each value of a uniform that steers a branch.
+@group(0) @binding(0) var<storage, read> params: Params;
+#else
 @group(0) @binding(0) var<uniform> params: Params;
-// A copy, read once: lavapipe's uniform loads are slow inside loops.
+#endif
+// A copy, read once: lavapipe's loads are slow inside loops.
 var<private> p: Params;
 #if share
 // Eight threads run in step, and each loads an eighth of what all of them need.

@@ -85,3 +85,37 @@ fn {{ name }}_backward(
     return result;
 }
 #endmacro
+
+// Under Richardson extrapolation the networks for Y and Z have two heads of `net.size` outputs:
+// the fine copy's value, and what the coarse copy adds to it. Each copy trains on its own loss. A
+// `gap` of 0 gives the fine value, 1 the coarse one, and -1 the extrapolated one, 2 fine - coarse.
+
+#macro entry(array, i)
+{{ array }}[{{ i // 4 }}].{{ "xyzw"[i % 4] }}
+#endmacro
+
+// An array value holding a network's values at `gap`.
+#macro merge_heads(net, outputs, gap)
+#if net.heads == 1
+{{ outputs }}
+#else
+array(
+#for quad in range(0, net.size, 4)
+    vec4f({% for i in range(quad, quad + 4) %}{% if i < net.size %}{{ entry(outputs, i) | trim }} + {{ gap }} * {{ entry(outputs, net.size + i) | trim }}{% else %}0.0{% endif %}, {% endfor %}),
+#endfor
+)
+#endif
+#endmacro
+
+// An array value holding the loss's derivatives in a network's outputs, given those in each head.
+#macro split_heads(net, first, second, gap)
+#if net.heads == 1
+{{ first }}
+#else
+array(
+#for quad in range(0, 2 * net.size, 4)
+    vec4f({% for i in range(quad, quad + 4) %}{% if i < net.size %}{{ entry(first, i) | trim }}{% elif i < 2 * net.size %}{{ gap }} * {{ entry(second, i - net.size) | trim }}{% else %}0.0{% endif %}, {% endfor %}),
+#endfor
+)
+#endif
+#endmacro

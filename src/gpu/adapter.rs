@@ -85,13 +85,15 @@ pub(super) fn choose(wanted: Option<&str>) -> Result<wgpu::Adapter> {
         Ok(index) if index < 100 => Some(index).filter(|&index| index < infos.len()),
         _ => by_backend().or_else(|| infos.iter().position(is_named)),
     };
-    index.map(|index| adapters.swap_remove(index)).ok_or_else(|| {
-        let lines = infos.iter().enumerate();
-        let list: String = lines
-            .map(|(index, info)| format!("\n  {index}: {} ({})", info.name, info.backend))
-            .collect();
-        Error::Input(format!(
-            "no adapter matches `{wanted}`. Give an index, a backend or part of a name:{list}"
-        ))
-    })
+    index
+        .map(|index| adapters.swap_remove(index))
+        .ok_or_else(|| {
+            let lines = infos.iter().enumerate();
+            let list: String = lines
+                .map(|(index, info)| format!("\n  {index}: {} ({})", info.name, info.backend))
+                .collect();
+            Error::Input(format!(
+                "no adapter matches `{wanted}`. Give an index, a backend or part of a name:{list}"
+            ))
+        })
 }

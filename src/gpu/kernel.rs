@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use super::device::lock;
 use super::{Array, Gpu, Shader};
-use crate::Result;
+use crate::{Error, Result};
 
 /// A compiled shader.
 pub(crate) type Kernel = Arc<Compiled>;
@@ -112,10 +112,20 @@ impl Gpu {
             bind_group_layouts: &[Some(&layout)],
             immediate_size: 0,
         });
+        let module = self.module(&shader);
+        if self.check().is_err() {
+            let report = pollster::block_on(module.get_compilation_info());
+            if let Some(first) = report.messages.first() {
+                let (name, cause) = (&shader.name, &first.message);
+                return Err(Error::Device(format!(
+                    "the {name} kernel did not compile, which is a bug in mvbsde: {cause}"
+                )));
+            }
+        }
         let pipeline = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label,
             layout: Some(&pipeline_layout),
-            module: &self.module(&shader),
+            module: &module,
             entry_point: Some("main"),
             compilation_options: Default::default(),
             cache: None,
@@ -163,7 +173,11 @@ impl Gpu {
             let read_only = !is_output;
             buffer(wgpu::BufferBindingType::Storage { read_only }, false)
         });
-        let types = [buffer(wgpu::BufferBindingType::Uniform, true)].into_iter();
+        let params = match self.tiles.mirror {
+            true => wgpu::BufferBindingType::Storage { read_only: true },
+            false => wgpu::BufferBindingType::Uniform,
+        };
+        let types = [buffer(params, true)].into_iter();
         (0..)
             .zip(types.chain(arrays))
             .map(|(binding, ty)| wgpu::BindGroupLayoutEntry {

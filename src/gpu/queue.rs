@@ -74,7 +74,9 @@ impl Queue {
             params_buffer: device.create_buffer(&wgpu::BufferDescriptor {
                 label: Some("params"),
                 size: (MOST_DISPATCHES * PARAMS_BYTES) as u64,
-                usage: wgpu::BufferUsages::UNIFORM | wgpu::BufferUsages::COPY_DST,
+                usage: wgpu::BufferUsages::UNIFORM
+                    | wgpu::BufferUsages::STORAGE
+                    | wgpu::BufferUsages::COPY_DST,
                 mapped_at_creation: false,
             }),
             bind_groups: HashMap::new(),
@@ -213,7 +215,11 @@ impl Queue {
         pass.set_bind_group(0, &bind_group, &[offset as u32]);
         let groups = threads.div_ceil(shader.workgroup).max(1);
         let per_row = self.gpu.limits.groups;
-        pass.dispatch_workgroups(groups.min(per_row) as u32, groups.div_ceil(per_row) as u32, 1);
+        pass.dispatch_workgroups(
+            groups.min(per_row) as u32,
+            groups.div_ceil(per_row) as u32,
+            1,
+        );
         self.flops += flops;
     }
 
@@ -301,6 +307,8 @@ impl Queue {
         let commands = std::mem::replace(&mut self.encoder, next).finish();
         self.gpu.check()?;
         let sent = shared.queue.submit([commands]);
+        self.gpu.check()?;
+        let sent = sent.ok_or_else(|| self.gpu.failed("it refused work"))?;
         match self.in_flight.replace(sent) {
             Some(earlier) => self.poll(earlier),
             None => self.gpu.check(),

@@ -39,7 +39,10 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let includes = includes.map(|(name, text)| (name, text.to_owned()));
     let kernels = kernels.map(|(name, text)| {
         let macros = macros.concat();
-        (name, format!("{macros}{text}\n#include \"lib/entry.wgsl\"\n"))
+        (
+            name,
+            format!("{macros}{text}\n#include \"lib/entry.wgsl\"\n"),
+        )
     });
     for (name, text) in includes.into_iter().chain(kernels) {
         let added = environment.add_template_owned(name, text);
@@ -74,6 +77,7 @@ impl Shader {
         let share = tiles.share && context.get("share").is_some();
         let workgroup = if share { 8 } else { tiles.workgroup };
         context["share"] = share.into();
+        context["mirror"] = tiles.mirror.into();
         context["workgroup"] = workgroup.into();
         context["groups_per_row"] = limits.groups.into();
         let rendered = TEMPLATES

@@ -135,7 +135,7 @@ impl Averages {
                     runs: sources.levels,
                     run_length: block.particles,
                     weights: sources.weighting(index).weights,
-                    continuing: index > 0,
+                    adding: index > 0,
                 };
                 for &(target, count) in &wanted {
                     let sums = target.sums().skip_quads(*first_quad);

@@ -111,7 +111,7 @@ impl Cloud {
             rows: self.rows_of(&self.blocks[block]),
             boundary: self.blocks[block].particles,
             weights: level_weights(self.levels).map(|weight| weight / total),
-            continuing: block > 0,
+            adding: block > 0,
         }
     }
 

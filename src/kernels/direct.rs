@@ -119,13 +119,14 @@ impl Direct {
             runs: nodes * self.levels,
             run_length: sample.size,
             weights: [weights[0], weights[self.levels - 1]],
-            continuing: false,
+            adding: false,
         };
         let sums = self.sums.rows(self.pairs.quads);
         let most = self.sums.quads() / self.pairs.quads;
         for first in (0..count).step_by(most) {
             let (states, rows) = (states.skip(first), most.min(count - first));
-            self.pairs.run(queue, states, rows, moments, sources, sums)?;
+            self.pairs
+                .run(queue, states, rows, moments, sources, sums)?;
             let tables = [states, sums, moments];
             self.terms.run(queue, rows, &tables, given.skip(first))?;
         }

@@ -62,7 +62,13 @@ impl Map {
     }
 
     /// `values` must not share an array with any of `tables`.
-    pub fn run(&self, queue: &mut Queue, rows: usize, tables: &[Table], values: Table) -> Result<()> {
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        rows: usize,
+        tables: &[Table],
+        values: Table,
+    ) -> Result<()> {
         self.run_with(queue, rows, tables, 0.0, values)
     }
 

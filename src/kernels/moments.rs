@@ -10,7 +10,7 @@ pub(crate) struct Weighting {
     pub boundary: usize,
     pub weights: [f64; 2],
     /// Whether these rows add to the totals of earlier ones.
-    pub continuing: bool,
+    pub adding: bool,
 }
 
 impl Weighting {
@@ -20,7 +20,7 @@ impl Weighting {
             rows,
             boundary: rows,
             weights: [1.0 / rows as f64, 0.0],
-            continuing: false,
+            adding: false,
         }
     }
 }
@@ -50,7 +50,11 @@ pub(crate) struct Spread {
 impl Spread {
     pub fn std(&self) -> f64 {
         // Not `max`, which would hide a NaN.
-        if self.variance < 0.0 { 0.0 } else { self.variance.sqrt() }
+        if self.variance < 0.0 {
+            0.0
+        } else {
+            self.variance.sqrt()
+        }
     }
 
     pub fn mean_square(&self) -> f64 {
@@ -139,7 +143,7 @@ impl Moments {
                 second_weight = weighting.weights[1],
                 totals_at = at,
                 group_stride = totals.quads,
-                continuing = weighting.continuing,
+                adding = weighting.adding,
             ];
             let arrays = args![
                 source = source.array,

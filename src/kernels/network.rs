@@ -18,6 +18,9 @@ pub(crate) struct Shape {
     /// The true sizes of the input, each hidden layer and the output.
     #[serde(skip)]
     pub sizes: Vec<usize>,
+    /// The outputs are `heads` runs of `size` values (see `shaders/lib/mlp.wgsl`), not in quads.
+    pub heads: usize,
+    pub size: usize,
     pub inputs: usize,
     pub outputs: usize,
     /// All hidden layers together.
@@ -49,7 +52,8 @@ pub(crate) struct Layer {
 }
 
 impl Shape {
-    pub fn new(inputs: usize, hidden: &[usize], outputs: usize) -> Self {
+    pub fn new(inputs: usize, hidden: &[usize], size: usize, heads: usize) -> Self {
+        let outputs = heads * size;
         let sizes: Vec<usize> = [&[inputs], hidden, &[outputs]].concat();
         let (inputs, outputs) = (quads(inputs), quads(outputs));
         let all_hidden: usize = hidden.iter().map(|&width| quads(width)).sum();
@@ -75,6 +79,8 @@ impl Shape {
         }
         Self {
             sizes,
+            heads,
+            size,
             inputs,
             outputs,
             hidden: all_hidden,
@@ -84,11 +90,6 @@ impl Shape {
             layers,
             quads: at,
         }
-    }
-
-    /// The true number of outputs.
-    pub fn output_size(&self) -> usize {
-        self.sizes[self.layers.len()]
     }
 
     /// How many of a layer's inputs are hidden units, and how many it has in all.

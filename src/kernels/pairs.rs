@@ -23,7 +23,7 @@ pub(crate) struct Sources<'a> {
     pub run_length: usize,
     pub weights: [f64; 2],
     /// Whether they add to the sums over earlier sources.
-    pub continuing: bool,
+    pub adding: bool,
 }
 
 /// A set of pair sums that share one pass over the sources.
@@ -206,8 +206,8 @@ impl Pairs {
                 let threads = splits * batch.div_ceil(group) * self.sum.shader.workgroup;
                 let flops = self.flops * (batch * length * sources.runs) as f64;
                 queue.run(&self.sum, threads, flops, &args)?;
-                let continuing = sources.continuing || first > 0;
-                self.add_splits(queue, batch, splits, sums.skip(first_target), continuing)?;
+                let adding = sources.adding || first > 0;
+                self.add_splits(queue, batch, splits, sums.skip(first_target), adding)?;
             }
         }
         Ok(())
@@ -219,14 +219,14 @@ impl Pairs {
         rows: usize,
         splits: usize,
         sums: Table,
-        continuing: bool,
+        adding: bool,
     ) -> Result<()> {
         let args = args![
             quads = self.quads,
             splits = splits,
             at = sums.at,
             stride = sums.stride,
-            continuing = continuing,
+            adding = adding,
             partials = &self.partials,
             sums = (sums.array, sums.span(rows, self.quads)),
         ];

@@ -69,7 +69,7 @@ impl Tape {
         };
         let given = |shape: &Option<Shape>| {
             let shape = shape.as_ref().filter(|_| design.direct);
-            shape.map_or(0, |shape| design.given_quads(shape.output_size()))
+            shape.map_or(0, |shape| design.given_quads(shape.size))
         };
         let arrays = [
             design.levels * rows.state,

@@ -1,7 +1,7 @@
 //! The miss at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
 
 use super::code::{body, component, free, inputs, point_input};
-use super::{Design, Net, Slots, Tape, quads};
+use super::{Design, Keep, Net, Slots, Tape, quads};
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
@@ -19,11 +19,13 @@ pub(crate) enum Goal {
 pub(crate) struct Terminal {
     kernel: Kernel,
     levels: usize,
-    level_weights: [f64; 2],
     flops: f64,
 }
 
 impl Terminal {
+    /// The weight of the coarse copy's loss beside the fine copy's. Its misses are the noisier.
+    pub const COARSE_SHARE: f64 = 0.5;
+
     pub fn new(gpu: &Gpu, model: &Model, design: &Design, goal: Goal) -> Result<Self> {
         let mut graph = model.graph.clone();
         let y_size = model.y_size();
@@ -65,7 +67,6 @@ impl Terminal {
         Ok(Self {
             kernel: gpu.kernel("terminal", "terminal", context)?,
             levels: design.levels,
-            level_weights: design.level_weights(),
             flops: (graph.cost(&values) + 2 * y_size) as f64 + net.map_or(0.0, |net| net.flops()),
         })
     }
@@ -82,8 +83,9 @@ impl Terminal {
     ) -> Result<()> {
         let args = args![
             paths = tape.paths,
-            fine_weight = weight * self.level_weights[0],
-            coarse_weight = weight * self.level_weights[1],
+            fine_weight = weight,
+            coarse_weight = weight * Self::COARSE_SHARE,
+            training = tape.keep == Keep::Everything,
             net_at = net.at,
             weights = net.weights,
             moments = moments,

@@ -38,7 +38,10 @@ impl Audit {
     /// The root mean square over some components.
     pub fn over(&self, components: std::ops::Range<usize>) -> Estimate {
         let part = |part: fn(&Estimate) -> f64| {
-            let values: Vec<f64> = self.components[components.clone()].iter().map(part).collect();
+            let values: Vec<f64> = self.components[components.clone()]
+                .iter()
+                .map(part)
+                .collect();
             scales::root_mean_square(&values)
         };
         Estimate {
@@ -74,7 +77,9 @@ pub(super) fn audit(
 ) -> Result<Audit> {
     let y_sizes = scales::y_sizes(engine, spreads);
     let y_size = scales::root_mean_square(&y_sizes);
-    let nudges = scales::floored(y_sizes, 1.0).into_iter().map(|size| 0.01 * size);
+    let nudges = scales::floored(y_sizes, 1.0)
+        .into_iter()
+        .map(|size| 0.01 * size);
     let (steps, segments) = (solution.steps, solution.segments.len());
     let stream = engine.stream(Purpose::Probe, stage);
     let small = Probe::new(engine, steps / segments, 2)?;
@@ -145,9 +150,19 @@ pub(super) fn audit(
         // An error in Z moves Y at t = 0 only through the equations' curvature, so by its square.
         let from_z = 0.5 * scatter.max(0.0) / y_size.max(1e-30);
         let training = (whole[i] - mean_field[i]).abs().sqrt().hypot(from_z);
-        let (time_step, mean_field) = (gain * time_step[i].sqrt(), (mean_field[i] + misfit[i]).sqrt());
+        let (time_step, mean_field) = (
+            gain * time_step[i].sqrt(),
+            (mean_field[i] + misfit[i]).sqrt(),
+        );
         let initial = training.hypot(time_step).hypot(mean_field);
-        if std::env::var("DBG").is_ok() { eprintln!("audit {i}: whole {:.5} from_z {from_z:.5} time {time_step:.5} mf {mean_field:.5} (misfit {:.5}) batches {} ysize {y_size:.4}", whole[i].sqrt(), misfit[i].sqrt(), plain.batches.len()); }
+        if std::env::var("DBG").is_ok() {
+            eprintln!(
+                "audit {i}: whole {:.5} from_z {from_z:.5} time {time_step:.5} mf {mean_field:.5} (misfit {:.5}) batches {} ysize {y_size:.4}",
+                whole[i].sqrt(),
+                misfit[i].sqrt(),
+                plain.batches.len()
+            );
+        }
         if !initial.is_finite() {
             let name = health::component_name(&engine.model.backward, i);
             let what = format!("on some paths, {name} or its terminal condition");
@@ -183,7 +198,11 @@ fn refreshed(
     // Nested sums cost the square of the population.
     let is_nested = engine.laws.iter().any(|law| law.averages.is_nested());
     let needs = Needs {
-        particles: if is_nested { particles.min(4096) } else { particles },
+        particles: if is_nested {
+            particles.min(4096)
+        } else {
+            particles
+        },
         labelled,
         ..Needs::default()
     };
@@ -202,7 +221,11 @@ fn refreshed(
         });
         shares.sum::<f64>() / engine.model.x_size() as f64
     };
-    let foretold = if engine.design.z.is_some() { variance(&spreads[0]).min(1.0) } else { 1.0 };
+    let foretold = if engine.design.z.is_some() {
+        variance(&spreads[0]).min(1.0)
+    } else {
+        1.0
+    };
     for (law, measured) in census.laws.iter().enumerate() {
         let (Some(terms), Some(network)) = (&measured.terms, &solution.laws[law].network) else {
             continue;
@@ -210,17 +233,19 @@ fn refreshed(
         let (shape, mut errors) = (&network.shape, Vec::new());
         let net = resident.net(resident.fields[law].start);
         let labels = (&terms.labels, 0..labelled * measured.nodes);
-        terms.regression.errors(queue, net, labels, |queue, array, rows| {
-            errors.extend(queue.read(array, 0..rows.len() * shape.outputs)?);
-            Ok(())
-        })?;
+        terms
+            .regression
+            .errors(queue, net, labels, |queue, array, rows| {
+                errors.extend(queue.read(array, 0..rows.len() * shape.outputs)?);
+                Ok(())
+            })?;
         let width = 4 * shape.outputs;
         let along_path = |output: usize, particle: usize| {
             let path = errors[particle * measured.nodes * width + output..].iter();
             let path = path.step_by(width).take(measured.nodes);
             path.map(|&error| f64::from(error)).sum::<f64>() / measured.nodes as f64
         };
-        let table = DMatrix::from_fn(shape.output_size(), labelled, along_path);
+        let table = DMatrix::from_fn(shape.size, labelled, along_path);
         for row in table.row_iter() {
             let size = (row.mean().powi(2) + foretold * row.variance()).sqrt();
             misfits[law].push(size.copysign(row.mean()));
@@ -244,7 +269,8 @@ impl Auditor<'_> {
         let errors = self.sensitivity.errors(misses).swap_remove(0);
         let squares = extrapolate(engine, &errors.map(|error| error * error)).column_mean();
         let errors = extrapolate(engine, &errors);
-        let pair = |i: usize, pair: usize| 0.5 * (errors[(i, 2 * pair)] + errors[(i, 2 * pair + 1)]);
+        let pair =
+            |i: usize, pair: usize| 0.5 * (errors[(i, 2 * pair)] + errors[(i, 2 * pair + 1)]);
         let pairs = DMatrix::from_fn(errors.nrows(), errors.ncols() / 2, pair);
         samples.batches.push(pairs);
         samples.squares.push(squares.iter().copied().collect());
@@ -264,7 +290,11 @@ impl Samples {
     /// Per component, the mean square over starts of the error's mean at each start. Sampling
     /// noise is taken out, and what it could hide is put back; that allowance is also returned.
     fn mean_squares(&self, engine: &Engine) -> (Vec<f64>, f64) {
-        let starts = if engine.model.has_random_start() { STARTS } else { 1 };
+        let starts = if engine.model.has_random_start() {
+            STARTS
+        } else {
+            1
+        };
         let per_start = self.batches[0].ncols() / starts;
         let count = (per_start * self.batches.len()) as f64;
         let component = |i: usize| {

@@ -44,7 +44,9 @@ impl Trainer {
         let part = |first: usize| -> Result<(Tape, Job)> {
             let tape = tape.shortened(batch - first);
             let products = tape.products(design);
-            let job = engine.gradient.job(gpu, &products, &tape.traces, &tape.deltas)?;
+            let job = engine
+                .gradient
+                .job(gpu, &products, &tape.traces, &tape.deltas)?;
             Ok((tape, job))
         };
         let parts: Vec<(Tape, Job)> = (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;

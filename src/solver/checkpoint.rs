@@ -50,7 +50,7 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     let vector = |name: &str, size: usize, index: &dyn Fn(usize) -> usize| {
         (name.to_owned(), vec![size], (0..size).map(index).collect())
     };
-    let (inputs, outputs) = (shape.sizes[0], shape.output_size());
+    let (inputs, outputs) = (shape.sizes[0], shape.heads * shape.size);
     let mut all = vec![
         vector("input_shift", inputs, &|i| shape.input_scaling(i).0),
         vector("input_scale", inputs, &|i| shape.input_scaling(i).1),
@@ -60,8 +60,14 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     for layer in 0..shape.layers.len() {
         let (rows, columns) = (shape.sizes[layer + 1], shape.fan_in(layer).1);
         let weights = (0..rows * columns).map(|i| shape.weight(layer, i % columns, i / columns));
-        all.push((format!("layer{layer}.weight"), vec![rows, columns], weights.collect()));
-        all.push(vector(&format!("layer{layer}.bias"), rows, &|i| shape.bias(layer, i)));
+        all.push((
+            format!("layer{layer}.weight"),
+            vec![rows, columns],
+            weights.collect(),
+        ));
+        all.push(vector(&format!("layer{layer}.bias"), rows, &|i| {
+            shape.bias(layer, i)
+        }));
     }
     all
 }
@@ -83,8 +89,16 @@ pub(super) fn save(
         for (part, shape, indices) in tensors_of(&network.shape) {
             let pick = |values: &[f32]| indices.iter().map(|&index| values[index]).collect();
             if part.starts_with("layer") {
-                put(format!("adam.mean.{name}.{part}"), shape.clone(), pick(&network.mean));
-                put(format!("adam.square.{name}.{part}"), shape.clone(), pick(&network.square));
+                put(
+                    format!("adam.mean.{name}.{part}"),
+                    shape.clone(),
+                    pick(&network.mean),
+                );
+                put(
+                    format!("adam.square.{name}.{part}"),
+                    shape.clone(),
+                    pick(&network.square),
+                );
             }
             put(format!("{name}.{part}"), shape, pick(&network.values));
         }
@@ -96,11 +110,19 @@ pub(super) fn save(
         let shape = vec![rows.len(), slots.columns.len()];
         let values = rows.flat_map(|row| slots.columns.iter().map(|&column| row[column]));
         put(format!("{name}moments"), shape, values.collect());
-        put(format!("{name}sample"), vec![law.sample.len()], law.sample.clone());
+        put(
+            format!("{name}sample"),
+            vec![law.sample.len()],
+            law.sample.clone(),
+        );
     }
     let extent = vec![solution.steps + 1, 2, engine.model.x_size()];
     put("extent".to_owned(), extent, solution.extent.clone());
-    put("witness".to_owned(), vec![witnessed.len()], witnessed.to_vec());
+    put(
+        "witness".to_owned(),
+        vec![witnessed.len()],
+        witnessed.to_vec(),
+    );
 
     let header = Header {
         progress: progress.clone(),
@@ -123,7 +145,9 @@ impl<'a> Saved<'a> {
     pub fn open(checkpoint: &'a Checkpoint) -> Result<Self> {
         let header: Header = serde_json::from_str(&checkpoint.progress)
             .map_err(|error| unusable(&format!("its progress cannot be read ({error})")))?;
-        let Round { steps, segments, .. } = header.progress.round;
+        let Round {
+            steps, segments, ..
+        } = header.progress.round;
         if steps == 0 || segments == 0 || !steps.is_multiple_of(segments) {
             return Err(unusable("its time grid is malformed"));
         }
@@ -171,7 +195,10 @@ impl<'a> Saved<'a> {
             let count = if part.starts_with("layer") { 3 } else { 1 };
             for (prefix, values) in groups.into_iter().take(count) {
                 let saved = self.values(&format!("{prefix}{name}.{part}"), &shape)?;
-                indices.iter().zip(saved).for_each(|(&index, &value)| values[index] = value);
+                indices
+                    .iter()
+                    .zip(saved)
+                    .for_each(|(&index, &value)| values[index] = value);
             }
         }
         Ok(network)
@@ -184,16 +211,29 @@ impl<'a> Saved<'a> {
         let mut solution = Solution::zero(design, model.horizon, steps, progress.round.segments);
         solution.sample_size = self.header.sample_size;
         if self.has_network("value") {
-            solution.value = Some(Network::zero(&decoupling::value_shape(engine, &progress.hidden)));
-            solution.extent = self.values("extent", &[steps + 1, 2, model.x_size()])?.to_vec();
+            solution.value = Some(Network::zero(&decoupling::value_shape(
+                engine,
+                &progress.hidden,
+            )));
+            solution.extent = self
+                .values("extent", &[steps + 1, 2, model.x_size()])?
+                .to_vec();
         }
-        let names: Vec<String> = solution.networks().into_iter().map(|(name, _)| name).collect();
+        let names: Vec<String> = solution
+            .networks()
+            .into_iter()
+            .map(|(name, _)| name)
+            .collect();
         for (name, network) in names.iter().zip(solution.networks_mut()) {
             *network = self.network(name, &network.shape)?;
         }
         let sampled = design.levels * solution.sample_size;
         for (index, steps) in [steps, 0].into_iter().enumerate() {
-            let (law, kernels, name) = (&mut solution.laws[index], &engine.laws[index], LAW_NAMES[index]);
+            let (law, kernels, name) = (
+                &mut solution.laws[index],
+                &engine.laws[index],
+                LAW_NAMES[index],
+            );
             let (slots, rows) = (&kernels.averages.moments, 2 * steps + 1);
             let saved = self.values(&format!("{name}moments"), &[rows, slots.columns.len()])?;
             law.moments = vec![0.0; rows * 4 * slots.quads];

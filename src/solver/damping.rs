@@ -24,9 +24,14 @@ impl Damping {
     pub fn observe(&mut self, engine: &Engine, spreads: &[Vec<Spread>]) {
         let (position, sizes) = position(engine, spreads);
         let moved = position.iter().zip(&self.position).zip(&sizes);
-        let movement: Vec<f64> = moved.map(|((now, before), size)| (now - before) / size).collect();
+        let movement: Vec<f64> = moved
+            .map(|((now, before), size)| (now - before) / size)
+            .collect();
         let dot = |a: &[f64], b: &[f64]| -> f64 { a.iter().zip(b).map(|(a, b)| a * b).sum() };
-        let (now, before) = (dot(&movement, &movement), dot(&self.movement, &self.movement));
+        let (now, before) = (
+            dot(&movement, &movement),
+            dot(&self.movement, &self.movement),
+        );
         let largest = movement.iter().fold(0.0, |most: f64, v| most.max(v.abs()));
         if before > 0.0 && largest > NOISE {
             let cosine = dot(&movement, &self.movement) / (now * before).sqrt();

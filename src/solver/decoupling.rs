@@ -26,7 +26,7 @@ fn rate(done: f64) -> f64 {
 }
 
 pub(super) fn value_shape(engine: &Engine, hidden: &[usize]) -> Shape {
-    Shape::new(engine.model.x_size() + 1, hidden, engine.model.y_size())
+    Shape::new(engine.model.x_size() + 1, hidden, engine.model.y_size(), 1)
 }
 
 /// Gives the solution its `value` network and its `extent`.
@@ -90,7 +90,10 @@ pub(super) fn fit_value(
         updates: 0..ITERATIONS,
         rate: &rate,
     };
-    let (network, labels) = ((&resident, resident.value.clone()), (&labels, 0..particles * nodes));
+    let (network, labels) = (
+        (&resident, resident.value.clone()),
+        (&labels, 0..particles * nodes),
+    );
     Regression::new(engine, &shape, BATCH)?.train(queue, engine, network, labels, &descent)?;
     solution.download(queue, &resident)
 }
@@ -107,7 +110,13 @@ pub(super) fn fit_fields(
         labelled: 512,
         ..Needs::default()
     };
-    let census = Census::new(engine, solution.steps, solution.segments.len(), needs, BATCH)?;
+    let census = Census::new(
+        engine,
+        solution.steps,
+        solution.segments.len(),
+        needs,
+        BATCH,
+    )?;
     let resident = solution.upload(&engine.gpu)?;
     let noise = (engine.stream(Purpose::Decoupling, stage), 1);
     census.take(queue, engine, &resident, noise, 0..0)?;
@@ -125,14 +134,23 @@ pub(super) fn fit_fields(
 fn extrapolation(engine: &Engine) -> Result<Map> {
     let mut graph = Graph::default();
     let column = |column: usize| {
-        let (fine, coarse) = (graph.input(Input::X(column)), graph.input(Input::Free(column)));
+        let (fine, coarse) = (
+            graph.input(Input::X(column)),
+            graph.input(Input::Free(column)),
+        );
         let gap = graph.sub(fine, coarse);
         graph.add(fine, gap)
     };
     let row: Vec<Id> = (0..4 * engine.design.rows.state).map(column).collect();
-    Map::new(&engine.gpu, "extrapolate", &graph, &row, |input| match input {
-        Input::X(column) => Place::Column(0, column),
-        Input::Free(column) => Place::Column(1, column),
-        _ => Place::Scalar,
-    })
+    Map::new(
+        &engine.gpu,
+        "extrapolate",
+        &graph,
+        &row,
+        |input| match input {
+            Input::X(column) => Place::Column(0, column),
+            Input::Free(column) => Place::Column(1, column),
+            _ => Place::Scalar,
+        },
+    )
 }

@@ -5,7 +5,7 @@ use super::engine::Engine;
 use super::solution::{RUNNING, Resident, Solution};
 use crate::expr::Input;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Map, Place, Predict, Shape};
+use crate::kernels::{Map, Place, Predict, Shape, quads};
 use crate::{Error, Result};
 
 /// The most points on the device at once.
@@ -68,7 +68,11 @@ impl Evaluator<'_> {
         let (model, design, rows) = (&engine.model, &engine.design, &engine.design.rows);
         let width = 4 * rows.record;
         let mut records = vec![0.0_f32; times.len() * width];
-        for ((record, point), &t) in records.chunks_mut(width).zip(points.chunks(rows.x_size)).zip(times) {
+        for ((record, point), &t) in records
+            .chunks_mut(width)
+            .zip(points.chunks(rows.x_size))
+            .zip(times)
+        {
             record[..rows.x_size].copy_from_slice(point);
             record[rows.x_size] = t;
         }
@@ -80,19 +84,32 @@ impl Evaluator<'_> {
         };
         let mut order: Vec<usize> = (0..times.len()).collect();
         order.sort_by_key(segment);
-        let sorted = order.iter().flat_map(|&point| &records[point * width..][..4 * rows.x]);
-        let sorted = Array::with(&engine.gpu, "points", &sorted.copied().collect::<Vec<f32>>())?;
+        let sorted = order
+            .iter()
+            .flat_map(|&point| &records[point * width..][..4 * rows.x]);
+        let sorted = Array::with(
+            &engine.gpu,
+            "points",
+            &sorted.copied().collect::<Vec<f32>>(),
+        )?;
         let mut predict = |shape: &Shape, first_quad: usize, at: &dyn Fn(usize) -> usize| {
             let kernel = Predict::new(&engine.gpu, design.activation, shape)?;
-            let outputs = Array::new(&engine.gpu, "points", order.len() * shape.outputs)?;
+            let quads = quads(shape.size);
+            let outputs = Array::new(&engine.gpu, "points", order.len() * quads)?;
             let mut first = 0;
             for run in order.chunk_by(|a, b| segment(a) == segment(b)) {
                 let net = resident.net(at(segment(&run[0])));
-                kernel.run(queue, net, sorted.rows(rows.x), first..first + run.len(), &outputs)?;
+                kernel.run(
+                    queue,
+                    net,
+                    sorted.rows(rows.x),
+                    first..first + run.len(),
+                    &outputs,
+                )?;
                 first += run.len();
             }
             let outputs = queue.read_all(&outputs)?;
-            for (&point, row) in order.iter().zip(outputs.chunks(4 * shape.outputs)) {
+            for (&point, row) in order.iter().zip(outputs.chunks(4 * quads)) {
                 records[point * width + 4 * first_quad..][..row.len()].copy_from_slice(row);
             }
             Ok::<(), Error>(())
@@ -111,11 +128,17 @@ impl Evaluator<'_> {
             let part = |quad: usize, size: usize| &record[4 * quad..][..size];
             values.y.extend(part(rows.x, model.y_size()));
             values.fields.extend(part(rows.state, rows.field_size));
-            values.z.extend(part(rows.state + rows.field, model.z_size()));
+            values
+                .z
+                .extend(part(rows.state + rows.field, model.z_size()));
             let row = self.at_time(&self.solution.laws[RUNNING].moments, 4 * rows.moment, t);
-            values.moments.extend(columns.iter().map(|&column| row[column]));
+            values
+                .moments
+                .extend(columns.iter().map(|&column| row[column]));
             moments.extend(row);
-            values.remoteness.push(self.remoteness(t, part(0, rows.x_size)));
+            values
+                .remoteness
+                .push(self.remoteness(t, part(0, rows.x_size)));
         }
 
         let quads = self.observe.quads;
@@ -124,9 +147,12 @@ impl Evaluator<'_> {
             let moments = Array::with(&engine.gpu, "points", &moments)?;
             let results = Array::new(&engine.gpu, "points", times.len() * quads)?;
             let tables = [records.rows(rows.record), moments.rows(rows.moment)];
-            self.observe.run(queue, times.len(), &tables, results.rows(quads))?;
+            self.observe
+                .run(queue, times.len(), &tables, results.rows(quads))?;
             let (results, size) = (queue.read_all(&results)?, model.observed_values().len());
-            values.observed.extend(results.chunks(4 * quads).flat_map(|row| &row[..size]));
+            values
+                .observed
+                .extend(results.chunks(4 * quads).flat_map(|row| &row[..size]));
         }
         Ok(())
     }

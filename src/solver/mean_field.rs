@@ -127,7 +127,12 @@ impl Census {
         };
         for (block, count) in cloud.first(self.labelled) {
             let moments = measured.moments.means().repeat(node);
-            label.run(queue, count, &[block.records(), block.sums(), moments], rows)?;
+            label.run(
+                queue,
+                count,
+                &[block.records(), block.sums(), moments],
+                rows,
+            )?;
             rows = rows.skip(count);
         }
         Ok(())
@@ -214,7 +219,11 @@ impl Census {
         engine.moments.run(queue, labels, quads, even, cell)?;
 
         let model = &engine.model;
-        let source = if law == RUNNING { &model.law } else { &model.terminal_law };
+        let source = if law == RUNNING {
+            &model.law
+        } else {
+            &model.terminal_law
+        };
         let size = source.field_values().len();
         summary.labels = terms.spreads.read(queue)?.concat()[..size].to_vec();
         let errors = terms.errors.read(queue)?.concat();

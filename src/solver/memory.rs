@@ -23,15 +23,23 @@ fn per_particle(model: &Model, design: &Design) -> u64 {
         inputs.any(|i| matches!(i, Input::Sum(_) | Input::OtherSum(_)))
     };
     let laws = [&model.law, &model.terminal_law].into_iter();
-    let sums = laws.filter(|law| is_nested(law)).map(|law| Slots::of(&law.sums).quads);
+    let sums = laws
+        .filter(|law| is_nested(law))
+        .map(|law| Slots::of(&law.sums).quads);
     let sums = design.levels * sums.max().unwrap_or(0);
     16 * (states + 2 * (records + sums + rest.iter().sum::<usize>())) as u64
 }
 
 /// The quads of one labelled particle's running labels.
 fn per_labelled(design: &Design, steps: usize) -> usize {
-    let field = design.field.iter().map(|shape| (steps + 1) * (shape.inputs + shape.outputs));
-    let terminal = design.terminal_field.iter().map(|shape| shape.inputs + shape.outputs);
+    let field = design
+        .field
+        .iter()
+        .map(|shape| (steps + 1) * (shape.inputs + shape.outputs));
+    let terminal = design
+        .terminal_field
+        .iter()
+        .map(|shape| shape.inputs + shape.outputs);
     field.chain(terminal).max().unwrap_or(0)
 }
 
@@ -54,7 +62,10 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
 
 /// Refuses a round that the device cannot hold, with the size that it could.
 pub(super) fn check(gpu: &Gpu, model: &Model, design: &Design, round: &Round) -> Result<()> {
-    let most_labelled = gpu.limits.array_quads.checked_div(per_labelled(design, round.steps));
+    let most_labelled = gpu
+        .limits
+        .array_quads
+        .checked_div(per_labelled(design, round.steps));
     if let Some(most) = most_labelled.filter(|&most| round.labelled > most) {
         return Err(Error::Input(format!(
             "the labels of {} particles over {} steps do not fit one of the device's buffers. Set \
@@ -62,7 +73,10 @@ pub(super) fn check(gpu: &Gpu, model: &Model, design: &Design, round: &Round) ->
             round.labelled, round.steps
         )));
     }
-    let (fixed, each) = (besides_particles(design, round), per_particle(model, design));
+    let (fixed, each) = (
+        besides_particles(design, round),
+        per_particle(model, design),
+    );
     let needed = fixed + round.particles as u64 * each;
     match gpu.limits.memory {
         Some(memory) if needed > memory => Err(Error::Input(format!(
@@ -81,7 +95,10 @@ pub(super) fn check(gpu: &Gpu, model: &Model, design: &Design, round: &Round) ->
 /// The same for a population that is only simulated.
 pub(super) fn check_survey(gpu: &Gpu, design: &Design, particles: usize) -> Result<()> {
     let each = 16 * (design.levels * (design.rows.state + 2 * design.rows.record)) as u64;
-    let most = gpu.limits.memory.map_or(u64::MAX, |memory| memory.saturating_sub(OVERHEAD) / each);
+    let most = gpu
+        .limits
+        .memory
+        .map_or(u64::MAX, |memory| memory.saturating_sub(OVERHEAD) / each);
     // The generator numbers pairs of paths with 32 bits.
     let most = most.min(1 << 32);
     if (1..=most).contains(&(particles as u64)) {

@@ -36,4 +36,6 @@ mod witness;
 pub use crate::gpu::Cancel;
 pub(crate) use memory::memory_needed;
 pub(crate) use play::Solver;
-pub use records::{Checkpoint, Errors, Estimate, PointValues, Series, Stage, Survey, Tensor, Verdict};
+pub use records::{
+    Checkpoint, Errors, Estimate, PointValues, Series, Stage, Survey, Tensor, Verdict,
+};

@@ -5,6 +5,9 @@ use rand::{Rng, RngExt};
 use crate::kernels::Shape;
 use crate::problem::Activation;
 
+/// The size of the gap between the coarse and the fine copy's value, relative to the value's.
+const GAP_SHARE: f64 = 0.3;
+
 /// A value's centre and size. A size of 0 marks a constant.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Scale {
@@ -43,6 +46,10 @@ impl Network {
         for (output, scale) in outputs.iter().enumerate() {
             let (shift, size) = self.shape.output_scaling(output);
             (self.values[shift], self.values[size]) = (scale.centre as f32, scale.size as f32);
+            if let Some(gap) = self.gap_of(output) {
+                self.values[self.shape.output_scaling(gap).1] =
+                    (super::plan::tune("K", GAP_SHARE) * scale.size) as f32;
+            }
         }
         let shape = &self.shape;
         for layer in 0..shape.layers.len() - 1 {
@@ -98,14 +105,51 @@ impl Network {
 
     /// Changes one output's size, and the weights so that the function stays the same.
     pub fn resize_output(&mut self, output: usize, size: f64) {
-        let (shape, last) = (&self.shape, self.shape.layers.len() - 1);
-        let size_at = shape.output_scaling(output).1;
-        let ratio = self.values[size_at] / size as f32;
-        let weights = (0..shape.fan_in(last).1).map(|input| shape.weight(last, input, output));
-        for index in weights.chain([shape.bias(last, output)]) {
-            self.values[index] *= ratio;
+        let ratio = (self.output_scale(output).size / size) as f32;
+        let present = self.output_scale(output).size;
+        for output in [output].into_iter().chain(self.gap_of(output)) {
+            for index in self.last_row(output) {
+                self.values[index] *= ratio;
+            }
+            let size_at = self.shape.output_scaling(output).1;
+            self.values[size_at] = if present > 0.0 {
+                self.values[size_at] / ratio
+            } else {
+                size as f32
+            };
         }
-        self.values[size_at] = size as f32;
+    }
+
+    /// Fits the two heads to a time step `factor` times shorter, with the same extrapolated value.
+    pub fn refine(&mut self, factor: usize) {
+        let kept = 1.0 / factor as f32;
+        for output in 0..self.shape.size {
+            let Some(gap) = self.gap_of(output) else {
+                return;
+            };
+            let sizes = [output, gap].map(|output| self.output_scale(output).size);
+            let share = if sizes[0] > 0.0 {
+                (sizes[1] / sizes[0]) as f32
+            } else {
+                0.0
+            };
+            for (value, gap) in self.last_row(output).into_iter().zip(self.last_row(gap)) {
+                self.values[value] -= (1.0 - kept) * share * self.values[gap];
+                self.values[gap] *= kept;
+            }
+        }
+    }
+
+    /// The output that holds the coarse copy's gap from this one, if there are two heads.
+    fn gap_of(&self, output: usize) -> Option<usize> {
+        (self.shape.heads == 2).then_some(self.shape.size + output)
+    }
+
+    /// The indices of one output's weights and bias.
+    fn last_row(&self, output: usize) -> Vec<usize> {
+        let (shape, last) = (&self.shape, self.shape.layers.len() - 1);
+        let weights = (0..shape.fan_in(last).1).map(|input| shape.weight(last, input, output));
+        weights.chain([shape.bias(last, output)]).collect()
     }
 
     /// Adds a constant to one output.
@@ -122,18 +166,29 @@ impl Network {
         let norm = |layer: usize, from_x: bool| {
             let hidden = shape.fan_in(layer).0;
             let row = |output: usize| -> Vec<f64> {
-                let size = (layer == last).then(|| self.output_scale(output).size);
-                let weight = |input: usize| {
-                    f64::from(self.values[shape.weight(layer, input, output)]) * size.unwrap_or(1.0)
+                let stored =
+                    |input, output| f64::from(self.values[shape.weight(layer, input, output)]);
+                let scaled = |input, output| stored(input, output) * self.output_scale(output).size;
+                let weight = |input: usize| match self.gap_of(output) {
+                    _ if layer < last => stored(input, output),
+                    Some(gap) => scaled(input, output) - scaled(input, gap),
+                    None => scaled(input, output),
                 };
                 let factor = |input: usize| f64::from(self.values[shape.input_scaling(input).1]);
                 if from_x {
-                    (0..x_size).map(|i| weight(hidden + i) * factor(i)).collect()
+                    (0..x_size)
+                        .map(|i| weight(hidden + i) * factor(i))
+                        .collect()
                 } else {
                     (0..hidden).map(weight).collect()
                 }
             };
-            spectral_bound((0..shape.sizes[layer + 1]).map(row).collect())
+            let rows = if layer < last {
+                shape.sizes[layer + 1]
+            } else {
+                shape.size
+            };
+            spectral_bound((0..rows).map(row).collect())
         };
         let slope = match activation {
             Activation::Relu | Activation::Tanh => 1.0,
@@ -158,7 +213,11 @@ fn spectral_bound(rows: Vec<Vec<f64>>) -> f64 {
         let column = |j: usize| rows.iter().map(|row| row[j]).collect();
         (0..columns).map(column).collect()
     };
-    let fewer = if columns < rows.len() { transposed(&rows) } else { rows };
+    let fewer = if columns < rows.len() {
+        transposed(&rows)
+    } else {
+        rows
+    };
     let squares = gram(gram(fewer)).into_iter().flatten().map(|v| v * v);
     squares.sum::<f64>().powf(0.125)
 }

@@ -240,7 +240,11 @@ fn z_sizes(engine: &Engine, errors: &Misses) -> Vec<f64> {
             let odd = (0..STARTS).map(|s| gap(s).powi(2)).sum::<f64>() / (4 * STARTS) as f64;
             // An even terminal condition moves twins alike, and from one start all spread is noise.
             let all = errors.row(i).columns(0, 2 * STARTS).variance();
-            if model.has_random_start() { odd.max(0.01 * all) } else { all }
+            if model.has_random_start() {
+                odd.max(0.01 * all)
+            } else {
+                all
+            }
         };
         let largest = errors.iter().map(variance).fold(0.0, f64::max);
         vec![(largest / (model.horizon * model.noise as f64)).sqrt(); model.noise]

@@ -43,7 +43,9 @@ pub(super) fn tolerance(settings: &Settings) -> f64 {
 }
 
 pub(super) fn hidden(model: &Model, settings: &Settings) -> Vec<usize> {
-    let widest = (model.x_size() + 1).max(model.y_size()).max(model.law.field_values().len());
+    let widest = (model.x_size() + 1)
+        .max(model.y_size())
+        .max(model.law.field_values().len());
     let width = match widest {
         0..=12 => 24,
         _ => 32,
@@ -68,17 +70,26 @@ pub(super) fn check(model: &Model, settings: &Settings) -> Result<()> {
 pub(super) fn design(model: &Model, settings: &Settings, restarts: bool) -> Design {
     let hidden = hidden(model, settings);
     let inputs = model.x_size() + 1;
-    let network = |outputs: usize| (outputs > 0).then(|| Shape::new(inputs, &hidden, outputs));
+    let levels = if settings.scheme == Some(Scheme::Euler) {
+        1
+    } else {
+        2
+    };
+    let network = |size: usize, heads| (size > 0).then(|| Shape::new(inputs, &hidden, size, heads));
     // From a fixed start, Y at t = 0 is a constant.
-    let start_hidden = if restarts || model.has_random_start() { &hidden[..] } else { &[] };
+    let start_hidden = if restarts || model.has_random_start() {
+        &hidden[..]
+    } else {
+        &[]
+    };
     Design {
         rows: Rows::of(model),
-        levels: if settings.scheme == Some(Scheme::Euler) { 1 } else { 2 },
+        levels,
         activation: settings.activation.unwrap_or(Activation::Silu),
-        start: Shape::new(inputs, start_hidden, model.y_size()),
-        z: network(usize::from(model.diffuses()) * model.z_size()),
-        field: network(model.law.field_values().len()),
-        terminal_field: network(model.terminal_law.field_values().len()),
+        start: Shape::new(inputs, start_hidden, model.y_size(), levels),
+        z: network(usize::from(model.diffuses()) * model.z_size(), levels),
+        field: network(model.law.field_values().len(), 1),
+        terminal_field: network(model.terminal_law.field_values().len(), 1),
         direct: settings.mean_field == Some(MeanField::Direct),
         coupled: model.is_coupled(),
         restarts,
@@ -99,7 +110,11 @@ pub(super) fn fit_batch(settings: &Settings) -> usize {
 impl Round {
     /// With `solver.stages` given, this is the only round.
     pub fn first(model: &Model, settings: &Settings, stiffness: Stiffness) -> Self {
-        let per_turn = if settings.scheme == Some(Scheme::Euler) { 8.0 } else { 2.0 };
+        let per_turn = if settings.scheme == Some(Scheme::Euler) {
+            8.0
+        } else {
+            2.0
+        };
         let steps = (per_turn * stiffness.turns.max(2.0)).ceil() as usize;
         // One shot can span a growth of about e^3.
         let segments = match stiffness.growth > 3.0 {
@@ -186,9 +201,16 @@ impl Round {
         let has_fields = !(model.law.fields.is_empty() && model.terminal_law.fields.is_empty());
         Self {
             steps,
-            segments: divisors.next().filter(|_| !is_dbdp(settings)).unwrap_or(steps),
+            segments: divisors
+                .next()
+                .filter(|_| !is_dbdp(settings))
+                .unwrap_or(steps),
             particles,
-            labelled: labelled.min(if has_fields { particles } else { particles.max(1) }),
+            labelled: labelled.min(if has_fields {
+                particles
+            } else {
+                particles.max(1)
+            }),
             stages: settings.stages.unwrap_or(self.stages),
             iterations: settings.iterations.unwrap_or(self.iterations),
             fit_iterations: settings.fit_iterations.unwrap_or(self.fit_iterations),
@@ -218,5 +240,8 @@ impl Round {
 pub(super) fn survey_size(model: &Model, settings: &Settings) -> usize {
     let most = (1 << 22) / (model.x_size() + model.z_size());
     let wanted = (3.2 / tolerance(settings).powi(2)) as usize;
-    wanted.min(most).clamp(1 << 14, 1 << 18).next_multiple_of(1024)
+    wanted
+        .min(most)
+        .clamp(1 << 14, 1 << 18)
+        .next_multiple_of(1024)
 }

@@ -134,7 +134,12 @@ impl Solver {
             }
         }
         // A related problem may well have other pair terms, or none.
-        for (law, name) in solver.solution.laws.iter_mut().zip(["field", "terminal_field"]) {
+        for (law, name) in solver
+            .solution
+            .laws
+            .iter_mut()
+            .zip(["field", "terminal_field"])
+        {
             if let Some(network) = &mut law.network
                 && let Ok(related) = saved.network(name, &network.shape)
             {
@@ -148,7 +153,11 @@ impl Solver {
     /// Runs one stage, and at the end of a round decides how to go on. After an error the state
     /// is still that of the last finished stage.
     pub fn next_stage(&mut self) -> Result<()> {
-        let before = (self.solution.clone(), self.progress.clone(), self.witnessed.clone());
+        let before = (
+            self.solution.clone(),
+            self.progress.clone(),
+            self.witnessed.clone(),
+        );
         let Err(error) = self.stage_and_decide() else {
             return Ok(());
         };
@@ -186,7 +195,10 @@ impl Solver {
             self.rescale(&outcome, is_over);
         }
         if is_over {
-            let next = self.progress.round.after_warm_up(&self.engine.model, &self.settings);
+            let next = self
+                .progress
+                .round
+                .after_warm_up(&self.engine.model, &self.settings);
             self.begin_round(next)?;
         }
         Ok(())
@@ -201,7 +213,8 @@ impl Solver {
         let (engine, queue, settings) = (&self.engine, &mut self.queue, &self.settings);
         let (round, within) = (&self.progress.round, self.progress.round_stages);
         let number = self.progress.stages.len() + 1;
-        let rate = |done: f64| round.rate_at(settings, (within as f64 + done) / round.stages as f64);
+        let rate =
+            |done: f64| round.rate_at(settings, (within as f64 + done) / round.stages as f64);
         let descent = |updates: &mut usize, count: usize| {
             *updates += count;
             Descent {
@@ -249,14 +262,20 @@ impl Solver {
         let mut laws = [Summary::default(), Summary::default()];
         if let Some(census) = census {
             health::check_paths(model, &census.population.spreads(queue)?, number)?;
-            laws = [census.summary(queue, engine, RUNNING)?, census.summary(queue, engine, TERMINAL)?];
+            laws = [
+                census.summary(queue, engine, RUNNING)?,
+                census.summary(queue, engine, TERMINAL)?,
+            ];
             health::check_laws(model, &laws, number)?;
         }
         let testimony = workspace.witness.testimony(queue, engine)?;
         health::check_paths(model, &testimony.spreads, number)?;
         health::check_misses(model, &testimony.misses[resident.segments - 1], number)?;
-        let distance = (!self.witnessed.is_empty())
-            .then(|| workspace.witness.distance(queue, engine, &testimony, &self.witnessed));
+        let distance = (!self.witnessed.is_empty()).then(|| {
+            workspace
+                .witness
+                .distance(queue, engine, &testimony, &self.witnessed)
+        });
         let distance = distance.transpose()?;
         self.solution.download(queue, &resident)?;
         for segment in &mut self.solution.segments {
@@ -276,7 +295,11 @@ impl Solver {
         let (engine, round) = (&self.engine, &self.progress.round);
         let needs = Needs {
             particles: round.particles,
-            labelled: if engine.design.direct { 0 } else { round.labelled },
+            labelled: if engine.design.direct {
+                0
+            } else {
+                round.labelled
+            },
             banked: BANKED,
             ..Needs::default()
         };
@@ -301,11 +324,17 @@ impl Solver {
                 *bound = bound.max(network.lipschitz(design.activation));
             }
         }
-        let Testimony { spreads, misses, .. } = &outcome.testimony;
+        let Testimony {
+            spreads, misses, ..
+        } = &outcome.testimony;
         let y0 = &spreads[0][4 * design.rows.x..][..self.engine.model.y_size()];
         let done = progress.stages.len();
         let earlier = progress.stages.last().map_or(0, |stage| stage.iterations);
-        let sweeps = if plan::is_dbdp(&self.settings) { round.segments } else { 1 };
+        let sweeps = if plan::is_dbdp(&self.settings) {
+            round.segments
+        } else {
+            1
+        };
         progress.stages.push(Stage {
             stage: done + 1,
             round: progress.round_number,
@@ -378,7 +407,12 @@ impl Solver {
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
-        checkpoint::save(&self.engine, &self.solution, &self.progress, &self.witnessed)
+        checkpoint::save(
+            &self.engine,
+            &self.solution,
+            &self.progress,
+            &self.witnessed,
+        )
     }
 
     /// Every setting, with the present round's value where the user gave none.
@@ -401,7 +435,9 @@ impl Solver {
             activation: Some(progress.activation),
             learning_rate: Some(round.rate),
             schedule: given.schedule.clone().or(Some(Schedule::Cosine)),
-            damping: given.damping.or(Some(last.map_or(0.0, |stage| stage.damping))),
+            damping: given
+                .damping
+                .or(Some(last.map_or(0.0, |stage| stage.damping))),
             storage: Some(self.engine.storage),
             seed: Some(self.engine.seed),
         }
@@ -420,7 +456,14 @@ impl Solver {
         let mut stream = engine.stream(Purpose::Survey, 0);
         stream.seed = seed.unwrap_or(stream.seed);
         let (sample, stage) = ((particles, stream), self.progress.stages.len());
-        survey::survey(&mut self.queue, engine, &self.solution, sample, exact, stage)
+        survey::survey(
+            &mut self.queue,
+            engine,
+            &self.solution,
+            sample,
+            exact,
+            stage,
+        )
     }
 
     /// The solution at the times `t` and the rows of `x`.
@@ -458,14 +501,21 @@ fn begin(
         growth: found.growth.max(2.0 * retries as f64) * caution.sqrt(),
     };
     let mut round = Round::first(model, settings, stiffness);
-    round.rate = settings.learning_rate.unwrap_or(round.rate / caution.sqrt());
+    round.rate = settings
+        .learning_rate
+        .unwrap_or(round.rate / caution.sqrt());
     if round.segments > 1 && !engine.design.restarts {
         engine = self::engine(&gpu, model, settings, true)?;
         guess = pilot::first_guess(queue, &engine, sample_size)?.0;
     }
     memory::check(&gpu, model, &engine.design, &round)?;
     if round.warm_up {
-        memory::check(&gpu, model, &engine.design, &round.after_warm_up(model, settings))?;
+        memory::check(
+            &gpu,
+            model,
+            &engine.design,
+            &round.after_warm_up(model, settings),
+        )?;
     }
     let (solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
         Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {

@@ -4,9 +4,7 @@ use super::engine::Engine;
 use super::solution::Resident;
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{
-    Block, Cloud, Grid, Keep, Noise, Origin, Spread, Stream, Tape, Totals,
-};
+use crate::kernels::{Block, Cloud, Grid, Keep, Noise, Origin, Spread, Stream, Tape, Totals};
 
 /// The most particles in one block, which bounds the scratch space that all blocks share.
 const BLOCK: usize = 1 << 16;
@@ -139,7 +137,11 @@ impl Population {
     ) -> Result<()> {
         self.start(queue, engine, solution, stream)?;
         for (index, tape) in self.tapes.iter().enumerate() {
-            engine.look(queue, solution, &engine.pass(solution, tape, &self.noise, 0))?;
+            engine.look(
+                queue,
+                solution,
+                &engine.pass(solution, tape, &self.noise, 0),
+            )?;
             self.measure_misses(queue, engine, solution, index, solution.segments - 1)?;
         }
         self.measure_spreads(queue, engine, 0)

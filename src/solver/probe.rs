@@ -145,5 +145,7 @@ pub(super) fn extrapolate(engine: &Engine, values: &DMatrix<f64>) -> DMatrix<f64
     let (levels, weights) = (engine.design.levels, engine.design.level_weights());
     let paths = values.ncols() / levels;
     let weighted = (0..levels).map(|level| values.columns(level * paths, paths) * weights[level]);
-    weighted.fold(DMatrix::zeros(values.nrows(), paths), |sum, term| sum + term)
+    weighted.fold(DMatrix::zeros(values.nrows(), paths), |sum, term| {
+        sum + term
+    })
 }

@@ -46,7 +46,9 @@ impl Regression {
         let fit = Fit::new(gpu, engine.design.activation, shape, batch.max(PASS_ROWS))?;
         let batch = batch.min(fit.rows);
         let products = [fit.product(batch)];
-        let job = engine.gradient.job(gpu, &products, &fit.traces, &fit.deltas)?;
+        let job = engine
+            .gradient
+            .job(gpu, &products, &fit.traces, &fit.deltas)?;
 
         let (point, width) = (4 * shape.inputs, 4 * (shape.inputs + shape.outputs));
         let mut graph = Graph::default();
@@ -130,16 +132,21 @@ impl Regression {
         (labels, rows): (&Array, Range<usize>),
         totals: &Totals,
     ) -> Result<()> {
-        self.errors(queue, net, (labels, rows.clone()), |queue, errors, among| {
-            let weighting = Weighting {
-                weights: [1.0 / rows.len() as f64, 0.0],
-                continuing: among.start > rows.start,
-                ..Weighting::even(among.len())
-            };
-            let (source, cell) = (errors.rows(totals.quads), totals.cell(0, 0));
-            let moments = &engine.moments;
-            moments.run(queue, source, totals.quads, weighting, cell)
-        })
+        self.errors(
+            queue,
+            net,
+            (labels, rows.clone()),
+            |queue, errors, among| {
+                let weighting = Weighting {
+                    weights: [1.0 / rows.len() as f64, 0.0],
+                    adding: among.start > rows.start,
+                    ..Weighting::even(among.len())
+                };
+                let (source, cell) = (errors.rows(totals.quads), totals.cell(0, 0));
+                let moments = &engine.moments;
+                moments.run(queue, source, totals.quads, weighting, cell)
+            },
+        )
     }
 
     /// Fills `damped` with the labels, moved by the share `damping` towards the network's outputs.

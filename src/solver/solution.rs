@@ -88,7 +88,11 @@ impl Solution {
             all.push((format!("start.{index}"), &segment.start));
             all.extend(segment.z.iter().map(|z| (format!("z.{index}"), z)));
         }
-        let rest = self.laws.iter().map(|law| &law.network).chain([&self.value]);
+        let rest = self
+            .laws
+            .iter()
+            .map(|law| &law.network)
+            .chain([&self.value]);
         for (name, network) in ["field", "terminal_field", "value"].into_iter().zip(rest) {
             all.extend(network.iter().map(|network| (name.to_owned(), network)));
         }
@@ -110,6 +114,9 @@ impl Solution {
         finer.steps = steps;
         let parent = |index: usize| self.segments[index * self.segments.len() / segments].clone();
         finer.segments = (0..segments).map(parent).collect();
+        finer
+            .networks_mut()
+            .for_each(|network| network.refine(factor));
 
         let (law, finer_law) = (&self.laws[RUNNING], &mut finer.laws[RUNNING]);
         let width = law.moments.len() / (2 * self.steps + 1);

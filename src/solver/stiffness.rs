@@ -88,7 +88,9 @@ fn linearised(
     // Follow an error in Y for up to eight turns, and extend its growth to the horizon.
     let share = (8.0 / turns).min(1.0);
     let dt = share * horizon / STEPS as f64;
-    let mut error: Vec<f64> = (0..size).map(|i| f64::from(i >= x_size) * uneven(i)).collect();
+    let mut error: Vec<f64> = (0..size)
+        .map(|i| f64::from(i >= x_size) * uneven(i))
+        .collect();
     normalise(&mut error);
     let mut growth = 0.0;
     for _ in 0..STEPS {

@@ -44,7 +44,10 @@ impl Gauge {
     ) -> Result<Vec<f32>> {
         let (quads, mut sample) = (self.map.quads, Vec::new());
         for (index, block) in cloud.blocks.iter().enumerate().filter(|_| quads > 0) {
-            let (values, tables) = (cloud.scratch.rows(quads), [block.records(), block.sums(), moments]);
+            let (values, tables) = (
+                cloud.scratch.rows(quads),
+                [block.records(), block.sums(), moments],
+            );
             self.map.run(queue, cloud.rows_of(block), &tables, values)?;
             let weightings = [cloud.weighting(index), cloud.fine_weighting(index)];
             for (totals, weighting) in self.totals.iter().zip(weightings) {
@@ -112,11 +115,15 @@ impl<'a> Comparison<'a> {
             // A reference that is not finite on these paths gives no figure.
             let root = |square: f64| Some(square.sqrt()).filter(|root| root.is_finite());
             let y = |rows: &[Vec<Spread>], of: fn(&Spread) -> f64| {
-                root(mean(rows, variable.range.clone(), of)).filter(|_| self.exact.y[index].is_some())
+                root(mean(rows, variable.range.clone(), of))
+                    .filter(|_| self.exact.y[index].is_some())
             };
             // No step uses Z at the horizon.
             let z = |column: usize| mean(&fine[..fine.len() - 1], column..column + 1, |s| s.mean);
-            let (gap, size) = (z(model.y_size() + 2 * index), z(model.y_size() + 2 * index + 1));
+            let (gap, size) = (
+                z(model.y_size() + 2 * index),
+                z(model.y_size() + 2 * index + 1),
+            );
             let entries = (variable.range.len() * model.noise) as f64;
             let z = root(gap / if size > 0.0 { size } else { entries });
             Errors {
@@ -159,10 +166,16 @@ pub(super) fn survey(
     let population = Population::new(engine, steps, solution.segments.len(), needs)?;
     let block = &population.cloud.blocks[0];
     let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
-    let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(64) & !1).min(block.particles);
+    let kept = SAMPLE_PATHS
+        .min((SAMPLE_VALUES / per_path).max(64) & !1)
+        .min(block.particles);
 
     // Moments that read pair sums would cost the square of the population: take the solve's own.
-    let reads_moments = model.graph.inputs(&roots).iter().any(|i| matches!(i, Input::Moment(_)));
+    let reads_moments = model
+        .graph
+        .inputs(&roots)
+        .iter()
+        .any(|i| matches!(i, Input::Moment(_)));
     let is_fresh = reads_moments && !averages.is_nested();
     let fresh = Totals::new(gpu, 1, averages.moments.quads)?;
     let (mut records, mut values) = (Vec::new(), Vec::new());
@@ -178,7 +191,9 @@ pub(super) fn survey(
             let (averages, totals) = (&comparison.averages, &comparison.moments);
             averages.measure(queue, cloud, None, 0, totals, 0)?;
             let moments = totals.means().repeat(0);
-            comparison.gauge.measure(queue, engine, (cloud, node), moments, 0)?;
+            comparison
+                .gauge
+                .measure(queue, engine, (cloud, node), moments, 0)?;
         }
         Ok(())
     };
@@ -195,29 +210,55 @@ pub(super) fn survey(
         samples: values,
     };
     let mut variables = Vec::new();
-    for (first, list) in [(0, &model.forward), (4 * engine.design.rows.x, &model.backward)] {
+    for (first, list) in [
+        (0, &model.forward),
+        (4 * engine.design.rows.x, &model.backward),
+    ] {
         for variable in list {
-            variables.push(states.series(&variable.name, first + variable.range.start, variable.range.len()));
+            variables.push(states.series(
+                &variable.name,
+                first + variable.range.start,
+                variable.range.len(),
+            ));
         }
     }
     let mut first = 0;
     for quantity in &model.observed {
-        observations.check(&quantity.name, first..first + quantity.values.len(), resident.dt, stage)?;
+        observations.check(
+            &quantity.name,
+            first..first + quantity.values.len(),
+            resident.dt,
+            stage,
+        )?;
         variables.push(observations.series(&quantity.name, first, quantity.values.len()));
         first += quantity.values.len();
     }
     let cost = model.cost.map(|cost| {
         observations.check("objective.running", first..first + 1, resident.dt, stage)?;
-        let terminal = terminal_cost(queue, engine, &resident, &population.cloud, cost.terminal, kept)?;
+        let terminal = terminal_cost(
+            queue,
+            engine,
+            &resident,
+            &population.cloud,
+            cost.terminal,
+            kept,
+        )?;
         terminal.check("objective.terminal", 0..1, 0.0, stage)?;
         let running = observations.series("", first, 1);
-        Ok(expected_cost(&running, &terminal.series("", 0, 1), resident.dt, particles))
+        Ok(expected_cost(
+            &running,
+            &terminal.series("", 0, 1),
+            resident.dt,
+            particles,
+        ))
     });
     let cost = cost.transpose()?;
     let errors = comparison.map(|comparison| comparison.errors(queue, model));
     Ok(Survey {
         particles,
-        times: (0..=steps).map(|node| model.horizon * node as f64 / steps as f64).collect(),
+        times: (0..=steps)
+            .map(|node| model.horizon * node as f64 / steps as f64)
+            .collect(),
         variables,
         cost,
         errors: errors.transpose()?.unwrap_or_default(),
@@ -246,14 +287,21 @@ impl Columns {
             size,
             mean: over_time(|spread| spread.mean),
             std: over_time(Spread::std),
-            paths: (0..self.samples[0].len() / width).flat_map(path).copied().collect(),
+            paths: (0..self.samples[0].len() / width)
+                .flat_map(path)
+                .copied()
+                .collect(),
         }
     }
 
     fn check(&self, name: &str, columns: Range<usize>, dt: f64, stage: usize) -> Result<()> {
         let mut nodes = self.spreads.iter();
         match nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound)) {
-            Some(node) => Err(health::diverged(&format!("`{name}`"), node as f64 * dt, stage)),
+            Some(node) => Err(health::diverged(
+                &format!("`{name}`"),
+                node as f64 * dt,
+                stage,
+            )),
             None => Ok(()),
         }
     }
@@ -313,13 +361,22 @@ fn expected_cost(running: &Series, terminal: &Series, dt: f64, particles: usize)
         (false, false) => dt,
     };
     let integral = |values: &mut dyn Iterator<Item = f64>| -> f64 {
-        values.enumerate().map(|(node, value)| weight(node) * value).sum()
+        values
+            .enumerate()
+            .map(|(node, value)| weight(node) * value)
+            .sum()
     };
     let mean = integral(&mut running.mean.iter().map(|row| row[0])) + terminal.mean[0][0];
     let paths = running.paths.chunks(steps + 1).zip(&terminal.paths);
-    let costs = paths.map(|(path, &end)| integral(&mut path.iter().map(|&v| v.into())) + f64::from(end));
+    let costs =
+        paths.map(|(path, &end)| integral(&mut path.iter().map(|&v| v.into())) + f64::from(end));
     let costs: Vec<f64> = costs.collect();
-    let twins = costs.chunks(2).map(|twins| twins.iter().sum::<f64>() / twins.len() as f64);
+    let twins = costs
+        .chunks(2)
+        .map(|twins| twins.iter().sum::<f64>() / twins.len() as f64);
     let twins = nalgebra::DVector::from_iterator(costs.len().div_ceil(2), twins);
-    (mean, (twins.variance() / particles.div_ceil(2) as f64).sqrt())
+    (
+        mean,
+        (twins.variance() / particles.div_ceil(2) as f64).sqrt(),
+    )
 }

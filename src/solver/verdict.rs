@@ -23,7 +23,11 @@ pub(super) fn work(engine: &Engine, round: &Round) -> f64 {
     let training = (round.iterations * round.batch) as f64 * slabs * 3.0 * row;
     let dispatches = (round.iterations * round.segments + round.fit_iterations) as f64 * 1e7;
     let averages = &engine.laws[0].averages;
-    let targets = if averages.is_nested() { 2 * round.particles } else { round.labelled };
+    let targets = if averages.is_nested() {
+        2 * round.particles
+    } else {
+        round.labelled
+    };
     let per_particle = slabs * (row + 0.2 * targets as f64 * averages.pair_flops());
     let census = f64::from(engine.has_mean_field()) * round.particles as f64 * per_particle;
     round.stages as f64 * (training + dispatches + census)
@@ -40,12 +44,17 @@ pub(super) fn decide(
     let allowed = tolerance * audit.y_size;
     // With no mean field there is no fixed point to reach.
     let distance = progress.stages.last().and_then(|stage| stage.law_distance);
-    let is_settled = !engine.has_mean_field() || distance.is_some_and(|d| d <= tolerance.max(0.002));
+    let is_settled =
+        !engine.has_mean_field() || distance.is_some_and(|d| d <= tolerance.max(0.002));
     let converged = error.initial <= allowed && is_settled;
 
     if !converged {
         let unsettled = Estimate {
-            mean_field: if is_settled { error.mean_field } else { error.mean_field.max(allowed) },
+            mean_field: if is_settled {
+                error.mean_field
+            } else {
+                error.mean_field.max(allowed)
+            },
             ..error
         };
         let budget = MOST_WORK * (plan::TOLERANCE / tolerance).max(1.0);
@@ -60,7 +69,9 @@ pub(super) fn decide(
     Decision::Stop(Verdict {
         converged,
         advice: (!converged).then(|| advice(settings, progress, &error, allowed, is_settled)),
-        estimates: variables.map(|variable| audit.over(variable.range.clone())).collect(),
+        estimates: variables
+            .map(|variable| audit.over(variable.range.clone()))
+            .collect(),
         relative_error: error.initial / audit.y_size.max(1e-30),
         tolerance,
     })
@@ -82,7 +93,9 @@ fn advice(
             _ => "",
         };
         let steps = round.steps;
-        remedies.push(format!("The time step is too long: raise `solver.steps` from {steps}{or_scheme}."));
+        remedies.push(format!(
+            "The time step is too long: raise `solver.steps` from {steps}{or_scheme}."
+        ));
     }
     if is_large(error.training) {
         remedies.push(format!(

@@ -167,7 +167,7 @@ impl Distance {
             runs: 2,
             run_length: count,
             weights,
-            continuing: false,
+            adding: false,
         };
         let pairs = &self.pairs;
         pairs.run(queue, points, 2 * count, points, sources, sums.rows(1))?;
