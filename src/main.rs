@@ -1,1 +1,5 @@
-fn main() {}
+//! The `mvbsde` command.
+
+fn main() -> std::process::ExitCode {
+    mvbsde::cli::main()
+}

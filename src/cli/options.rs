@@ -1,0 +1,68 @@
+//! Arguments that several commands share.
+
+use std::path::PathBuf;
+
+use clap::Args;
+
+use crate::Result;
+use crate::gpu::Gpu;
+use crate::problem::Problem;
+
+/// A key of the problem file and the text of its new value.
+pub type Assignment = (String, String);
+
+#[derive(Args)]
+pub struct ProblemOptions {
+    /// A problem file, or the name of a built-in example
+    pub problem: PathBuf,
+
+    /// Change any path in the file (solver.steps=40, horizon=2) or a param (d=5)
+    #[arg(long, value_name = "KEY=VALUE", value_parser = assignment)]
+    pub set: Vec<Assignment>,
+}
+
+impl ProblemOptions {
+    /// The problem, with `--set` and then `more` applied.
+    pub fn load(&self, more: &[Assignment]) -> Result<Problem> {
+        Problem::load_with(&self.problem, self.changes(more))
+    }
+
+    pub fn changes<'a>(
+        &'a self,
+        more: &'a [Assignment],
+    ) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let all = self.set.iter().chain(more);
+        all.map(|(key, value)| (key.as_str(), value.as_str()))
+    }
+}
+
+#[derive(Args)]
+pub struct AdapterOption {
+    /// The GPU to use: its number in `mvbsde devices`, or a part of its name
+    #[arg(long, value_name = "NAME")]
+    pub adapter: Option<String>,
+}
+
+impl AdapterOption {
+    pub fn open(&self) -> Result<Gpu> {
+        Gpu::open(self.adapter.as_deref())
+    }
+}
+
+pub fn assignment(text: &str) -> std::result::Result<Assignment, String> {
+    match text
+        .split_once('=')
+        .map(|(key, value)| (key.trim(), value.trim()))
+    {
+        Some((key, value)) if !key.is_empty() => Ok((key.to_owned(), value.to_owned())),
+        _ => Err("write a key, `=` and a value, as in solver.steps=40".to_owned()),
+    }
+}
+
+/// A count of at least 1, which may be written as `1e6` or `1_000_000`.
+pub fn count(text: &str) -> std::result::Result<usize, String> {
+    let number = text.replace('_', "").parse::<f64>().ok();
+    let number = number.filter(|number| (1.0..=1e15).contains(number) && number.fract() == 0.0);
+    let count = number.and_then(|number| usize::try_from(number as u64).ok());
+    count.ok_or_else(|| "write a whole number of at least 1".to_owned())
+}

@@ -1,0 +1,146 @@
+//! A finished solve, on the device and ready for use.
+
+use std::fmt;
+use std::path::Path;
+
+use super::folder::{Folder, MODEL};
+use super::history::History;
+use super::model_file::ModelFile;
+use super::outcome::{Outcome, Population};
+use super::record::{Record, expect_run, read_outcome};
+use super::values::{self, Values};
+use super::writer::Writer;
+use crate::gpu::Gpu;
+use crate::problem::Problem;
+use crate::solver::{Cancel, Solver, Stage};
+use crate::{Error, Result};
+
+/// The solution of a problem: from [`Solve::run`](crate::Solve::run), or from a run's folder.
+pub struct Solution {
+    problem: Problem,
+    solver: Solver,
+    history: History,
+    outcome: Outcome,
+}
+
+impl Solution {
+    pub(super) fn new(
+        problem: Problem,
+        solver: Solver,
+        history: History,
+        outcome: Outcome,
+    ) -> Self {
+        Self {
+            problem,
+            solver,
+            history,
+            outcome,
+        }
+    }
+
+    /// Opens the folder of a finished run, on any adapter.
+    ///
+    /// # Errors
+    /// [`Error::Input`] if the run is unfinished or diverged, or one of its files is damaged.
+    pub fn load(gpu: &Gpu, folder: impl AsRef<Path>) -> Result<Self> {
+        Self::open(gpu, folder.as_ref(), Cancel::default())
+    }
+
+    pub(crate) fn open(gpu: &Gpu, folder: &Path, cancel: Cancel) -> Result<Self> {
+        expect_run(folder)?;
+        let place = folder.display();
+        if read_outcome(folder)?.is_some_and(|found| !found.has_solution()) {
+            return Err(Error::Input(format!(
+                "the run in {place} diverged, so it has no solution. Its result.json says why."
+            )));
+        }
+        let saved = ModelFile::read(&folder.join(MODEL))?;
+        let record = Record::read_for(folder, saved.identity.to_problem(folder)?)?;
+        let (model, settings) = (record.problem.model(), record.problem.settings());
+        let solver = Solver::resume(gpu, model, settings, cancel, &saved.checkpoint)?;
+        match record.outcome.filter(|_| solver.verdict().is_some()) {
+            Some(outcome) => Ok(Self::new(record.problem, solver, record.history, outcome)),
+            None => Err(Error::Input(format!(
+                "the run in {place} is unfinished. Finish it with `mvbsde solve {place} --resume`."
+            ))),
+        }
+    }
+
+    /// Writes a whole run's folder, as `mvbsde solve` does.
+    ///
+    /// # Errors
+    /// [`Error::Input`] if the folder already holds a run, is in use or cannot be written.
+    pub fn save(&self, folder: impl AsRef<Path>) -> Result<()> {
+        let folder = Folder::lock(folder.as_ref())?;
+        folder.expect_no_run("Choose another folder.")?;
+        self.save_in(&folder)
+    }
+
+    /// Writes a folder that the caller has locked, in place of any run there.
+    pub(crate) fn save_in(&self, folder: &Folder) -> Result<()> {
+        let writer = Writer::new(folder, &self.problem)?;
+        writer.save_end(Some(&self.solver), &self.history, &self.outcome)
+    }
+
+    /// The problem that this solves.
+    pub fn problem(&self) -> &Problem {
+        &self.problem
+    }
+
+    /// The verdict, the error estimate, and the statistics of a population.
+    pub fn outcome(&self) -> &Outcome {
+        &self.outcome
+    }
+
+    /// The stages of fictitious play that led here.
+    pub fn stages(&self) -> &[Stage] {
+        self.solver.stages()
+    }
+
+    /// Y, Z, the mean-field terms, the controls and the observed quantities at given points.
+    ///
+    /// `t` has one time per point, and `x` one row per point: the components of the forward
+    /// variables, in the order of the problem file.
+    ///
+    /// # Errors
+    /// [`Error::Input`] if the sizes do not match, or a point is outside the horizon or not
+    /// finite. [`Error::Diverged`] if a value at some point is not finite.
+    pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<Values> {
+        values::check_points(self.problem.model(), t, x)?;
+        let found = match t {
+            [] => Default::default(),
+            _ => self.solver.evaluate(t, x)?,
+        };
+        Values::new(self.problem.model(), found)
+    }
+
+    /// Runs a fresh population of any size under this solution. One `seed` gives one population.
+    ///
+    /// # Errors
+    /// [`Error::Input`] if there are no particles or too many for the device, and
+    /// [`Error::Diverged`] if their paths blow up.
+    pub fn simulate(&mut self, particles: usize, seed: u64) -> Result<Population> {
+        if particles == 0 {
+            return Err(Error::Input(
+                "a population needs at least 1 particle.".into(),
+            ));
+        }
+        let exact = self.problem.exact();
+        let survey = self.solver.survey(Some(particles), Some(seed), exact)?;
+        Population::from_survey(self.problem.model(), survey)
+    }
+
+    /// Makes `population` the one that the outcome reports and a saved folder holds.
+    pub(crate) fn set_population(&mut self, population: Population) {
+        self.outcome.population = population;
+    }
+}
+
+impl fmt::Debug for Solution {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let mut fields = formatter.debug_struct("Solution");
+        fields.field("name", &self.outcome.name);
+        fields.field("status", &self.outcome.status);
+        fields.finish_non_exhaustive()
+    }
+}

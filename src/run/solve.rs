@@ -1,0 +1,280 @@
+//! One solve from start to end: fresh, resumed or warm-started, with or without a folder.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use super::folder::{Folder, MODEL};
+use super::history::History;
+use super::model_file::ModelFile;
+use super::outcome::{Outcome, Population, Seconds, named_errors};
+use super::record::{expect_run, read_history, read_outcome};
+use super::solution::Solution;
+use super::writer::Writer;
+use crate::gpu::Gpu;
+use crate::problem::Problem;
+use crate::solver::{Cancel, Checkpoint, Solver, Stage};
+use crate::{Error, Result};
+
+/// The population on which errors are tracked after each stage.
+const TRACKED_PARTICLES: usize = 4096;
+
+/// What to do with a run that a folder already holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Existing {
+    /// Leave it alone, and return an error.
+    #[default]
+    Refuse,
+    /// Carry it on from its last stage, to the same bits as if it had never stopped. It must be a
+    /// run of the same problem. A finished run is opened as it is.
+    Resume,
+    /// Replace it, once the first new stage is done.
+    Replace,
+}
+
+/// A solve and its options. Nothing happens until [`Solve::run`].
+///
+/// ```
+/// use mvbsde::{Cancel, Error, Gpu, Problem, Solve};
+///
+/// let gpu = Gpu::new()?;
+/// let problem = Problem::example("sine")?.set("d", "2")?;
+/// # let problem = problem.set("solver.iterations", "5")?;
+/// let cancel = Cancel::default();
+/// let stopped = Solve::new(&gpu, &problem)
+///     .cancel(cancel.clone())
+///     .on_stage(|stage| {
+///         println!("stage {}: loss {}", stage.stage, stage.loss);
+///         cancel.cancel();
+///     })
+///     .run();
+/// assert!(matches!(stopped, Err(Error::Interrupted)));
+/// # Ok::<(), Error>(())
+/// ```
+#[must_use = "a solve starts only with `run`"]
+pub struct Solve<'a> {
+    gpu: &'a Gpu,
+    problem: &'a Problem,
+    folder: Option<(PathBuf, Existing)>,
+    start_from: Option<PathBuf>,
+    track_errors: bool,
+    cancel: Cancel,
+    on_stage: Box<dyn FnMut(&Stage) + 'a>,
+}
+
+impl<'a> Solve<'a> {
+    /// A solve that writes no files and reports no progress.
+    pub fn new(gpu: &'a Gpu, problem: &'a Problem) -> Self {
+        Self {
+            gpu,
+            problem,
+            folder: None,
+            start_from: None,
+            track_errors: false,
+            cancel: Cancel::default(),
+            on_stage: Box::new(|_| {}),
+        }
+    }
+
+    /// Keeps the run in this folder, with a checkpoint after each stage.
+    pub fn folder(mut self, path: impl Into<PathBuf>, existing: Existing) -> Self {
+        self.folder = Some((path.into(), existing));
+        self
+    }
+
+    /// Starts from the networks in the folder of a related problem, which has the same sizes.
+    pub fn start_from(mut self, path: impl Into<PathBuf>) -> Self {
+        self.start_from = Some(path.into());
+        self
+    }
+
+    /// Measures the errors against the problem's `exact` after each stage, for `stages.csv`.
+    /// The time that this takes is left out of the reported seconds.
+    pub fn track_errors(mut self, track: bool) -> Self {
+        self.track_errors = track;
+        self
+    }
+
+    /// Makes the solve, and later work on its solution, stop once `cancel` is set.
+    pub fn cancel(mut self, cancel: Cancel) -> Self {
+        self.cancel = cancel;
+        self
+    }
+
+    /// Calls `callback` after each stage, once that stage is saved.
+    pub fn on_stage(mut self, callback: impl FnMut(&Stage) + 'a) -> Self {
+        self.on_stage = Box::new(callback);
+        self
+    }
+
+    /// Solves the problem. A solution that misses its tolerance is no error: see
+    /// [`Outcome::status`].
+    ///
+    /// # Errors
+    /// [`Error::Diverged`] if the equations blow up, [`Error::Interrupted`] once cancelled,
+    /// [`Error::Device`] if the GPU fails, and [`Error::Input`] if a folder cannot be used.
+    pub fn run(mut self) -> Result<Solution> {
+        match self.folder.take() {
+            Some((path, existing)) => self.run_in(&Folder::lock(&path)?, existing),
+            None => self.solve(None, History::default(), None),
+        }
+    }
+
+    /// Solves in a folder that the caller has locked.
+    pub(crate) fn run_in(self, folder: &Folder, existing: Existing) -> Result<Solution> {
+        let path = folder.path();
+        folder.expect_no_sweep()?;
+        match existing {
+            Existing::Refuse => folder.expect_no_run(
+                "Add --resume to carry it on or --force to replace it, or choose another folder.",
+            )?,
+            Existing::Replace => {}
+            Existing::Resume if path.join(MODEL).exists() => return self.resume(folder),
+            // One that diverged in its first stage never had a checkpoint, so it has none to lose.
+            Existing::Resume if read_outcome(path)?.is_some_and(|found| found.stages == 0) => {}
+            Existing::Resume => folder.expect_no_run(
+                "It has no model.safetensors to resume from. Use --force to solve it afresh.",
+            )?,
+        }
+        let writer = Writer::new(folder, self.problem)?;
+        self.solve(Some(writer), History::default(), None)
+    }
+
+    fn resume(self, folder: &Folder) -> Result<Solution> {
+        let path = folder.path();
+        let saved = ModelFile::read(&path.join(MODEL))?;
+        saved.identity.expect_same(self.problem, path)?;
+        if read_outcome(path)?.is_some_and(|found| found.has_solution()) {
+            return Solution::open(self.gpu, path, self.cancel);
+        }
+        // The caller may have given problem.json, whose filled-in settings would no longer adapt.
+        let problem = &saved.identity.to_problem(path)?;
+        let solve = Solve { problem, ..self };
+        let writer = Writer::resume(folder, problem, saved.identity);
+        solve.solve(Some(writer), read_history(path)?, Some(&saved.checkpoint))
+    }
+
+    fn solve(
+        mut self,
+        mut writer: Option<Writer>,
+        mut history: History,
+        resumed: Option<&Checkpoint>,
+    ) -> Result<Solution> {
+        let problem = self.problem;
+        let settings = serde_json::json!(problem.settings());
+        let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
+        let mut clock = Clock::start(self.gpu, history.seconds());
+
+        let finished = self.start(resumed).and_then(|mut solver| {
+            history.align(solver.stages());
+            outcome.settings = serde_json::json!(solver.settings());
+            while solver.verdict().is_none() {
+                self.next_stage(&mut solver, &mut history, &mut clock, writer.as_mut())?;
+                outcome.settings = serde_json::json!(solver.settings());
+            }
+            let survey = solver.survey(None, None, problem.exact())?;
+            outcome.population = Population::from_survey(problem.model(), survey)?;
+            Ok(solver)
+        });
+        outcome.stages = history.rows.len();
+        outcome.seconds = clock.seconds();
+
+        match finished {
+            Ok(solver) => {
+                let verdict = solver.verdict().expect("the stages end with a verdict");
+                outcome.set_verdict(problem.model(), verdict);
+                if let Some(writer) = writer {
+                    writer.save_end(Some(&solver), &history, &outcome)?;
+                }
+                Ok(Solution::new(problem.clone(), solver, history, outcome))
+            }
+            Err(Error::Diverged(mut why)) => {
+                outcome.advice = Some(why.clone());
+                if let Some(Err(also)) = writer.map(|it| it.save_end(None, &history, &outcome)) {
+                    why += &format!("\nAlso, {also}");
+                }
+                Err(Error::Diverged(why))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    fn start(&self, resumed: Option<&Checkpoint>) -> Result<Solver> {
+        let (model, settings) = (self.problem.model(), self.problem.settings());
+        let cancel = self.cancel.clone();
+        match (resumed, &self.start_from) {
+            (Some(checkpoint), _) => Solver::resume(self.gpu, model, settings, cancel, checkpoint),
+            (None, Some(folder)) => {
+                expect_run(folder)?;
+                let related = ModelFile::read(&folder.join(MODEL))?;
+                Solver::start_from(self.gpu, model, settings, cancel, &related.checkpoint)
+            }
+            (None, None) => Solver::new(self.gpu, model, settings, cancel),
+        }
+    }
+
+    fn next_stage(
+        &mut self,
+        solver: &mut Solver,
+        history: &mut History,
+        clock: &mut Clock,
+        writer: Option<&mut Writer>,
+    ) -> Result<()> {
+        solver.next_stage()?;
+        let stage = solver.stages().last().expect("a stage has ended").clone();
+        let seconds = clock.seconds().total;
+
+        let exact = self.problem.exact().filter(|_| self.track_errors);
+        let survey = |exact| clock.paused(|| solver.survey(Some(TRACKED_PARTICLES), None, exact));
+        let tracked = exact.map(Some).map(survey).transpose();
+        let survey = tracked.as_ref().ok().and_then(Option::as_ref);
+        let errors = survey.map(|survey| named_errors(self.problem.model(), survey));
+        history.push(&stage, seconds, &errors.unwrap_or_default());
+
+        // The stage is done, so it is kept even if the tracking was interrupted.
+        if let Some(writer) = writer {
+            writer.save_stage(solver, history)?;
+        }
+        (self.on_stage)(&stage);
+        tracked.map(drop)
+    }
+}
+
+/// The wall time and compile time of one solve.
+struct Clock<'a> {
+    gpu: &'a Gpu,
+    started: Instant,
+    /// What turns the stopwatch's and the GPU's readings into this solve's times.
+    offset: Seconds,
+}
+
+impl<'a> Clock<'a> {
+    fn start(gpu: &'a Gpu, earlier: f64) -> Self {
+        let offset = Seconds {
+            total: earlier,
+            compile: -gpu.compile_seconds(),
+        };
+        let started = Instant::now();
+        Self {
+            gpu,
+            started,
+            offset,
+        }
+    }
+
+    fn seconds(&self) -> Seconds {
+        Seconds {
+            total: self.offset.total + self.started.elapsed().as_secs_f64(),
+            compile: self.offset.compile + self.gpu.compile_seconds(),
+        }
+    }
+
+    fn paused<T>(&mut self, work: impl FnOnce() -> T) -> T {
+        let before = self.seconds();
+        let result = work();
+        let after = self.seconds();
+        self.offset.total -= after.total - before.total;
+        self.offset.compile -= after.compile - before.compile;
+        result
+    }
+}

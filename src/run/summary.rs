@@ -1,0 +1,119 @@
+//! The key numbers of an outcome as rows of text, for the terminal and the report alike.
+
+use super::outcome::{Outcome, Population, variables};
+use super::text::{components, rounded, significant};
+use crate::problem::Model;
+
+/// Rows of cells, the header first.
+pub type Table = Vec<Vec<String>>;
+
+/// How many components of a variable a summary lists.
+const COMPONENTS: usize = 3;
+
+/// The mean and the sample standard deviation, which is 0 for one value.
+pub fn mean_and_std(values: &[f64]) -> Option<(f64, f64)> {
+    let count = values.len() as f64;
+    let mean = values.iter().sum::<f64>() / count;
+    let squares: f64 = values.iter().map(|value| (value - mean).powi(2)).sum();
+    (!values.is_empty()).then(|| (mean, (squares / (count - 1.0).max(1.0)).sqrt()))
+}
+
+/// The status, and the estimate that decided it.
+pub fn verdict(outcome: &Outcome) -> String {
+    let mut text = format!(
+        "{} after {}",
+        outcome.status,
+        count(outcome.stages, "stage")
+    );
+    if let (Some(error), Some(tolerance)) = (outcome.relative_error_estimate, outcome.tolerance()) {
+        let error = rounded(error);
+        text += &format!(" (estimated relative error {error}, tolerance {tolerance})");
+    }
+    text
+}
+
+/// `1 stage`, `2 stages`.
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// The expected cost and its standard error, if the problem has a cost.
+pub fn cost(population: &Population) -> Option<String> {
+    let cost = population.cost?;
+    let (mean, error) = (cost.mean, cost.standard_error);
+    Some(format!(
+        "{} ± {}",
+        significant(mean, 5),
+        significant(error, 2)
+    ))
+}
+
+/// Each variable's mean and standard deviation at both ends of the horizon.
+pub fn end_values(model: &Model, population: &Population) -> Table {
+    let header = ["variable", "mean at 0", "std at 0", "mean at T", "std at T"];
+    let mut table = vec![header.map(String::from).to_vec()];
+    for (name, size) in variables(model) {
+        let Some(found) = population.variables.get(name) else {
+            continue;
+        };
+        for (index, label) in components(name, size).enumerate().take(COMPONENTS) {
+            let ends = [0, population.times.len() - 1].into_iter();
+            let values = ends.flat_map(|time| [found.mean[time][index], found.std[time][index]]);
+            let cells = values.map(|value| significant(value, 4));
+            table.push(std::iter::once(label).chain(cells).collect());
+        }
+        if size > COMPONENTS {
+            let mut row = vec![String::new(); header.len()];
+            row[0] = format!("({} more)", size - COMPONENTS);
+            table.push(row);
+        }
+    }
+    table
+}
+
+/// Each backward variable's distances from the known solution.
+pub fn errors(population: &Population) -> Table {
+    let header = [
+        "true error",
+        "at t = 0",
+        "of the mean",
+        "along paths",
+        "of Z, relative",
+    ];
+    let rows = population.errors.iter();
+    let rows = rows.map(|(name, e)| (name, [e.initial, e.mean, e.path, e.z]));
+    table(header, rows)
+}
+
+/// Each backward variable's estimated error, and its parts.
+pub fn estimates(outcome: &Outcome) -> Table {
+    let header = [
+        "estimated error",
+        "at t = 0",
+        "time step",
+        "mean field",
+        "training",
+    ];
+    let rows = outcome.error_estimate.iter().map(|(name, estimate)| {
+        let parts = [
+            estimate.initial,
+            estimate.time_step,
+            estimate.mean_field,
+            estimate.training,
+        ];
+        (name, parts.map(Some))
+    });
+    table(header, rows)
+}
+
+fn table<'a>(
+    header: [&str; 5],
+    rows: impl Iterator<Item = (&'a String, [Option<f64>; 4])>,
+) -> Table {
+    let rows = rows.map(|(name, values)| {
+        let cells = values.map(|value| value.map_or("-".to_owned(), rounded));
+        std::iter::once(name.clone()).chain(cells).collect()
+    });
+    let header = header.map(String::from).to_vec();
+    std::iter::once(header).chain(rows).collect()
+}

@@ -1,0 +1,125 @@
+//! Keeps a run's folder up to date as its solve goes on.
+
+use std::time::{Duration, Instant};
+
+use super::files::{self, Batch, Contents, capture, to_json};
+use super::folder::{Folder, MODEL, PATHS, PROBLEM, REPORT, RESULT, STAGES, earlier_file};
+use super::history::History;
+use super::identity::Identity;
+use super::model_file::ModelFile;
+use super::outcome::Outcome;
+use super::{paths, report};
+use crate::problem::Problem;
+use crate::solver::Solver;
+use crate::{Error, Result};
+
+/// A stage shorter than this is not worth a wait for the disk.
+const WORTH_SYNCING: Duration = Duration::from_secs(1);
+
+pub struct Writer<'a> {
+    folder: &'a Folder,
+    problem: &'a Problem,
+    identity: Identity,
+    /// Whether the files in the folder are this run's. Until then, an earlier run is left whole.
+    owns_files: bool,
+    /// The initial law's data, until it is written.
+    data: Vec<Contents>,
+    last_write: Instant,
+}
+
+impl<'a> Writer<'a> {
+    /// For a new run. It changes nothing yet, but fails at once if the folder is not writable.
+    pub fn new(folder: &'a Folder, problem: &'a Problem) -> Result<Self> {
+        let (document, data) = capture(folder.path(), |scratch| problem.document_for(scratch))?;
+        for (name, bytes) in &data {
+            let path = folder.path().join(name);
+            let is_other_file = files::read(&path).is_ok_and(|found| found != *bytes);
+            if is_other_file && earlier_file(folder.path()).is_none() {
+                return Err(Error::Input(format!(
+                    "the run's copy of its data would replace {}. Choose another folder.",
+                    path.display()
+                )));
+            }
+        }
+        Ok(Self {
+            owns_files: false,
+            data,
+            ..Self::resume(folder, problem, Identity::new(problem, &document))
+        })
+    }
+
+    /// For the run that the folder holds.
+    pub fn resume(folder: &'a Folder, problem: &'a Problem, identity: Identity) -> Self {
+        Self {
+            folder,
+            problem,
+            identity,
+            owns_files: true,
+            data: Vec::new(),
+            last_write: Instant::now(),
+        }
+    }
+
+    /// Saves all that a resume needs.
+    pub fn save_stage(&mut self, solver: &Solver, history: &History) -> Result<()> {
+        let settings = serde_json::json!(solver.settings());
+        let batch = self.progress(Some(solver), &settings, history);
+        if self.last_write.elapsed() < WORTH_SYNCING {
+            batch.commit_unsynced(self.folder.path())?;
+        } else {
+            batch.commit(self.folder.path())?;
+        }
+        self.owns_files = true;
+        self.last_write = Instant::now();
+        Ok(())
+    }
+
+    /// Saves the end of the solve. A diverged one has no solver, and keeps its last checkpoint.
+    pub fn save_end(
+        mut self,
+        solver: Option<&Solver>,
+        history: &History,
+        outcome: &Outcome,
+    ) -> Result<()> {
+        let mut batch = self.progress(solver, &outcome.settings, history);
+        if outcome.has_solution() {
+            let population = &outcome.population;
+            batch.write(PATHS, paths::to_npz(&population.times, &population.sample));
+        }
+        let page = report::of_run(self.problem, history, Some(outcome));
+        batch.write(REPORT, page.to_html());
+        // It comes last, because it marks the run as finished.
+        batch.write(RESULT, to_json(outcome));
+        batch.commit(self.folder.path())
+    }
+
+    fn progress(
+        &mut self,
+        solver: Option<&Solver>,
+        settings: &serde_json::Value,
+        history: &History,
+    ) -> Batch {
+        let mut batch = Batch::default();
+        batch.remove(RESULT).remove(PATHS).remove(REPORT);
+        if !self.owns_files {
+            batch.remove(STAGES).remove(MODEL);
+            for (name, bytes) in self.data.drain(..) {
+                batch.write(&name, bytes);
+            }
+        }
+        // The checkpoint comes first, so that a kill never leaves a run with nothing to resume.
+        if let Some(solver) = solver {
+            let model = ModelFile {
+                identity: self.identity.clone(),
+                checkpoint: solver.checkpoint(),
+            };
+            batch.write(MODEL, model.to_bytes());
+        }
+        batch.write(STAGES, history.to_csv());
+        batch.write(
+            PROBLEM,
+            to_json(&self.identity.with_settings(settings).problem),
+        );
+        batch
+    }
+}
