@@ -1,0 +1,13 @@
+//! The `mvbsde` command and the library's public API, as their users meet them.
+//!
+//! These tests need an adapter, GNU parallel, and a Python with numpy and safetensors: `make test`
+//! installs what is missing. Their solves are tiny, so they check the plumbing and not accuracy.
+
+mod commands;
+mod eval;
+mod folder;
+mod library;
+mod report;
+mod resume;
+mod support;
+mod sweep;
