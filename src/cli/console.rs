@@ -50,6 +50,16 @@ pub fn table(rows: &[Vec<String>]) -> String {
     text
 }
 
+/// Mesa looks for a Wayland display, and with no session, as in a container or a batch job,
+/// libwayland prints "error: XDG_RUNTIME_DIR is invalid" each time. Given a path, it fails quietly.
+pub fn silence_wayland() {
+    let is_unset = |name| std::env::var_os(name).is_none();
+    if cfg!(target_os = "linux") && is_unset("XDG_RUNTIME_DIR") && is_unset("WAYLAND_DISPLAY") {
+        // SAFETY: the process has started no other thread yet.
+        unsafe { std::env::set_var("WAYLAND_DISPLAY", "/dev/null") };
+    }
+}
+
 /// Makes Ctrl-C set the returned flag. A second Ctrl-C exits at once, which loses nothing saved.
 pub fn cancel_on_interrupt() -> Cancel {
     let cancel = Cancel::default();

@@ -22,7 +22,7 @@ The points need a header row with t and each component of the forward variables:
 or just x for a variable of size 1. Other columns are ignored.";
 
 /// Standard deviations from the population's mean beyond which the networks saw no particles.
-const REMOTE: f32 = 5.0;
+const REMOTE: f32 = 6.0;
 
 /// Print Y, Z, the mean-field terms, controls and observed quantities at given (t, x), as CSV
 #[derive(Args)]

@@ -48,8 +48,9 @@ enum Command {
     Completions(inspect::Completions),
 }
 
-/// Runs the command that the process's arguments give.
+/// Runs the command that the process's arguments give. It must be the first thing that `main` does.
 pub fn main() -> ExitCode {
+    console::silence_wayland();
     let Err(error) = run() else {
         return ExitCode::SUCCESS;
     };

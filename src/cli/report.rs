@@ -39,6 +39,13 @@ pub fn write(folder: &Path, figures: Option<&Path>) -> Result<()> {
     let mut text = String::new();
     if let Some(sweep) = sweep {
         text = console::table(&sweep.table()).trim_start().to_owned() + "\n";
+        let (solved, converged) = sweep.counts();
+        if converged < solved {
+            console::warn(format!(
+                "{} of {solved} solved runs did not converge. Each one's report says what to change.",
+                solved - converged
+            ));
+        }
         if let Some((run, why)) = sweep.missing.first() {
             let missing = summary::count(sweep.missing.len(), "run");
             console::warn(format!(

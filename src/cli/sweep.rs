@@ -9,8 +9,8 @@ use super::progress::Progress;
 use super::{console, report};
 use crate::gpu::Gpu;
 use crate::problem::Problem;
-use crate::run::files::{Batch, to_json};
-use crate::run::folder::{Folder, MODEL, SWEEP_PLAN};
+use crate::run::files::{Batch, create_folder, to_json};
+use crate::run::folder::{Folder, MODEL, SWEEP_PLAN, earlier_file};
 use crate::run::model_file::ModelFile;
 use crate::run::record::Record;
 use crate::run::sweep::{Dimension, Plan, SEED_KEY};
@@ -94,7 +94,8 @@ impl Arguments {
         }
 
         let gpu = self.adapter.open()?;
-        let _lock = self.write_plan(&plan)?;
+        let _lock = Folder::lock(&self.out)?;
+        self.write_plan(&plan)?;
         let mut failures = Vec::new();
         for (index, run) in runs.iter().enumerate() {
             let prefix = format!("[{}/{}] {}: ", index + 1, runs.len(), run.name);
@@ -194,15 +195,20 @@ impl Arguments {
         Ok(())
     }
 
-    fn write_plan(&self, plan: &Plan) -> Result<Folder> {
-        let folder = Folder::lock(&self.out)?;
-        if !self.out.join(SWEEP_PLAN).exists() {
-            folder.expect_no_run("Choose another folder for the sweep.")?;
+    /// It takes no lock, since every task of a job array may print the commands at once.
+    fn write_plan(&self, plan: &Plan) -> Result<()> {
+        if !self.out.join(SWEEP_PLAN).exists()
+            && let Some(name) = earlier_file(&self.out)
+        {
+            return Err(Error::Input(format!(
+                "{} already holds a run ({name}). Choose another folder for the sweep.",
+                self.out.display()
+            )));
         }
+        create_folder(&self.out)?;
         Batch::default()
             .write(SWEEP_PLAN, to_json(plan))
-            .commit(&self.out)?;
-        Ok(folder)
+            .commit(&self.out)
     }
 
     /// Solves one run unless it is finished, and says how it ended.

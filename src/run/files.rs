@@ -35,17 +35,13 @@ impl Batch {
         self
     }
 
-    /// Makes the changes, and waits until the files are on the disk.
+    /// Makes the changes. They are safe against a kill, but not yet against a power cut.
     pub fn commit(&self, folder: &Path) -> Result<()> {
-        self.apply(folder, true)
+        self.commit_with(folder, false)
     }
 
-    /// Makes the changes without waiting for the disk: safe against a kill, but not a power cut.
-    pub fn commit_unsynced(&self, folder: &Path) -> Result<()> {
-        self.apply(folder, false)
-    }
-
-    fn apply(&self, folder: &Path, sync: bool) -> Result<()> {
+    /// Makes the changes. With `sync`, each file is on the disk before it takes its place.
+    pub fn commit_with(&self, folder: &Path, sync: bool) -> Result<()> {
         let mut partials = Vec::new();
         for (name, bytes) in &self.written {
             let partial = Partial::new(folder, name);

@@ -18,7 +18,7 @@ const LOCK: &str = ".lock";
 
 /// The first file in `path` that a solve would replace.
 pub fn earlier_file(path: &Path) -> Option<&'static str> {
-    let names = [RESULT, MODEL, PROBLEM, STAGES, PATHS, REPORT, SWEEP_PLAN];
+    let names = [RESULT, MODEL, PROBLEM, STAGES, PATHS, REPORT];
     names.into_iter().find(|name| path.join(name).exists())
 }
 
@@ -69,7 +69,9 @@ impl Folder {
 
     /// Locks the first of the [`numbered`] folders that neither holds a run nor is in use.
     pub fn lock_unused(first: &Path) -> Result<Self> {
-        let unused = |path: &Path| !path.is_file() && earlier_file(path).is_none();
+        let unused = |path: &Path| {
+            !path.is_file() && !path.join(SWEEP_PLAN).exists() && earlier_file(path).is_none()
+        };
         for path in numbered(first).filter(|path| unused(path)) {
             // Another solve may have come and gone between the look and the lock.
             if let Some(folder) = Self::try_lock(&path)?.filter(|_| unused(&path)) {

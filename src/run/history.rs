@@ -8,6 +8,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::files::{self, damaged};
+use super::outcome::Seconds;
 use super::text::{component, number_cell, to_csv};
 use crate::Result;
 use crate::solver::{Errors, Stage};
@@ -17,11 +18,13 @@ pub type Row = IndexMap<String, f64>;
 
 pub const STAGE: &str = "stage";
 pub const SECONDS: &str = "seconds";
+pub const COMPILE_SECONDS: &str = "compile_seconds";
 
 /// Columns that come first, and are there even if no stage fills them.
-const LEADING: [&str; 7] = [
+const LEADING: [&str; 8] = [
     STAGE,
     SECONDS,
+    COMPILE_SECONDS,
     "loss",
     "fit_error",
     "terminal_fit_error",
@@ -35,9 +38,11 @@ pub struct History {
 }
 
 impl History {
-    pub fn push(&mut self, stage: &Stage, seconds: f64, errors: &BTreeMap<String, Errors>) {
+    pub fn push(&mut self, stage: &Stage, seconds: Seconds, errors: &BTreeMap<String, Errors>) {
         let mut row = flatten("", stage);
-        row.insert(SECONDS.to_owned(), (seconds * 1e3).round() / 1e3);
+        for (column, value) in [(SECONDS, seconds.total), (COMPILE_SECONDS, seconds.compile)] {
+            row.insert(column.to_owned(), (value * 1e3).round() / 1e3);
+        }
         row.extend(flatten("errors", errors));
         self.rows.push(row);
     }
@@ -52,9 +57,16 @@ impl History {
     }
 
     /// The time that the stages so far have taken.
-    pub fn seconds(&self) -> f64 {
-        let mut times = self.rows.iter().filter_map(|row| row.get(SECONDS));
-        times.next_back().copied().unwrap_or(0.0)
+    pub fn seconds(&self) -> Seconds {
+        let last = |column| {
+            self.points(STAGE, column)
+                .last()
+                .map_or(0.0, |point| point.1)
+        };
+        Seconds {
+            total: last(SECONDS),
+            compile: last(COMPILE_SECONDS),
+        }
     }
 
     pub fn columns(&self) -> IndexSet<&str> {
@@ -65,6 +77,12 @@ impl History {
     /// Two columns against each other, in the rows that have both.
     pub fn points(&self, x: &str, y: &str) -> Vec<(f64, f64)> {
         let point = |row: &Row| Some((*row.get(x)?, *row.get(y)?));
+        self.rows.iter().filter_map(point).collect()
+    }
+
+    /// One column against the seconds that were not spent compiling.
+    pub fn points_by_work(&self, y: &str) -> Vec<(f64, f64)> {
+        let point = |row: &Row| Some((row.get(SECONDS)? - row.get(COMPILE_SECONDS)?, *row.get(y)?));
         self.rows.iter().filter_map(point).collect()
     }
 

@@ -75,7 +75,7 @@ pub struct Outcome {
 pub struct Seconds {
     /// Of the whole solve, with the stages done before a resume.
     pub total: f64,
-    /// The part of the last sitting that went into compiling shaders.
+    /// The part of it that went into compiling shaders.
     pub compile: f64,
 }
 

@@ -1,12 +1,12 @@
 //! `paths.npz`: a sample of the population's paths.
 
-use std::io::{self, Cursor};
+use std::io::{self, Cursor, Read, Write};
 use std::path::Path;
 
-use npyz::WriterBuilder;
-use npyz::npz::NpzWriter;
-use npyz::zip::CompressionMethod;
+use bytemuck::Pod;
 use npyz::zip::write::FileOptions;
+use npyz::zip::{CompressionMethod, ZipWriter};
+use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder, npz};
 
 use super::files::{self, damaged};
 use crate::Result;
@@ -60,37 +60,39 @@ impl Paths {
 }
 
 pub(crate) fn to_npz(times: &[f64], sample: &[Paths]) -> Vec<u8> {
-    let mut bytes = Cursor::new(Vec::new());
-    write_arrays(&mut bytes, times, sample).expect("memory is always writable");
-    bytes.into_inner()
+    let write = || -> io::Result<_> {
+        let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
+        write_array(&mut archive, TIMES, &[times.len()], times)?;
+        for paths in sample {
+            write_array(&mut archive, &paths.name, &paths.shape(), &paths.values)?;
+        }
+        Ok(archive.finish()?.into_inner())
+    };
+    write().expect("memory is always writable")
 }
 
-fn write_arrays(bytes: &mut Cursor<Vec<u8>>, times: &[f64], sample: &[Paths]) -> io::Result<()> {
+/// Writes the values in one piece, which is far faster than one by one.
+fn write_array<T: AutoSerialize + Pod>(
+    archive: &mut ZipWriter<Cursor<Vec<u8>>>,
+    name: &str,
+    shape: &[usize],
+    values: &[T],
+) -> io::Result<()> {
     // Random paths hardly compress, and a fixed date keeps one seed's bytes the same.
     let options = FileOptions::default()
         .compression_method(CompressionMethod::Stored)
         .last_modified_time(Default::default());
-    let mut archive = NpzWriter::new(bytes);
-    let array = archive.array::<f64>(TIMES, options)?.default_dtype();
-    let mut array = array.shape(&[times.len() as u64]).begin_nd()?;
-    array.extend(times.iter().copied())?;
-    array.finish()?;
-    for paths in sample {
-        let array = archive.array::<f32>(&paths.name, options)?.default_dtype();
-        let shape = paths.shape().map(|length| length as u64);
-        let mut array = array.shape(&shape).begin_nd()?;
-        array.extend(paths.values.iter().copied())?;
-        array.finish()?;
-    }
-    archive.zip_writer().finish()?;
-    Ok(())
+    archive.start_file(npz::file_name_from_array_name(name), options)?;
+    let shape: Vec<_> = shape.iter().map(|&length| length as u64).collect();
+    let header = WriteOptions::new_header_only().dtype(T::default_dtype());
+    let data = header.shape(&shape).writer(archive).write_header_only()?;
+    data.write_all(bytemuck::cast_slice(values))
 }
 
 /// Reads the paths of the variables with these names and sizes, on a grid of `times` points.
 pub(crate) fn read(path: &Path, variables: &[(&str, usize)], times: usize) -> Result<Vec<Paths>> {
     let broken = |why: io::Error| damaged(path, why);
-    let mut archive =
-        npyz::npz::NpzArchive::new(Cursor::new(files::read(path)?)).map_err(broken)?;
+    let mut archive = npz::NpzArchive::new(Cursor::new(files::read(path)?)).map_err(broken)?;
     let mut sample: Vec<Paths> = Vec::new();
     for &(name, size) in variables {
         let array = archive.by_name(name).map_err(broken)?;
@@ -99,14 +101,20 @@ pub(crate) fn read(path: &Path, variables: &[(&str, usize)], times: usize) -> Re
             Some(first) => first.particles() as u64,
             None => array.shape().first().copied().unwrap_or(0),
         };
-        if array.shape() != [particles, times as u64, size as u64] {
-            return Err(damaged(path, format!("{name} has the wrong shape")));
+        let is_ours = array.shape() == [particles, times as u64, size as u64]
+            && (array.dtype(), array.order()) == (f32::default_dtype(), Order::C);
+        let length = array.len();
+        let mut data = Vec::new();
+        array.into_inner().read_to_end(&mut data).map_err(broken)?;
+        let values: Vec<f32> = bytemuck::pod_collect_to_vec(&data);
+        if !is_ours || values.len() as u64 != length {
+            return Err(damaged(path, format!("{name} has the wrong shape or type")));
         }
         sample.push(Paths {
             name: name.to_owned(),
             times,
             size,
-            values: array.into_vec().map_err(broken)?,
+            values,
         });
     }
     Ok(sample)

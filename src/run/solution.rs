@@ -78,6 +78,7 @@ impl Solution {
 
     /// Writes a folder that the caller has locked, in place of any run there.
     pub(crate) fn save_in(&self, folder: &Folder) -> Result<()> {
+        folder.expect_no_sweep()?;
         let writer = Writer::new(folder, &self.problem)?;
         writer.save_end(Some(&self.solver), &self.history, &self.outcome)
     }

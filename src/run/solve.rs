@@ -222,21 +222,27 @@ impl<'a> Solve<'a> {
     ) -> Result<()> {
         solver.next_stage()?;
         let stage = solver.stages().last().expect("a stage has ended").clone();
-        let seconds = clock.seconds().total;
+        let seconds = clock.seconds();
 
-        let exact = self.problem.exact().filter(|_| self.track_errors);
-        let survey = |exact| clock.paused(|| solver.survey(Some(TRACKED_PARTICLES), None, exact));
-        let tracked = exact.map(Some).map(survey).transpose();
-        let survey = tracked.as_ref().ok().and_then(Option::as_ref);
-        let errors = survey.map(|survey| named_errors(self.problem.model(), survey));
-        history.push(&stage, seconds, &errors.unwrap_or_default());
+        let (model, exact) = (self.problem.model(), self.problem.exact());
+        let errors = if self.track_errors && exact.is_some() {
+            let survey = clock.paused(|| solver.survey(Some(TRACKED_PARTICLES), None, exact));
+            survey.map(|survey| named_errors(model, &survey))
+        } else {
+            Ok(Default::default())
+        };
+        history.push(&stage, seconds, &errors.clone().unwrap_or_default());
 
         // The stage is done, so it is kept even if the tracking was interrupted.
         if let Some(writer) = writer {
             writer.save_stage(solver, history)?;
         }
         (self.on_stage)(&stage);
-        tracked.map(drop)
+        // Tracking only watches: a sample that blows up leaves its cells empty and the solve alone.
+        match errors {
+            Ok(_) | Err(Error::Diverged(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 }
 
@@ -249,10 +255,10 @@ struct Clock<'a> {
 }
 
 impl<'a> Clock<'a> {
-    fn start(gpu: &'a Gpu, earlier: f64) -> Self {
+    fn start(gpu: &'a Gpu, earlier: Seconds) -> Self {
         let offset = Seconds {
-            total: earlier,
-            compile: -gpu.compile_seconds(),
+            total: earlier.total,
+            compile: earlier.compile - gpu.compile_seconds(),
         };
         let started = Instant::now();
         Self {

@@ -13,8 +13,8 @@ use crate::problem::Problem;
 use crate::solver::Solver;
 use crate::{Error, Result};
 
-/// A stage shorter than this is not worth a wait for the disk.
-const WORTH_SYNCING: Duration = Duration::from_secs(1);
+/// Less work than this is not worth a wait for the disk, which takes seconds on a busy machine.
+const WORTH_SYNCING: Duration = Duration::from_secs(20);
 
 pub struct Writer<'a> {
     folder: &'a Folder,
@@ -24,7 +24,7 @@ pub struct Writer<'a> {
     owns_files: bool,
     /// The initial law's data, until it is written.
     data: Vec<Contents>,
-    last_write: Instant,
+    last_sync: Instant,
 }
 
 impl<'a> Writer<'a> {
@@ -56,7 +56,7 @@ impl<'a> Writer<'a> {
             identity,
             owns_files: true,
             data: Vec::new(),
-            last_write: Instant::now(),
+            last_sync: Instant::now(),
         }
     }
 
@@ -64,13 +64,12 @@ impl<'a> Writer<'a> {
     pub fn save_stage(&mut self, solver: &Solver, history: &History) -> Result<()> {
         let settings = serde_json::json!(solver.settings());
         let batch = self.progress(Some(solver), &settings, history);
-        if self.last_write.elapsed() < WORTH_SYNCING {
-            batch.commit_unsynced(self.folder.path())?;
-        } else {
-            batch.commit(self.folder.path())?;
+        let sync = self.last_sync.elapsed() >= WORTH_SYNCING;
+        batch.commit_with(self.folder.path(), sync)?;
+        if sync {
+            self.last_sync = Instant::now();
         }
         self.owns_files = true;
-        self.last_write = Instant::now();
         Ok(())
     }
 
@@ -90,7 +89,8 @@ impl<'a> Writer<'a> {
         batch.write(REPORT, page.to_html());
         // It comes last, because it marks the run as finished.
         batch.write(RESULT, to_json(outcome));
-        batch.commit(self.folder.path())
+        let sync = outcome.seconds.total >= WORTH_SYNCING.as_secs_f64();
+        batch.commit_with(self.folder.path(), sync)
     }
 
     fn progress(

@@ -70,6 +70,18 @@ print(paths["t"].tolist(), x.shape[1:], json.loads(model.metadata()["mvbsde"])["
 }
 
 #[test]
+fn the_python_of_the_manual_runs() {
+    let scratch = Scratch::with_run();
+    let blocks = include_str!("../../docs/outputs.md")
+        .split("```python")
+        .skip(1);
+    let script: String = blocks
+        .filter_map(|block| block.split("```").next())
+        .collect();
+    assert!(scratch.python(&script).succeeds().starts_with("1.0 1."));
+}
+
+#[test]
 fn one_seed_gives_the_same_bits_and_default_folders_are_numbered() {
     let scratch = Scratch::with_run();
     let summary = scratch

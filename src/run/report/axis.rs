@@ -9,6 +9,8 @@ use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, Value
 pub enum Scale {
     #[default]
     Linear,
+    /// Linear, and starting at zero.
+    FromZero,
     /// Linear, with ticks only at whole numbers.
     Count,
     /// Values that are not positive are left out.
@@ -43,6 +45,7 @@ impl Axis {
         let (low, high) = extent(values).unwrap_or((1.0, 1.0));
         let (range, ticks) = match scale {
             Scale::Linear => linear(low, high, margin, 0.0),
+            Scale::FromZero => linear(0.0, high, margin, 0.0),
             Scale::Count => linear(low, high, margin, 1.0),
             Scale::Log => logarithmic(low, high, margin),
             Scale::Marked(marks) => {
@@ -116,10 +119,14 @@ fn linear_label(value: f64, step: f64, size: f64) -> String {
 
 fn logarithmic(low: f64, high: f64, margin: f64) -> Fitted {
     let (low, high) = (low.log10(), high.log10());
-    // Four fifths of a decade always hold two ticks.
+    // Four fifths of a decade always hold several ticks.
     let pad = (margin * (high - low)).max((0.8 - (high - low)) / 2.0);
     let (low, high) = (low - pad, high + pad);
-    let factors: &[u8] = if high - low < 2.5 { &[1, 2, 5] } else { &[1] };
+    let factors: &[u8] = match high - low {
+        ..1.0 => &[1, 2, 3, 5, 7],
+        ..2.5 => &[1, 2, 5],
+        _ => &[1],
+    };
     let stride = ((high - low) / 7.0).ceil() as usize;
     let plain = low > -4.0 && high < 5.0;
     let range = 10f64.powf(low)..10f64.powf(high);
@@ -200,6 +207,6 @@ mod tests {
     #[test]
     fn values_with_no_span_still_get_an_axis() {
         assert_eq!(labels(Scale::Linear, &[0.0]), "−1.0 −0.5 0 0.5 1.0");
-        assert_eq!(labels(Scale::Log, &[0.0, f64::NAN]), "0.5 1 2");
+        assert_eq!(labels(Scale::Log, &[0.0, f64::NAN]), "0.5 0.7 1 2");
     }
 }

@@ -37,8 +37,13 @@ impl Page {
         self.element("p", "note", text);
     }
 
+    /// Text with its own layout, whose paragraphs flow into columns.
     pub fn preformatted(&mut self, text: &str) {
-        self.element("pre", "", text);
+        self.body += "<div class=\"listing\">\n";
+        for paragraph in text.trim_end().split("\n\n") {
+            self.element("pre", "", paragraph);
+        }
+        self.body += "</div>\n";
     }
 
     /// The verdict, in green if all is well.
@@ -118,7 +123,7 @@ impl Page {
             }
             batch.write(&format!("{name}.svg"), svg.as_str());
         }
-        batch.commit_unsynced(folder)?;
+        batch.commit(folder)?;
         Ok(self.figures.len())
     }
 }

@@ -14,6 +14,8 @@ use crate::run::text::{component, rounded};
 
 const DRAWN_COMPONENTS: usize = 3;
 const DRAWN_PATHS: usize = 7;
+/// Fewer, because each has its exact twin beside it.
+const COMPARED_PATHS: usize = 3;
 const EXACT: &str = "exact";
 
 /// The page of a run, which has no outcome while it is unfinished.
@@ -222,13 +224,14 @@ impl Variable<'_> {
     }
 
     fn sample_paths(&self) -> Figure {
+        let count = self.exact.map_or(DRAWN_PATHS, |_| COMPARED_PATHS);
         let lines = |paths: &Paths, label: &str, style| -> Vec<Curve> {
             let line = |particle| {
                 let times = self.population.times.iter().enumerate();
                 let points = times.map(|(time, &t)| (t, f64::from(paths.at(particle, time)[0])));
                 Curve::new(label, particle, style, points)
             };
-            (0..paths.particles().min(DRAWN_PATHS)).map(line).collect()
+            (0..paths.particles().min(count)).map(line).collect()
         };
         let name = self.paths.name();
         let first = component(name, 0, self.paths.size);

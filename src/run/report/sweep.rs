@@ -24,12 +24,13 @@ pub fn of_sweep(results: &Results) -> Page {
         [] => format!("{name}: sweep over seeds"),
         keys => format!("{name}: sweep over {}", keys.join(" and ")),
     });
-    let solved: usize = results.solved.iter().map(Vec::len).sum();
-    let mut verdict = format!("{solved} of {} runs solved", solved + results.missing.len());
+    let (solved, converged) = results.counts();
+    let runs = solved + results.missing.len();
+    let mut verdict = format!("{solved} of {runs} runs solved, {converged} converged");
     for (run, why) in &results.missing {
         verdict += &format!("\n{run}: {why}");
     }
-    page.verdict(results.missing.is_empty(), &verdict);
+    page.verdict(converged == runs, &verdict);
     page.table(&results.table());
     page.note("Each ±, band and error bar is one standard deviation over the seeds.");
 
@@ -68,19 +69,27 @@ fn overlay(results: &Results, curves_of: impl Fn(&[Record]) -> Vec<Points>) -> V
 }
 
 fn convergence(results: &Results) -> Vec<Figure> {
-    let lines = |progress: &str, column: &str| {
-        let points = |run: &Record| run.history.points(progress, column);
-        overlay(results, |runs| runs.iter().map(points).collect())
+    let draw = |figure: Figure, progress: &str, column: &str| {
+        // Only the first run of a process compiles, which would set it apart from the other seeds.
+        let points = |run: &Record| match progress {
+            SECONDS => run.history.points_by_work(column),
+            _ => run.history.points(progress, column),
+        };
+        let figure = match progress {
+            SECONDS => figure.x("seconds, without compiling", Scale::Linear),
+            _ => figure,
+        };
+        figure.curves(overlay(results, |runs| runs.iter().map(points).collect()))
     };
     let mut figures = Vec::new();
     for progress in PROGRESS {
         for column in results.measures() {
             if let Some(title) = views::error_title(column) {
                 let figure = views::convergence(&views::slug(column), &title, "error", progress);
-                figures.push(figure.curves(lines(progress, column)));
+                figures.push(draw(figure, progress, column));
             }
         }
-        figures.push(views::loss(progress).curves(lines(progress, "loss")));
+        figures.push(draw(views::loss(progress), progress, "loss"));
     }
     figures
 }
@@ -110,6 +119,10 @@ fn final_values(results: &Results) -> Vec<Figure> {
             (.., SECONDS) => ("Time to solve".to_owned(), SECONDS),
             _ => return None,
         };
+        let scale = match measure {
+            "y0_mean" | "cost" => Scale::Linear,
+            _ => Scale::FromZero,
+        };
         let mut lines: IndexMap<String, Vec<Point>> = IndexMap::new();
         for (index, case) in cases.iter().enumerate() {
             let x = places[values.get_index_of(case.value(key))?];
@@ -131,7 +144,7 @@ fn final_values(results: &Results) -> Vec<Figure> {
         let figure = Figure::new(&format!("{}-by-value", views::slug(measure)), &title);
         let figure = figure
             .x(short(key), Scale::Marked(marks.clone()))
-            .y(label, Scale::Linear);
+            .y(label, scale);
         Some(figure.curves(lines))
     };
     results.measures().into_iter().filter_map(figure).collect()

@@ -6,7 +6,7 @@ use indexmap::IndexSet;
 
 use super::plan::{Case, Plan};
 use crate::run::folder::earlier_file;
-use crate::run::history::{Row, SECONDS, flatten};
+use crate::run::history::{COMPILE_SECONDS, Row, SECONDS, flatten};
 use crate::run::outcome::{Outcome, Status};
 use crate::run::record::Record;
 use crate::run::summary::{Table, mean_and_std};
@@ -45,6 +45,12 @@ impl Results {
             missing,
             numbers,
         }
+    }
+
+    /// The number of runs with a solution, and how many of those converged.
+    pub fn counts(&self) -> (usize, usize) {
+        let solved = self.solved.iter().map(Vec::len).sum();
+        (solved, self.solved.iter().map(|runs| converged(runs)).sum())
     }
 
     /// The key numbers that any run has, named by their places in `result.json`.
@@ -113,15 +119,20 @@ impl Results {
         for (index, (Case { set, runs }, solved)) in
             self.plan.cases.iter().zip(&self.solved).enumerate()
         {
-            let outcomes = solved.iter().filter_map(Record::solved);
-            let converged = outcomes.filter(|found| found.status == Status::Converged);
-            let counts = [runs.len(), solved.len(), converged.count()].map(|n| n.to_string());
+            let counts = [runs.len(), solved.len(), converged(solved)].map(|n| n.to_string());
             let values = set.iter().map(|pair| pair.1.clone());
             let numbers = measures.iter().flat_map(|name| cells(index, name));
             table.push(values.chain(counts).chain(numbers).collect());
         }
         table
     }
+}
+
+fn converged(runs: &[Record]) -> usize {
+    let outcomes = runs.iter().filter_map(Record::solved);
+    outcomes
+        .filter(|found| found.status == Status::Converged)
+        .count()
 }
 
 fn read_solved(folder: &Path) -> Result<Record, String> {
@@ -160,5 +171,6 @@ fn key_numbers(record: &Record) -> Option<Row> {
     row.extend(loss.map(|&loss| ("loss".to_owned(), loss)));
     row.insert("stages".to_owned(), outcome.stages as f64);
     row.insert(SECONDS.to_owned(), outcome.seconds.total);
+    row.insert(COMPILE_SECONDS.to_owned(), outcome.seconds.compile);
     Some(row)
 }
