@@ -1,5 +1,8 @@
 // The hidden layers' activation and its derivative. Each is 0 at 0, so padding stays inert.
 
+// The smooth ramp's gate is a cubic that rises from 0 to 1 over [-2, 2].
+const REACH: f32 = 0.5;
+
 fn logistic(u: vec4f) -> vec4f {
     return 1.0 / (1.0 + exp2(min(u * -1.442695041, vec4f(100.0))));
 }
@@ -9,8 +12,11 @@ fn activate(u: vec4f) -> vec4f {
     return max(u, vec4f(0.0));
 #elif activation == "tanh"
     return 2.0 * logistic(2.0 * u) - 1.0;
-#else
+#elif activation == "silu"
     return u * logistic(u);
+#else
+    let s = clamp(u * REACH, vec4f(-1.0), vec4f(1.0));
+    return u * (0.5 + s * (0.75 - 0.25 * s * s));
 #endif
 }
 
@@ -20,8 +26,11 @@ fn slope(u: vec4f) -> vec4f {
 #elif activation == "tanh"
     let s = logistic(2.0 * u);
     return 4.0 * s * (1.0 - s);
-#else
+#elif activation == "silu"
     let s = logistic(u);
     return s * (1.0 + u * (1.0 - s));
+#else
+    let s = clamp(u * REACH, vec4f(-1.0), vec4f(1.0));
+    return 0.5 + s * (1.5 - s * s);
 #endif
 }

@@ -83,6 +83,8 @@ pub enum Activation {
     Tanh,
     /// x / (1 + exp(-x)).
     Silu,
+    /// x times a cubic smoothstep over [-2, 2]: the shape of GELU, with no exponential.
+    Ramp,
 }
 
 /// How the learning rate falls. In a file: `"cosine"`, `"constant"` or a list.

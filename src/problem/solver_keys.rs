@@ -39,7 +39,7 @@ const KEYS: &[(&str, Holds, &str)] = &[
     ("fit_iterations", Holds::Count(1, 10_000_000), "Optimiser steps on the fit per stage."),
     ("batch", Holds::Count(1, 1 << 20), "Paths per optimiser step."),
     ("hidden", Holds::Widths, "The widths of the hidden layers."),
-    ("activation", Holds::Choice(&["relu", "tanh", "silu"]), "The hidden layers' activation."),
+    ("activation", Holds::Choice(&["ramp", "relu", "tanh", "silu"]), "The hidden layers' activation."),
     ("learning_rate", Holds::Positive, "The starting learning rate."),
     ("schedule", Holds::Schedule, "How the rate falls, or the fractions at which it is cut."),
     ("damping", Holds::Fraction, "The weight kept on the previous stage's mean field."),

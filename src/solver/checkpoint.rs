@@ -4,14 +4,14 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::architecture::Architecture;
 use super::damping::Damping;
 use super::engine::Engine;
 use super::network::Network;
 use super::plan::Round;
 use super::solution::Solution;
-use super::{Checkpoint, Stage, Tensor, Verdict, decoupling};
+use super::{Checkpoint, Stage, Tensor, Verdict};
 use crate::kernels::Shape;
-use crate::problem::Activation;
 use crate::{Error, Result};
 
 const LAW_NAMES: [&str; 2] = ["", "terminal_"];
@@ -31,8 +31,7 @@ pub(super) struct Progress {
     pub retries: usize,
     /// The arithmetic of the rounds so far, in the planner's rough measure.
     pub work: f64,
-    pub hidden: Vec<usize>,
-    pub activation: Activation,
+    pub architecture: Architecture,
     pub verdict: Option<Verdict>,
 }
 
@@ -183,6 +182,7 @@ impl<'a> Saved<'a> {
         self.header.updates.contains_key(name)
     }
 
+    /// A network of the shape that it was saved with.
     pub fn network(&self, name: &str, shape: &Shape) -> Result<Network> {
         let mut network = Network::zero(shape);
         network.updates = self.header.updates.get(name).copied().unwrap_or(0);
@@ -211,10 +211,7 @@ impl<'a> Saved<'a> {
         let mut solution = Solution::zero(design, model.horizon, steps, progress.round.segments);
         solution.sample_size = self.header.sample_size;
         if self.has_network("value") {
-            solution.value = Some(Network::zero(&decoupling::value_shape(
-                engine,
-                &progress.hidden,
-            )));
+            solution.value = Some(Network::zero(&progress.architecture.value_shape(model)));
             solution.extent = self
                 .values("extent", &[steps + 1, 2, model.x_size()])?
                 .to_vec();

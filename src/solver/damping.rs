@@ -1,4 +1,4 @@
-//! Damping that tightens when stages oscillate, and eases when they creep.
+//! Damping that tightens when stages oscillate.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,46 +6,60 @@ use super::engine::Engine;
 use super::scales;
 use crate::kernels::Spread;
 
+/// The stages that are judged together.
+const WINDOW: usize = 5;
 /// Moves below this share of the variables' sizes are taken for training noise.
-const NOISE: f64 = 0.02;
-const STRONGEST: f64 = 0.9;
+const NOISE: f64 = 0.06;
+const STRONGEST: f64 = 0.95;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Damping {
     /// The weight kept on the previous mean field.
     pub weight: f64,
-    /// The last stage's means and standard deviations, and how they had moved.
-    position: Vec<f64>,
-    movement: Vec<f64>,
+    /// Where the stages of the present window have left the population.
+    positions: Vec<Vec<f64>>,
+    /// The mean length of a move in the window before.
+    earlier_move: Option<f64>,
 }
 
 impl Damping {
+    /// A new grid moves the population, and that is no oscillation.
+    pub fn forget_movement(&mut self) {
+        self.positions.clear();
+        self.earlier_move = None;
+    }
+
     /// Takes in where a stage has left the population.
     pub fn observe(&mut self, engine: &Engine, spreads: &[Vec<Spread>]) {
         let (position, sizes) = position(engine, spreads);
-        let moved = position.iter().zip(&self.position).zip(&sizes);
-        let movement: Vec<f64> = moved
-            .map(|((now, before), size)| (now - before) / size)
-            .collect();
-        let dot = |a: &[f64], b: &[f64]| -> f64 { a.iter().zip(b).map(|(a, b)| a * b).sum() };
-        let (now, before) = (
-            dot(&movement, &movement),
-            dot(&self.movement, &self.movement),
-        );
-        let largest = movement.iter().fold(0.0, |most: f64, v| most.max(v.abs()));
-        if before > 0.0 && largest > NOISE {
-            let cosine = dot(&movement, &self.movement) / (now * before).sqrt();
-            let ratio = (now / before).sqrt();
-            let gain = if cosine < 0.0 && ratio > 0.4 || cosine < 0.7 && ratio > 0.9 {
-                0.6
-            } else if cosine > 0.9 && ratio < 1.0 {
-                1.2
-            } else {
-                1.0
-            };
-            self.weight = (1.0 - gain * (1.0 - self.weight)).clamp(0.0, STRONGEST);
+        self.follow(position, &sizes);
+    }
+
+    fn follow(&mut self, position: Vec<f64>, sizes: &[f64]) {
+        self.positions.push(position);
+        if self.positions.len() <= WINDOW {
+            return;
         }
-        (self.position, self.movement) = (position, movement);
+        let distance = |a: &[f64], b: &[f64]| {
+            let gaps = a
+                .iter()
+                .zip(b)
+                .zip(sizes)
+                .map(|((a, b), size)| (a - b) / size);
+            scales::root_mean_square(&gaps.collect::<Vec<f64>>())
+        };
+        let moves = self.positions.windows(2).map(|p| distance(&p[0], &p[1]));
+        let travelled: f64 = moves.sum();
+        let mean_move = travelled / WINDOW as f64;
+        let turns_back = distance(&self.positions[0], &self.positions[WINDOW]) < 0.6 * travelled;
+        let persists = self
+            .earlier_move
+            .is_some_and(|earlier| mean_move > 0.7 * earlier);
+        if mean_move > NOISE && (turns_back || persists) {
+            self.weight = (0.5 + 0.5 * self.weight).min(STRONGEST);
+        }
+        self.earlier_move = Some(mean_move);
+        self.positions.drain(..WINDOW);
     }
 }
 

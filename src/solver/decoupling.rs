@@ -25,16 +25,12 @@ fn rate(done: f64) -> f64 {
     0.02 * (0.501 + 0.499 * (PI * done).cos())
 }
 
-pub(super) fn value_shape(engine: &Engine, hidden: &[usize]) -> Shape {
-    Shape::new(engine.model.x_size() + 1, hidden, engine.model.y_size(), 1)
-}
-
 /// Gives the solution its `value` network and its `extent`.
 pub(super) fn fit_value(
     queue: &mut Queue,
     engine: &Engine,
     solution: &mut Solution,
-    hidden: &[usize],
+    shape: &Shape,
     stage: usize,
 ) -> Result<()> {
     let (gpu, rows) = (&engine.gpu, &engine.design.rows);
@@ -65,7 +61,6 @@ pub(super) fn fit_value(
     let spreads = population.spreads(queue)?;
     health::check_paths(&engine.model, &spreads, stage)?;
 
-    let shape = value_shape(engine, hidden);
     let output = |i: usize| {
         let spread = scales::pooled(&spreads, 4 * rows.x + i);
         Scale {
@@ -74,7 +69,7 @@ pub(super) fn fit_value(
         }
     };
     let outputs: Vec<Scale> = (0..engine.model.y_size()).map(output).collect();
-    let mut network = Network::zero(&shape);
+    let mut network = Network::zero(shape);
     let mut rng = ChaCha8Rng::seed_from_u64(!engine.seed);
     network.initialise(&scales::inputs(engine, &spreads), &outputs, &mut rng);
     network.updates = ITERATIONS;
@@ -94,7 +89,7 @@ pub(super) fn fit_value(
         (&resident, resident.value.clone()),
         (&labels, 0..particles * nodes),
     );
-    Regression::new(engine, &shape, BATCH)?.train(queue, engine, network, labels, &descent)?;
+    Regression::new(engine, shape, BATCH)?.train(queue, engine, network, labels, &descent)?;
     solution.download(queue, &resident)
 }
 

@@ -1,6 +1,7 @@
 //! The memory that a solve needs, and the refusal of one that cannot fit.
 
-use super::plan::{self, Round};
+use super::architecture::Architecture;
+use super::plan::Round;
 use super::stiffness::Stiffness;
 use crate::expr::Input;
 use crate::gpu::{Gpu, Tiles};
@@ -56,7 +57,7 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
     if round.warm_up {
         round = round.after_warm_up(model, settings);
     }
-    let design = plan::design(model, settings, round.segments > 1);
+    let design = Architecture::first(model, settings).design(model, settings, round.segments > 1);
     besides_particles(&design, &round) + round.particles as u64 * per_particle(model, &design)
 }
 

@@ -6,6 +6,7 @@
 //! Between stages the whole state is a [`solution::Solution`] on the host, so a checkpoint is a
 //! copy of it, and a resumed solve gives the same bits.
 
+mod architecture;
 mod audit;
 mod bsde;
 mod checkpoint;
@@ -18,6 +19,7 @@ mod evaluate;
 mod health;
 mod mean_field;
 mod memory;
+mod misfit;
 mod network;
 mod pilot;
 mod plan;
@@ -26,6 +28,7 @@ mod population;
 mod probe;
 mod records;
 mod regression;
+mod samples;
 mod scales;
 mod solution;
 mod stiffness;

@@ -65,6 +65,45 @@ impl Network {
         }
     }
 
+    /// The same function in a network with wider hidden layers. New units start unheard.
+    pub fn widened(&self, shape: &Shape, rng: &mut impl Rng) -> Self {
+        let mut wider = Self::zero(shape);
+        wider.initialise(&[], &[], rng);
+        wider.updates = self.updates;
+        let scaling = ..4 * shape.scaling;
+        wider.values[scaling].copy_from_slice(&self.values[scaling]);
+        // New weights take the mean of Adam's squares, so that their first steps are no larger.
+        let typical = self.square.iter().sum::<f32>() / self.square.len() as f32;
+        wider.square[4 * shape.scaling..].fill(typical);
+        for layer in 0..shape.layers.len() {
+            let ((hidden, all), now_hidden) = (self.shape.fan_in(layer), shape.fan_in(layer).0);
+            for output in 0..self.shape.sizes[layer + 1] {
+                for input in hidden..now_hidden {
+                    wider.values[shape.weight(layer, input, output)] = 0.0;
+                }
+                let weights = (0..all).map(|input| {
+                    let now = input
+                        + if input < hidden {
+                            0
+                        } else {
+                            now_hidden - hidden
+                        };
+                    (
+                        self.shape.weight(layer, input, output),
+                        shape.weight(layer, now, output),
+                    )
+                });
+                let bias = (self.shape.bias(layer, output), shape.bias(layer, output));
+                for (from, to) in weights.chain([bias]) {
+                    wider.values[to] = self.values[from];
+                    wider.mean[to] = self.mean[from];
+                    wider.square[to] = self.square[from];
+                }
+            }
+        }
+        wider
+    }
+
     pub fn input_scale(&self, input: usize) -> Scale {
         let (shift, factor) = self.shape.input_scaling(input);
         let factor = f64::from(self.values[factor]);
@@ -110,6 +149,10 @@ impl Network {
         for output in [output].into_iter().chain(self.gap_of(output)) {
             for index in self.last_row(output) {
                 self.values[index] *= ratio;
+                if ratio > 0.0 {
+                    self.mean[index] /= ratio;
+                    self.square[index] /= ratio * ratio;
+                }
             }
             let size_at = self.shape.output_scaling(output).1;
             self.values[size_at] = if present > 0.0 {
@@ -193,6 +236,7 @@ impl Network {
         let slope = match activation {
             Activation::Relu | Activation::Tanh => 1.0,
             Activation::Silu => 1.1,
+            Activation::Ramp => 1.21,
         };
         let deep = (1..=last).fold(norm(0, true), |bound, layer| {
             bound * slope * norm(layer, false)

@@ -11,6 +11,7 @@ use super::network::Scale;
 use super::plan::Round;
 use super::population::Needs;
 use super::probe::{Misses, Probe, STARTS, extrapolate};
+use super::regression::Descent;
 use super::scales;
 use super::solution::{RUNNING, Solution, TERMINAL};
 use super::stiffness::{self, Stiffness};
@@ -19,7 +20,8 @@ use crate::gpu::Queue;
 use crate::kernels::Spread;
 
 const PARTICLES: usize = 512;
-const LABELLED: usize = 64;
+const LABELLED: usize = 256;
+const FIT_ITERATIONS: usize = 40;
 const NEWTON_STEPS: usize = 6;
 
 fn census(engine: &Engine, solution: &Solution) -> Result<Census> {
@@ -29,7 +31,7 @@ fn census(engine: &Engine, solution: &Solution) -> Result<Census> {
         misses: true,
         ..Needs::default()
     };
-    Census::new(engine, solution.steps, solution.segments.len(), needs, 8)
+    Census::new(engine, solution.steps, solution.segments.len(), needs, 256)
 }
 
 /// A solution of one step, in which Y is the terminal condition's mean over the initial
@@ -105,17 +107,22 @@ pub(super) fn prepare(
     // A mean field frozen at t = 0 can leave Y with nothing to aim at, so aim twice.
     aim(queue, engine, &mut solution)?;
     let (spreads, summaries) = observe(queue, engine, &census, &mut solution)?;
-    for (law, summary) in solution.laws.iter_mut().zip(&summaries) {
-        for (output, label) in summary.labels.iter().enumerate() {
-            for network in law.network.iter_mut() {
-                network.shift_output(output, label.mean - network.output_scale(output).centre);
-            }
+    let mut rng = ChaCha8Rng::seed_from_u64(engine.seed);
+    let nodes = [&spreads[..], &spreads[round.steps..]];
+    for ((law, nodes), summary) in solution.laws.iter_mut().zip(nodes).zip(&summaries) {
+        let scale = |label: &Spread| Scale {
+            centre: label.mean,
+            size: scales::label_size(label),
+        };
+        let outputs: Vec<Scale> = summary.labels.iter().map(scale).collect();
+        if let Some(network) = &mut law.network {
+            network.initialise(&scales::inputs(engine, nodes), &outputs, &mut rng);
         }
     }
+    fit_roughly(queue, engine, &census, &mut solution)?;
     let errors = aim(queue, engine, &mut solution)?;
 
     let model = &engine.model;
-    let mut rng = ChaCha8Rng::seed_from_u64(engine.seed);
     let y_sizes = scales::y_sizes(engine, &spreads);
     let mut largest = scales::root_mean_square(&y_sizes);
     let z_sizes = z_sizes(engine, &errors);
@@ -128,7 +135,7 @@ pub(super) fn prepare(
             variance: errors.row(i).variance(),
         });
         let y: Vec<Spread> = y.collect();
-        let sizes = scales::floored(y.iter().map(scales::room).collect(), 1.0);
+        let sizes = scales::floored(y.iter().map(|y| scales::room(engine, y)).collect(), 1.0);
         largest = largest.max(scales::root_mean_square(&sizes));
         let z_sizes = scales::floored(z_sizes.clone(), largest / model.horizon.sqrt());
         let scale = |(centre, size): (f64, f64)| Scale { centre, size };
@@ -139,18 +146,28 @@ pub(super) fn prepare(
             network.initialise(&z_inputs, &z, &mut rng);
         }
     }
-    let nodes = [&spreads[..], &spreads[round.steps..]];
-    for ((law, nodes), summary) in solution.laws.iter_mut().zip(nodes).zip(&summaries) {
-        let scale = |label: &Spread| Scale {
-            centre: label.mean,
-            size: scales::label_size(label),
-        };
-        let outputs: Vec<Scale> = summary.labels.iter().map(scale).collect();
-        for network in law.network.iter_mut() {
-            network.initialise(&scales::inputs(engine, nodes), &outputs, &mut rng);
+    Ok((solution, largest))
+}
+
+/// How Y varies from start to start depends on how the pair terms do.
+fn fit_roughly(
+    queue: &mut Queue,
+    engine: &Engine,
+    census: &Census,
+    solution: &mut Solution,
+) -> Result<()> {
+    let resident = solution.upload(&engine.gpu)?;
+    let descent = Descent {
+        updates: 0..FIT_ITERATIONS,
+        rate: &|_| 0.02,
+    };
+    for (law, state) in solution.laws.iter_mut().enumerate() {
+        if let Some(network) = state.network.as_mut().filter(|_| !engine.design.direct) {
+            census.fit(queue, engine, &resident, law, 0.0, &descent)?;
+            network.updates = FIT_ITERATIONS;
         }
     }
-    Ok((solution, largest))
+    solution.download(queue, &resident)
 }
 
 /// Simulates a small population, and gives the solution its moments and sample.

@@ -6,11 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::Estimate;
 use super::stiffness::Stiffness;
-use crate::kernels::{Design, Rows, Shape};
-use crate::problem::{Activation, MeanField, Method, Model, Schedule, Scheme, Settings};
+use crate::problem::{MeanField, Method, Model, Schedule, Scheme, Settings};
 use crate::{Error, Result};
 
-pub(super) const TOLERANCE: f64 = 0.01;
+pub(super) const TOLERANCE: f64 = 0.02;
 const MOST_STEPS: usize = 512;
 const MOST_PARTICLES: usize = 1 << 18;
 
@@ -42,18 +41,6 @@ pub(super) fn tolerance(settings: &Settings) -> f64 {
     settings.tolerance.unwrap_or(TOLERANCE)
 }
 
-pub(super) fn hidden(model: &Model, settings: &Settings) -> Vec<usize> {
-    let widest = (model.x_size() + 1)
-        .max(model.y_size())
-        .max(model.law.field_values().len());
-    let width = match widest {
-        0..=12 => 24,
-        _ => 32,
-    };
-    let width = tune("W", width as f64) as usize;
-    settings.hidden.clone().unwrap_or(vec![width; 2])
-}
-
 /// Refuses settings that cannot work for the model.
 pub(super) fn check(model: &Model, settings: &Settings) -> Result<()> {
     if is_dbdp(settings) && model.is_coupled() {
@@ -65,35 +52,6 @@ pub(super) fn check(model: &Model, settings: &Settings) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-pub(super) fn design(model: &Model, settings: &Settings, restarts: bool) -> Design {
-    let hidden = hidden(model, settings);
-    let inputs = model.x_size() + 1;
-    let levels = if settings.scheme == Some(Scheme::Euler) {
-        1
-    } else {
-        2
-    };
-    let network = |size: usize, heads| (size > 0).then(|| Shape::new(inputs, &hidden, size, heads));
-    // From a fixed start, Y at t = 0 is a constant.
-    let start_hidden = if restarts || model.has_random_start() {
-        &hidden[..]
-    } else {
-        &[]
-    };
-    Design {
-        rows: Rows::of(model),
-        levels,
-        activation: settings.activation.unwrap_or(Activation::Silu),
-        start: Shape::new(inputs, start_hidden, model.y_size(), levels),
-        z: network(usize::from(model.diffuses()) * model.z_size(), levels),
-        field: network(model.law.field_values().len(), 1),
-        terminal_field: network(model.terminal_law.field_values().len(), 1),
-        direct: settings.mean_field == Some(MeanField::Direct),
-        coupled: model.is_coupled(),
-        restarts,
-    }
 }
 
 /// The particles that direct sums run over.
@@ -127,9 +85,9 @@ impl Round {
             segments,
             particles: 1024,
             labelled: 256,
-            stages: tune("S1", 12.0) as usize,
-            iterations: tune("I1", 40.0) as usize,
-            fit_iterations: tune("F1", 40.0) as usize,
+            stages: tune("S1", 30.0) as usize,
+            iterations: tune("I1", 12.0) as usize,
+            fit_iterations: tune("F1", 15.0) as usize,
             batch: tune("B1", 128.0) as usize,
             rate: tune("R1", 0.02),
             warm_up: true,
@@ -152,9 +110,9 @@ impl Round {
             steps: tune("X2", 2.0) as usize * self.steps,
             particles: more(tune("P2", 4096.0) as usize),
             labelled: tune("L2", 256.0) as usize,
-            stages: tune("S2", 12.0) as usize,
-            iterations: tune("I2", 50.0) as usize,
-            fit_iterations: tune("F2", 60.0) as usize,
+            stages: tune("S2", 20.0) as usize,
+            iterations: tune("I2", 20.0) as usize,
+            fit_iterations: tune("F2", 30.0) as usize,
             batch: more(tune("B2", 256.0) as usize),
             rate: tune("R2", 0.01),
             warm_up: false,
@@ -220,6 +178,17 @@ impl Round {
         }
     }
 
+    /// The fresh population that the round's result is held against.
+    pub fn audit_size(&self, settings: &Settings) -> usize {
+        let for_tolerance = (6.4 / tolerance(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
+        match settings.particles {
+            Some(_) => for_tolerance,
+            None => for_tolerance
+                .max(4 * self.particles)
+                .min(2 * MOST_PARTICLES),
+        }
+    }
+
     /// The learning rate when the share `done` of the round has passed.
     pub fn rate_at(&self, settings: &Settings, done: f64) -> f64 {
         let share = match &settings.schedule {
@@ -239,7 +208,7 @@ impl Round {
 /// Enough particles that sampling noise is small beside the tolerance.
 pub(super) fn survey_size(model: &Model, settings: &Settings) -> usize {
     let most = (1 << 22) / (model.x_size() + model.z_size());
-    let wanted = (3.2 / tolerance(settings).powi(2)) as usize;
+    let wanted = (12.8 / tolerance(settings).powi(2)) as usize;
     wanted
         .min(most)
         .clamp(1 << 14, 1 << 18)

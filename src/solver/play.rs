@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::architecture::Architecture;
 use super::bsde::{Trainer, Training};
 use super::checkpoint::{self, Progress, Saved};
 use super::damping::Damping;
@@ -53,17 +54,39 @@ struct Outcome {
     damping: f64,
 }
 
-fn engine(gpu: &Gpu, model: &Model, settings: &Settings, restarts: bool) -> Result<Engine> {
+fn engine(
+    gpu: &Gpu,
+    model: &Model,
+    settings: &Settings,
+    architecture: &Architecture,
+    restarts: bool,
+) -> Result<Engine> {
     plan::check(model, settings)?;
-    let design = plan::design(model, settings, restarts);
+    let design = architecture.design(model, settings, restarts);
     let storage = settings.storage.unwrap_or(Storage::F32);
     Engine::new(gpu, model, design, storage, settings.seed.unwrap_or(0))
 }
 
 impl Solver {
     pub fn new(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel) -> Result<Self> {
+        Self::with(
+            gpu,
+            model,
+            settings,
+            cancel,
+            &Architecture::first(model, settings),
+        )
+    }
+
+    fn with(
+        gpu: &Gpu,
+        model: &Model,
+        settings: &Settings,
+        cancel: Cancel,
+        architecture: &Architecture,
+    ) -> Result<Self> {
         let mut queue = Queue::new(gpu, cancel)?;
-        let (engine, solution, progress) = begin(&mut queue, model, settings, 0)?;
+        let (engine, solution, progress) = begin(&mut queue, model, settings, architecture, 0)?;
         Ok(Self {
             engine,
             queue,
@@ -85,14 +108,9 @@ impl Solver {
     ) -> Result<Self> {
         let saved = Saved::open(checkpoint)?;
         let progress = saved.progress().clone();
-        // The networks are what they were saved as, whatever today's defaults are.
-        let settings = Settings {
-            hidden: Some(progress.hidden.clone()),
-            activation: Some(progress.activation),
-            ..settings.clone()
-        };
+        let settings = settings.clone();
         let restarts = progress.round.segments > 1 || plan::is_dbdp(&settings);
-        let engine = engine(gpu, model, &settings, restarts)?;
+        let engine = engine(gpu, model, &settings, &progress.architecture, restarts)?;
         Ok(Self {
             solution: saved.solution(&engine)?,
             witnessed: saved.witnessed(),
@@ -114,14 +132,16 @@ impl Solver {
     ) -> Result<Self> {
         let saved = Saved::open(checkpoint)?;
         let source = saved.progress();
-        let settings = Settings {
-            hidden: settings.hidden.clone().or(Some(source.hidden.clone())),
-            activation: settings.activation.or(Some(source.activation)),
-            ..settings.clone()
+        let mut architecture = match settings.hidden {
+            Some(_) => Architecture::first(model, settings),
+            None => source.architecture.clone(),
         };
-        let mut solver = Self::new(gpu, model, &settings, cancel)?;
+        architecture.activation = settings
+            .activation
+            .unwrap_or(source.architecture.activation);
+        let mut solver = Self::with(gpu, model, settings, cancel, &architecture)?;
         if solver.progress.round.warm_up {
-            solver.begin_round(solver.progress.round.after_warm_up(model, &settings))?;
+            solver.begin_round(solver.progress.round.after_warm_up(model, settings))?;
             solver.progress.round_number = 1;
         }
         let count = solver.solution.segments.len();
@@ -169,8 +189,13 @@ impl Solver {
         }
         let model = self.engine.model.clone();
         let stages = self.progress.stages.clone();
-        (self.engine, self.solution, self.progress) =
-            begin(&mut self.queue, &model, &self.settings, retries)?;
+        (self.engine, self.solution, self.progress) = begin(
+            &mut self.queue,
+            &model,
+            &self.settings,
+            &self.progress.architecture,
+            retries,
+        )?;
         self.progress.round_number += stages.last().map_or(0, |stage| stage.round);
         self.progress.stages = stages;
         self.next_stage()
@@ -366,7 +391,10 @@ impl Solver {
         let (engine, queue, progress) = (&self.engine, &mut self.queue, &mut self.progress);
         let (number, tolerance) = (progress.stages.len(), plan::tolerance(&self.settings));
         let spreads = &outcome.testimony.spreads;
-        let audit = audit::audit(queue, engine, &self.solution, spreads, tolerance, number)?;
+        let (solution, particles) = (&self.solution, progress.round.audit_size(&self.settings));
+        let audit = audit::audit(
+            queue, engine, solution, spreads, tolerance, particles, number,
+        )?;
         let error = audit.over(0..engine.model.y_size());
         progress.stages[number - 1].error_estimate = Some(error.initial);
         match verdict::decide(engine, &self.settings, progress, &audit) {
@@ -378,7 +406,8 @@ impl Solver {
                 if engine.design.direct {
                     decoupling::fit_fields(queue, engine, &mut self.solution, number)?;
                 }
-                decoupling::fit_value(queue, engine, &mut self.solution, &progress.hidden, number)?;
+                let shape = progress.architecture.value_shape(&engine.model);
+                decoupling::fit_value(queue, engine, &mut self.solution, &shape, number)?;
                 progress.verdict = Some(verdict);
                 Ok(())
             }
@@ -391,6 +420,7 @@ impl Solver {
         self.workspace = None;
         self.solution = self.solution.refined(round.steps, round.segments);
         self.progress.work += verdict::work(engine, &self.progress.round);
+        self.progress.damping.forget_movement();
         self.progress.round = round;
         self.progress.round_number += 1;
         self.progress.round_stages = 0;
@@ -431,8 +461,8 @@ impl Solver {
             iterations: Some(round.iterations),
             fit_iterations: Some(round.fit_iterations),
             batch: Some(round.batch),
-            hidden: Some(progress.hidden.clone()),
-            activation: Some(progress.activation),
+            hidden: Some(progress.architecture.z.clone()),
+            activation: Some(progress.architecture.activation),
             learning_rate: Some(round.rate),
             schedule: given.schedule.clone().or(Some(Schedule::Cosine)),
             damping: given
@@ -479,7 +509,7 @@ fn may_retry(settings: &Settings, retries: usize) -> bool {
 fn damping(settings: &Settings, progress: &Progress) -> f64 {
     let round = &progress.round;
     // Once the mean field has settled, damping averages its sampling noise over stages.
-    let is_late = !round.warm_up && 2 * progress.round_stages >= round.stages.max(8);
+    let is_late = !round.warm_up && 4 * progress.round_stages >= 3 * round.stages.max(8);
     let adapted = progress.damping.weight.max(if is_late { 0.5 } else { 0.0 });
     settings.damping.unwrap_or(adapted)
 }
@@ -489,11 +519,12 @@ fn begin(
     queue: &mut Queue,
     model: &Model,
     settings: &Settings,
+    architecture: &Architecture,
     retries: usize,
 ) -> Result<(Engine, Solution, Progress)> {
     let gpu = queue.gpu().clone();
     let sample_size = plan::sample_size(settings);
-    let mut engine = engine(&gpu, model, settings, plan::is_dbdp(settings))?;
+    let mut engine = engine(&gpu, model, settings, architecture, plan::is_dbdp(settings))?;
     let (mut guess, found) = pilot::first_guess(queue, &engine, sample_size)?;
     let caution = 4.0_f64.powi(retries as i32);
     let stiffness = Stiffness {
@@ -505,7 +536,7 @@ fn begin(
         .learning_rate
         .unwrap_or(round.rate / caution.sqrt());
     if round.segments > 1 && !engine.design.restarts {
-        engine = self::engine(&gpu, model, settings, true)?;
+        engine = self::engine(&gpu, model, settings, architecture, true)?;
         guess = pilot::first_guess(queue, &engine, sample_size)?.0;
     }
     memory::check(&gpu, model, &engine.design, &round)?;
@@ -519,7 +550,7 @@ fn begin(
     }
     let (solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
         Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {
-            return begin(queue, model, settings, retries + 1);
+            return begin(queue, model, settings, architecture, retries + 1);
         }
         prepared => prepared?,
     };
@@ -532,8 +563,7 @@ fn begin(
         y_size,
         retries,
         work: 0.0,
-        hidden: plan::hidden(model, settings),
-        activation: engine.design.activation,
+        architecture: architecture.clone(),
         verdict: None,
     };
     Ok((engine, solution, progress))

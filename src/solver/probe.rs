@@ -102,10 +102,7 @@ impl Probe {
         let (size, count) = (nudges.len(), base.len());
         let mut slopes = vec![DMatrix::zeros(size, size); count];
         for (component, &nudge) in nudges.iter().enumerate() {
-            let mut nudged = solution.clone();
-            for segment in &mut nudged.segments {
-                segment.start.shift_output(component, nudge);
-            }
+            let nudged = solution.nudged(component, nudge);
             for (segment, mean) in mean_misses(&nudged)?.into_iter().enumerate() {
                 let mut slope = (mean - &base[segment]) / nudge;
                 // The next segment's start, which this one aims at, has moved as well.

@@ -63,8 +63,14 @@ pub(super) fn floored(sizes: Vec<f64>, fallback: f64) -> Vec<f64> {
 }
 
 /// The size of the changes that training must be able to make to a quantity.
-pub(super) fn room(spread: &Spread) -> f64 {
-    spread.std().hypot(0.25 * spread.mean)
+pub(super) fn room(engine: &Engine, spread: &Spread) -> f64 {
+    // Adam moves each weight at one pace, so a lone bias needs longer strides than a whole layer.
+    let stride = if engine.design.start.hidden == 0 {
+        super::plan::tune("ST", 8.0)
+    } else {
+        1.0
+    };
+    stride * spread.std().hypot(0.25 * spread.mean)
 }
 
 /// The root mean square of each component of Y over the horizon.
@@ -94,7 +100,7 @@ pub(super) fn follow(
         let nodes = &spreads[index * length..=(index + 1) * length];
         let segment = &mut solution.segments[index];
         // Y's room is that of the whole segment, in case it starts near 0.
-        let y = (0..model.y_size()).map(|i| room(&pooled(nodes, 4 * rows.x + i)));
+        let y = (0..model.y_size()).map(|i| room(engine, &pooled(nodes, 4 * rows.x + i)));
         let y = floored(y.collect(), 0.0);
         adjust(&mut segment.start, &start_inputs, &y, settled);
 

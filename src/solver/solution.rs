@@ -133,6 +133,39 @@ impl Solution {
         finer
     }
 
+    /// Widens every network that is narrower than the design's.
+    pub fn widen(&mut self, design: &Design, rng: &mut impl rand::Rng) {
+        let segments = self.segments.iter_mut();
+        let own = segments.flat_map(|s| {
+            [
+                (Some(&mut s.start), Some(&design.start)),
+                (s.z.as_mut(), design.z.as_ref()),
+            ]
+        });
+        let shapes = [design.field.as_ref(), design.terminal_field.as_ref()];
+        let fields = self
+            .laws
+            .iter_mut()
+            .map(|law| law.network.as_mut())
+            .zip(shapes);
+        for pair in own.chain(fields) {
+            if let (Some(network), Some(shape)) = pair
+                && network.shape != *shape
+            {
+                *network = network.widened(shape, rng);
+            }
+        }
+    }
+
+    /// The same solution with one component of Y moved at the start of every segment.
+    pub fn nudged(&self, component: usize, by: f64) -> Self {
+        let mut nudged = self.clone();
+        for segment in &mut nudged.segments {
+            segment.start.shift_output(component, by);
+        }
+        nudged
+    }
+
     pub fn upload(&self, gpu: &Gpu) -> Result<Resident> {
         let (mut values, mut averages) = (Vec::<f32>::new(), Vec::<f32>::new());
         for (_, network) in self.networks() {

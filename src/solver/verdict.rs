@@ -61,7 +61,9 @@ pub(super) fn decide(
         let spent = progress.work + work(engine, &progress.round);
         let next = progress.round.after(model, settings, &unsettled, allowed);
         let next = next.filter(|next| spent + work(engine, next) <= budget);
-        if let Some(next) = next.filter(|_| progress.round_number < MOST_ROUNDS) {
+        if let Some(next) =
+            next.filter(|_| progress.round_number < plan::tune("MR", MOST_ROUNDS as f64) as usize)
+        {
             return Decision::GoOn(next);
         }
     }
@@ -101,7 +103,7 @@ fn advice(
         remedies.push(format!(
             "Y and Z need more training: raise `solver.iterations` from {} or `solver.batch` from \
              {}, or widen `solver.hidden` from {:?}.",
-            round.iterations, round.batch, progress.hidden
+            round.iterations, round.batch, progress.architecture.z
         ));
     }
     if is_large(error.mean_field) {
