@@ -3,7 +3,7 @@
 CARGO ?= cargo
 MVBSDE = $(CARGO) run --quiet --locked --
 
-.PHONY: demo test lint build adapter
+.PHONY: demo test portability lint build adapter
 
 ## Solve the flocking example into a new folder under runs/.
 demo: adapter
@@ -13,6 +13,10 @@ demo: adapter
 test: adapter
 	@bash scripts/ensure-test-tools.sh
 	$(CARGO) test --locked
+
+## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
+portability: adapter
+	CARGO=$(CARGO) bash scripts/portability.sh
 
 ## Check formatting and lints.
 lint:

@@ -34,6 +34,8 @@
 #![warn(missing_docs)]
 
 #[doc(hidden)]
+pub mod bench;
+#[doc(hidden)]
 pub mod cli;
 mod error;
 mod expr;
@@ -42,6 +44,7 @@ mod kernels;
 mod problem;
 mod run;
 mod solver;
+mod verify;
 
 pub use error::{Error, Result};
 pub use gpu::{AdapterInfo, Gpu};

@@ -38,8 +38,12 @@ impl Check {
 #[derive(Args)]
 #[command(after_help = "Examples:
   mvbsde devices
-  mvbsde devices --adapter nvidia")]
+  mvbsde devices --adapter nvidia --test")]
 pub struct Devices {
+    /// Check every kernel against f64 on that adapter
+    #[arg(long)]
+    test: bool,
+
     #[command(flatten)]
     adapter: AdapterOption,
 }
@@ -47,12 +51,12 @@ pub struct Devices {
 impl Devices {
     pub fn run(self) -> Result<()> {
         // The list is printed even if the choice fails, since it is what mends the choice.
-        let chosen = self.adapter.open().map(|gpu| gpu.name());
-        let mut unmarked = chosen.as_ref().ok();
+        let chosen = self.adapter.open();
+        let mut unmarked = chosen.as_ref().ok().map(Gpu::info);
         let header = ["", "name", "backend", "kind", "driver"];
         let mut rows = vec![header.map(String::from).to_vec()];
         for (index, adapter) in Gpu::adapters().into_iter().enumerate() {
-            let is_chosen = unmarked.take_if(|name| **name == adapter.name).is_some();
+            let is_chosen = unmarked.take_if(|info| **info == adapter).is_some();
             let number = format!("{index}{}", if is_chosen { " *" } else { "" });
             rows.push(vec![
                 number,
@@ -65,7 +69,10 @@ impl Devices {
         if let Some(table) = console::table(&rows).strip_prefix('\n') {
             console::print(table)?;
         }
-        chosen.map(drop)
+        match self.test {
+            true => super::self_test::run(&chosen?),
+            false => chosen.map(drop),
+        }
     }
 }
 

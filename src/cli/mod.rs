@@ -1,5 +1,6 @@
 //! The command line: arguments, progress and messages. Each command's file holds its arguments.
 
+mod bench;
 mod console;
 mod eval;
 mod inspect;
@@ -7,6 +8,7 @@ mod options;
 mod profile;
 mod progress;
 mod report;
+mod self_test;
 mod simulate;
 mod solve;
 mod sweep;
@@ -42,6 +44,7 @@ enum Command {
     Eval(eval::Arguments),
     Simulate(simulate::Arguments),
     Report(report::Arguments),
+    Bench(bench::Arguments),
     Devices(inspect::Devices),
     Examples(inspect::Examples),
     Schema(inspect::Schema),
@@ -72,6 +75,7 @@ fn run() -> Result<()> {
         Command::Eval(arguments) => arguments.run(),
         Command::Simulate(arguments) => arguments.run(),
         Command::Report(arguments) => arguments.run(),
+        Command::Bench(arguments) => arguments.run(),
         Command::Devices(arguments) => arguments.run(),
         Command::Examples(arguments) => arguments.run(),
         Command::Schema(arguments) => arguments.run(),

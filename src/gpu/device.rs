@@ -16,6 +16,8 @@ pub struct Gpu {
     pub(super) shared: Arc<Shared>,
     pub(crate) tiles: Tiles,
     pub(crate) limits: Limits,
+    #[cfg(test)]
+    pub(super) rehearsal: Option<super::tests::translation::Rehearsal>,
 }
 
 pub(super) struct Shared {
@@ -41,7 +43,7 @@ impl Gpu {
         let offered = adapter.get_info();
         let is_cpu = offered.device_type == wgpu::DeviceType::Cpu;
 
-        let mut tiles = if is_cpu { Tiles::CPU } else { Tiles::GPU };
+        let mut tiles = if is_cpu { Tiles::CPU } else { Tiles::GPU }.tuned_for(&info)?;
         let mut features = adapter.features() & wgpu::Features::TIMESTAMP_QUERY;
         let mut limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
         tiles.share &=
@@ -96,6 +98,8 @@ impl Gpu {
             shared: Arc::new(shared),
             tiles,
             limits: our_limits,
+            #[cfg(test)]
+            rehearsal: None,
         })
     }
 
@@ -108,6 +112,10 @@ impl Gpu {
     /// The adapter's name.
     pub fn name(&self) -> String {
         self.shared.info.name.clone()
+    }
+
+    pub(crate) fn info(&self) -> &AdapterInfo {
+        &self.shared.info
     }
 
     /// Fails if the device has reported an error, after which nothing it computes can be trusted.

@@ -91,6 +91,8 @@ impl Gpu {
     ) -> Result<Kernel> {
         let started = Instant::now();
         let shader = Shader::assemble(&self.tiles, &self.limits, file, name, context);
+        #[cfg(test)]
+        let shader = self.understudy(shader);
         let kernel = self.compile(shader)?;
         lock(&self.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
         Ok(kernel)

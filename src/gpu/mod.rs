@@ -12,6 +12,10 @@ mod profile;
 mod queue;
 mod shader;
 mod tiles;
+mod tuning;
+
+#[cfg(test)]
+pub(crate) mod tests;
 
 pub use adapter::AdapterInfo;
 pub(crate) use array::{Array, Table};
@@ -22,3 +26,4 @@ pub use queue::Cancel;
 pub(crate) use queue::Queue;
 pub(crate) use shader::Shader;
 pub(crate) use tiles::{Limits, Tiles};
+pub(crate) use tuning::{KNOBS, Knob};

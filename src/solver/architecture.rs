@@ -10,7 +10,7 @@ const WIDEST: usize = 64;
 
 /// Each kind of network's hidden layers. `solver.hidden` sets them all.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Architecture {
+pub(crate) struct Architecture {
     pub start: Vec<usize>,
     pub z: Vec<usize>,
     pub field: Vec<usize>,

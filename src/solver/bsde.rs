@@ -11,7 +11,7 @@ use crate::kernels::{Grid, Job, Keep, Noise, Origin, Stream, Tape};
 const NOISE_QUADS: usize = 1 << 16;
 
 /// A stage's task for a BSDE solver.
-pub(super) struct Training<'a> {
+pub(crate) struct Training<'a> {
     pub engine: &'a Engine,
     pub trainer: &'a Trainer,
     pub solution: &'a Resident,
@@ -23,7 +23,7 @@ pub(super) struct Training<'a> {
 }
 
 /// The arrays of a batch of paths over one segment.
-pub(super) struct Trainer {
+pub(crate) struct Trainer {
     /// A batch too large for one tape runs in parts, one after another on the same arrays.
     parts: Vec<(Tape, Job)>,
     batch: usize,

@@ -13,7 +13,7 @@ use crate::problem::{Law, Model, Storage};
 
 /// What random numbers are for. Each purpose has streams of its own.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     Pilot = 0,
     Population = 1,
     Training = 2,
@@ -25,14 +25,14 @@ pub(super) enum Purpose {
 }
 
 /// The kernels of the running or the terminal law.
-pub(super) struct LawKernels {
+pub(crate) struct LawKernels {
     pub averages: Averages,
     /// From a particle's record and sums to its row of labels, (X, t | pair terms).
     pub label: Option<Map>,
     pub direct: Option<Direct>,
 }
 
-pub(super) struct Engine {
+pub(crate) struct Engine {
     pub gpu: Gpu,
     pub model: Model,
     pub design: Design,

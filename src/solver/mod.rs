@@ -42,3 +42,13 @@ pub(crate) use play::Solver;
 pub use records::{
     Checkpoint, Errors, Estimate, PointValues, Series, Stage, Survey, Tensor, Verdict,
 };
+
+// What `verify` and `bench` drive the kernels through.
+#[cfg(test)]
+pub(crate) use witness::Distance;
+pub(crate) use {
+    architecture::Architecture,
+    bsde::{Trainer, Training},
+    engine::Engine,
+    solution::{Resident, Solution},
+};

@@ -10,14 +10,14 @@ const GAP_SHARE: f64 = 0.3;
 
 /// A value's centre and size. A size of 0 marks a constant.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(super) struct Scale {
+pub(crate) struct Scale {
     pub centre: f64,
     pub size: f64,
 }
 
 /// Weights and Adam's two averages, each laid out as [`Shape`] says.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Network {
+pub(crate) struct Network {
     pub shape: Shape,
     pub values: Vec<f32>,
     pub mean: Vec<f32>,

@@ -22,7 +22,7 @@ pub(super) struct Regression {
 }
 
 /// The optimiser steps of one call.
-pub(super) struct Descent<'a> {
+pub(crate) struct Descent<'a> {
     /// Their numbers among all steps on the network, from 0.
     pub updates: Range<usize>,
     /// The learning rate, by the share of these steps that is done.

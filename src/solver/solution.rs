@@ -15,14 +15,14 @@ pub(super) const TERMINAL: usize = 1;
 /// One part of the horizon: Y at its start, and Z throughout.
 /// Deep BSDE has one segment, unless shooting over the whole horizon is unstable. DBDP has one a step.
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Segment {
+pub(crate) struct Segment {
     pub start: Network,
     pub z: Option<Network>,
 }
 
 /// What paths know of one law.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(super) struct MeanField {
+pub(crate) struct MeanField {
     /// A row per half step, or one row for the terminal law.
     pub moments: Vec<f32>,
     pub network: Option<Network>,
@@ -31,7 +31,7 @@ pub(super) struct MeanField {
 }
 
 #[derive(Debug, Clone, PartialEq)]
-pub(super) struct Solution {
+pub(crate) struct Solution {
     pub horizon: f64,
     pub steps: usize,
     /// Equally long, so their number divides `steps`.
@@ -46,7 +46,7 @@ pub(super) struct Solution {
 }
 
 /// A solution on the device.
-pub(super) struct Resident {
+pub(crate) struct Resident {
     pub steps: usize,
     pub dt: f64,
     pub segments: usize,

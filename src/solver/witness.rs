@@ -114,7 +114,7 @@ impl Witness {
 }
 
 /// The maximum mean discrepancy under the kernel exp(-|a - b|²), through the pair kernel.
-pub(super) struct Distance {
+pub(crate) struct Distance {
     pairs: Pairs,
     size: usize,
 }

@@ -3,6 +3,7 @@
 //! These tests need an adapter, GNU parallel, and a Python with numpy and safetensors: `make test`
 //! installs what is missing. Their solves are tiny, so they check the plumbing and not accuracy.
 
+mod bench;
 mod commands;
 mod eval;
 mod folder;

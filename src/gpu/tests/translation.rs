@@ -1,0 +1,218 @@
+//! Every shader of every example, translated for the backends that cannot be run here.
+
+use std::collections::BTreeMap;
+use std::process::Command;
+use std::sync::{Arc, Mutex};
+
+use naga::back::{hlsl, msl, spv};
+use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
+use naga::{AddressSpace, Expression, Module, TypeInner};
+
+use super::profiles;
+use crate::gpu::device::lock;
+use crate::gpu::{Cancel, Gpu, Shader, Tiles};
+use crate::problem::Problem;
+use crate::solver::Solver;
+
+/// WGSL's least limit on the variables of one function, and on the private ones of a shader.
+const VARIABLE_BYTES: u32 = 8192;
+
+/// The shaders that a [`Gpu`] was asked for, by their text.
+pub(in crate::gpu) type Rehearsal = Arc<Mutex<BTreeMap<String, Shader>>>;
+
+impl Gpu {
+    /// In a rehearsal, notes the shader and gives one that does nothing, so that a whole solve goes
+    /// through its motions at once.
+    pub(in crate::gpu) fn understudy(&self, shader: Shader) -> Shader {
+        let Some(rehearsal) = &self.rehearsal else {
+            return shader;
+        };
+        lock(rehearsal).insert(shader.text.clone(), shader.clone());
+        if shader.name == "tally" {
+            return shader;
+        }
+        Shader {
+            text: "@compute @workgroup_size(1) fn main() {}".to_owned(),
+            params: Vec::new(),
+            arrays: Vec::new(),
+            ..shader
+        }
+    }
+}
+
+/// The shaders that solve, survey and evaluate each example, and those of the other settings.
+fn shaders(tiles: Tiles) -> Vec<Shader> {
+    let [mut gpu, _] = profiles();
+    let rehearsal = Rehearsal::default();
+    (gpu.tiles, gpu.rehearsal) = (tiles, Some(Arc::clone(&rehearsal)));
+    let examples = Problem::examples().into_iter().map(|it| (it.name, vec![]));
+    let variants = [
+        (
+            "sine",
+            vec![("solver.method", "dbdp"), ("solver.scheme", "euler")],
+        ),
+        ("flocking", vec![("beta", "0.2"), ("solver.storage", "f16")]),
+        (
+            "flocking",
+            vec![("beta", "0.2"), ("solver.mean_field", "direct")],
+        ),
+    ];
+    let brief = ["stages", "steps", "iterations", "fit_iterations"];
+    for (name, changes) in examples.chain(variants) {
+        let problem = Problem::load_with(name, changes).unwrap();
+        let problem = problem
+            .set_all(brief.map(|key| (format!("solver.{key}"), "1")))
+            .unwrap();
+        let model = problem.model();
+        let mut solver = Solver::new(&gpu, model, problem.settings(), Cancel::default()).unwrap();
+        while solver.verdict().is_none() {
+            solver.next_stage().unwrap();
+        }
+        solver.survey(Some(64), None, problem.exact()).unwrap();
+        solver.evaluate(&[0.0], &vec![0.0; model.x_size()]).unwrap();
+    }
+    gpu.peak_flops().unwrap();
+
+    let shaders: Vec<Shader> = lock(&rehearsal).values().cloned().collect();
+    for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/shaders")).unwrap() {
+        let text = std::fs::read_to_string(file.unwrap().path()).unwrap_or_default();
+        let Some(title) = text.lines().next() else {
+            continue;
+        };
+        let is_seen = shaders.iter().any(|shader| shader.text.contains(title));
+        assert!(is_seen, "no example uses the shader that begins `{title}`");
+    }
+    shaders
+}
+
+fn parse(shader: &Shader, tiles: Tiles) -> (Module, ModuleInfo) {
+    let (name, text) = (&shader.name, &shader.text);
+    let module = naga::front::wgsl::parse_str(text);
+    let module = module.unwrap_or_else(|error| panic!("{name}: {}", error.emit_to_string(text)));
+    let mut capabilities = Capabilities::empty();
+    capabilities.set(Capabilities::SUBGROUP, tiles.share);
+    let info = Validator::new(ValidationFlags::all(), capabilities).validate(&module);
+    let info = info.unwrap_or_else(|error| panic!("{name}: {error:?}"));
+    (module, info)
+}
+
+fn to_hlsl(module: &Module, info: &ModuleInfo, tiles: Tiles) -> String {
+    let mut options = hlsl::Options::default();
+    if tiles.share {
+        options.shader_model = hlsl::ShaderModel::V6_0;
+    }
+    let (mut text, pipeline) = (String::new(), hlsl::PipelineOptions::default());
+    let mut writer = hlsl::Writer::new(&mut text, &options, &pipeline);
+    let written = writer.write(module, info, None).unwrap();
+    assert!(written.entry_point_names[0].is_ok());
+    text
+}
+
+fn assert_translates(module: &Module, info: &ModuleInfo, tiles: Tiles) {
+    let options = spv::Options {
+        lang_version: (1, 3),
+        ..Default::default()
+    };
+    assert!(
+        !spv::write_vec(module, info, &options, None)
+            .unwrap()
+            .is_empty()
+    );
+    let options = msl::Options {
+        lang_version: (2, 3),
+        ..Default::default()
+    };
+    let (text, written) = msl::write_string(module, info, &options, &Default::default()).unwrap();
+    assert!(written.entry_point_names[0].is_ok() && text.contains("kernel void"));
+    assert!(to_hlsl(module, info, tiles).contains("[numthreads("));
+}
+
+fn assert_within_default_limits(name: &str, module: &Module, info: &ModuleInfo) {
+    let limits = wgpu::Limits::default();
+    let size = |ty: naga::Handle<naga::Type>| module.types[ty].inner.size(module.to_ctx());
+    let (mut buffers, mut private) = (0, 0);
+    for (_, variable) in module.global_variables.iter() {
+        match variable.space {
+            AddressSpace::Storage { .. } => buffers += 1,
+            AddressSpace::Private => private += size(variable.ty),
+            AddressSpace::Uniform => assert!(size(variable.ty) <= 256, "{name}: its params"),
+            other => panic!("{name} uses {other:?}, which has limits and rules of its own"),
+        }
+    }
+    assert!(
+        buffers <= limits.max_storage_buffers_per_shader_stage,
+        "{name}"
+    );
+    assert!(private <= VARIABLE_BYTES, "{name}");
+    let main = &module.entry_points[0];
+    let threads: u32 = main.workgroup_size.iter().product();
+    assert!(
+        threads <= limits.max_compute_invocations_per_workgroup,
+        "{name}"
+    );
+
+    let functions = module.functions.iter().map(|(id, it)| (it, &info[id]));
+    for (function, types) in functions.chain([(&main.function, info.get_entry_point(0))]) {
+        let variables = function.local_variables.iter();
+        let bytes: u32 = variables.map(|(_, variable)| size(variable.ty)).sum();
+        assert!(
+            bytes <= VARIABLE_BYTES,
+            "{name}: {bytes} bytes of variables"
+        );
+        // FXC rejects a write to a vector at an index that is not a constant.
+        for (_, expression) in function.expressions.iter() {
+            if let Expression::Access { base, .. } = *expression {
+                let base = match types[base].ty.inner_with(&module.types) {
+                    TypeInner::Pointer { base, .. } => &module.types[*base].inner,
+                    value => value,
+                };
+                assert!(
+                    matches!(base, TypeInner::Array { .. }),
+                    "{name} indexes a vector"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_gpu_profile_translates_within_the_default_limits() {
+    for shader in shaders(Tiles::GPU) {
+        let (module, info) = parse(&shader, Tiles::GPU);
+        assert_within_default_limits(&shader.name, &module, &info);
+        assert_translates(&module, &info, Tiles::GPU);
+        // Threads past the end leave early, so a barrier would not be uniform.
+        assert!(!shader.text.contains("Barrier("), "{}", shader.name);
+    }
+}
+
+#[test]
+fn the_cpu_profile_translates() {
+    let [cpu, _] = profiles();
+    for shader in shaders(cpu.tiles) {
+        let (module, info) = parse(&shader, cpu.tiles);
+        assert_translates(&module, &info, cpu.tiles);
+    }
+}
+
+#[test]
+#[ignore = "needs glslangValidator; `make portability` installs it and runs this"]
+fn glslang_compiles_the_hlsl() {
+    let folder = tempfile::tempdir().unwrap();
+    for shader in shaders(Tiles::GPU) {
+        let (module, info) = parse(&shader, Tiles::GPU);
+        let text = to_hlsl(&module, &info, Tiles::GPU);
+        std::fs::write(folder.path().join("kernel.hlsl"), &text).unwrap();
+        let output = Command::new("glslangValidator")
+            .args(["-D", "-V", "-Od", "-S", "comp", "-e", "main", "kernel.hlsl"])
+            .current_dir(&folder)
+            .output()
+            .expect("glslangValidator runs");
+        let messages = String::from_utf8_lossy(&output.stdout);
+        assert!(
+            output.status.success(),
+            "{}: {messages}\n{text}",
+            shader.name
+        );
+    }
+}

@@ -1,0 +1,203 @@
+//! The twin of `start.wgsl`, `rollout.wgsl` and `terminal.wgsl`: one copy of one path at a time.
+
+use super::Particles;
+use super::mlp::Mlp;
+use crate::expr::{Id, Input, Program};
+use crate::problem::{Law, Model};
+
+/// One part of the horizon.
+#[derive(Clone)]
+pub(super) struct Segment {
+    pub start: Mlp,
+    pub z: Option<Mlp>,
+}
+
+/// What paths know of one law.
+pub(super) struct Surroundings {
+    /// Per half step, each moment.
+    pub moments: Vec<Vec<f64>>,
+    pub terms: Terms,
+}
+
+pub(super) enum Terms {
+    None,
+    Learned(Mlp),
+    Direct(Sums),
+}
+
+/// Pair terms summed over one sample per node.
+pub(super) struct Sums {
+    samples: Vec<Particles>,
+    levels: usize,
+    count: usize,
+    bodies: Program,
+    fields: Program,
+}
+
+impl Sums {
+    pub fn new(model: &Model, law: &Law, samples: Vec<Particles>, levels: usize) -> Self {
+        let bodies: Vec<Id> = law.sums.iter().map(|sum| sum.body).collect();
+        Self {
+            samples,
+            levels,
+            count: bodies.len(),
+            bodies: model.graph.compile(&bodies),
+            fields: model.graph.compile(&law.field_values()),
+        }
+    }
+
+    /// Between two nodes, the population is the even mixture of theirs.
+    fn at(&self, tick: usize, own: impl Fn(Input) -> f64) -> Vec<f64> {
+        let samples = &self.samples[tick / 2..=tick.div_ceil(2)];
+        let mut sums = vec![0.0; self.count];
+        for sample in samples {
+            for row in 0..sample.len() {
+                let terms = self.bodies.run(|input| match input {
+                    Input::OtherX(_) | Input::OtherY(_) | Input::OtherZ(_) => {
+                        sample.get(row, input)
+                    }
+                    _ => own(input),
+                });
+                let weight = sample.weight(row, self.levels) / samples.len() as f64;
+                let pairs = sums.iter_mut().zip(terms);
+                pairs.for_each(|(sum, term)| *sum += weight * term);
+            }
+        }
+        self.fields.run(|input| match input {
+            Input::Sum(k) => sums[k],
+            _ => own(input),
+        })
+    }
+}
+
+/// All that the coefficients may read.
+#[derive(Clone, Default)]
+pub(super) struct Point {
+    /// X, then t.
+    pub x: Vec<f64>,
+    pub y: Vec<f64>,
+    pub z: Vec<f64>,
+    pub fields: Vec<f64>,
+    moments: Vec<f64>,
+}
+
+impl Point {
+    fn read(&self, input: Input) -> f64 {
+        match input {
+            Input::Time => self.x[self.x.len() - 1],
+            Input::X(i) => self.x[i],
+            Input::Y(i) => self.y[i],
+            Input::Z(i) => self.z[i],
+            Input::Field(i) => self.fields[i],
+            Input::Moment(i) => self.moments[i],
+            other => unreachable!("a checked problem's coefficients do not read {other:?}"),
+        }
+    }
+
+    fn look_around(&mut self, law: &Surroundings, tick: usize) {
+        self.moments.clone_from(&law.moments[tick]);
+        self.fields = match &law.terms {
+            Terms::None => Vec::new(),
+            Terms::Learned(network) => network.at(&self.x, 0.0),
+            Terms::Direct(sums) => sums.at(tick, |input| self.read(input)),
+        };
+    }
+}
+
+/// What drives one copy of a path through one segment.
+pub(super) struct Leg {
+    /// X at its start, then t.
+    pub x: Vec<f64>,
+    /// One Brownian increment per Euler step.
+    pub increments: Vec<Vec<f64>>,
+    /// Which mixture of the networks' heads it follows.
+    pub gap: f64,
+}
+
+/// How a [`Leg`] went.
+pub(super) struct Course {
+    pub first: Point,
+    pub last: Point,
+    pub miss: Vec<f64>,
+}
+
+pub(super) struct Twin {
+    pub segments: Vec<Segment>,
+    pub dt: f64,
+    /// Time steps in one segment.
+    pub steps: usize,
+    laws: [Surroundings; 2],
+    z_size: usize,
+    /// Drift, diffusion, driver and terminal condition.
+    coefficients: [Program; 4],
+}
+
+impl Twin {
+    pub fn new(
+        model: &Model,
+        steps: usize,
+        segments: Vec<Segment>,
+        laws: [Surroundings; 2],
+    ) -> Self {
+        let roots = [
+            &model.drift,
+            &model.diffusion,
+            &model.driver,
+            &model.terminal,
+        ];
+        Self {
+            dt: model.horizon / steps as f64,
+            steps: steps / segments.len(),
+            segments,
+            laws,
+            z_size: model.z_size(),
+            coefficients: roots.map(|roots| model.graph.compile(roots)),
+        }
+    }
+
+    /// Follows a leg through the `index`-th segment, under the given networks.
+    pub fn follow(&self, index: usize, networks: &Segment, leg: &Leg) -> Course {
+        let [drift, diffusion, driver, terminal] = &self.coefficients;
+        let ticks = 2 * self.steps / leg.increments.len();
+        let dt = self.dt * ticks as f64 / 2.0;
+        let mut at = Point {
+            x: leg.x.clone(),
+            y: networks.start.at(&leg.x, leg.gap),
+            z: vec![0.0; self.z_size],
+            ..Point::default()
+        };
+        let mut first = None;
+        for (step, dw) in leg.increments.iter().enumerate() {
+            at.look_around(&self.laws[0], 2 * index * self.steps + step * ticks);
+            if let Some(z) = &networks.z {
+                at.z = z.at(&at.x, leg.gap);
+            }
+            first.get_or_insert_with(|| at.clone());
+            let [drift, diffusion, driver] =
+                [drift, diffusion, driver].map(|program| program.run(|input| at.read(input)));
+            let shock = |matrix: &[f64], row: usize| -> f64 {
+                let entries = matrix[row * dw.len()..].iter().zip(dw);
+                entries.map(|(entry, dw)| entry * dw).sum()
+            };
+            for (i, drift) in drift.iter().enumerate() {
+                at.x[i] += drift * dt + shock(&diffusion, i);
+            }
+            at.x[drift.len()] += dt;
+            for (i, driver) in driver.iter().enumerate() {
+                at.y[i] += -driver * dt + shock(&at.z, i);
+            }
+        }
+        let goal = match self.segments.get(index + 1) {
+            Some(next) => next.start.at(&at.x, leg.gap),
+            None => {
+                at.look_around(&self.laws[1], 0);
+                terminal.run(|input| at.read(input))
+            }
+        };
+        Course {
+            first: first.expect("a leg has a step"),
+            miss: at.y.iter().zip(goal).map(|(y, goal)| y - goal).collect(),
+            last: at,
+        }
+    }
+}

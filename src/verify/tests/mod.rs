@@ -1,0 +1,99 @@
+//! The checks at awkward sizes, under both tile profiles.
+
+mod expressions;
+mod learning;
+mod pairs;
+mod paths;
+mod random;
+
+use super::*;
+use crate::gpu::Limits;
+use crate::gpu::tests::{profiles, queue_on};
+
+/// What f32 arithmetic with accurate built-in functions keeps to.
+const ROUNDING: f64 = 3e-5;
+
+#[track_caller]
+fn assert_within(error: Result<f64>, allowed: f64, case: impl std::fmt::Debug) {
+    let error = error.unwrap();
+    assert!(error.is_finite(), "{case:?}: a value is not finite");
+    assert!(error <= allowed, "{case:?}: the error is {error:e}");
+}
+
+/// A queue under each tile profile.
+fn queues() -> [Queue; 2] {
+    profiles().each_ref().map(queue_on)
+}
+
+/// Limits that cut even a small job in every way.
+fn cramped(gpu: &Gpu) -> Gpu {
+    let mut gpu = gpu.clone();
+    gpu.limits = Limits {
+        array_quads: 600,
+        groups: 3,
+        loops: 24,
+        flops: 2e4,
+        memory: None,
+    };
+    gpu
+}
+
+fn coupled(changes: &[(&str, &str)]) -> Problem {
+    let problem = Problem::from_json(COUPLED).unwrap();
+    problem.set_all(changes.iter().copied()).unwrap()
+}
+
+fn rig(queue: &mut Queue, problem: &Problem, steps: usize, segments: usize) -> Rig {
+    Rig::new(queue, problem.model(), problem.settings(), steps, segments).unwrap()
+}
+
+#[test]
+fn every_kernel_agrees_with_its_twin_with_checks_on_and_off() {
+    let [cpu, gpu] = profiles();
+    // Only an adapter that runs unchecked by itself may be made to.
+    for checked in [true, cpu.tiles.checked] {
+        for mut gpu in [cpu.clone(), gpu.clone()] {
+            gpu.tiles.checked = checked;
+            for check in every_kernel(&gpu).unwrap() {
+                let is_f32 = check.allowed == ALLOWED;
+                let allowed = if is_f32 { ROUNDING } else { check.allowed };
+                assert_within(Ok(check.error), allowed, (check.kernel, gpu.tiles));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_comparison_lets_no_nan_or_wrong_value_pass() {
+    let error = |found: f32, wanted: f64| {
+        let mut comparison = Comparison::default();
+        comparison.add(&[2.0, found, 1.0], &[2.0, wanted, 1.0]);
+        comparison.error()
+    };
+    assert_eq!(error(1.0, 1.0), 0.0);
+    assert_eq!(error(1.5, 1.0), 0.25);
+    assert_eq!(error(f32::NAN, 1.0), f64::INFINITY);
+    assert_eq!(error(1.0, f64::NAN), f64::INFINITY);
+    assert_eq!(error(f32::INFINITY, f64::INFINITY), f64::INFINITY);
+}
+
+#[test]
+fn moments_keep_their_variance_far_from_the_origin_and_over_blocks() {
+    for queue in &mut queues() {
+        for blocks in [&[1][..], &[63], &[65, 1, 1000], &[9001]] {
+            for centre in [0.0, 1e4] {
+                let error = reductions::moments_error(queue, blocks, centre);
+                assert_within(error, ROUNDING, (blocks, centre));
+            }
+        }
+    }
+}
+
+#[test]
+fn blend_damps_and_interpolates_on_the_shortest_grids_too() {
+    for queue in &mut queues() {
+        for steps in [0, 1, 2, 3, 40] {
+            assert_within(reductions::blend_error(queue, steps), 1e-6, steps);
+        }
+    }
+}

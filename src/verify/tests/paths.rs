@@ -1,0 +1,103 @@
+use super::*;
+
+/// Checks paths over the horizon, and each segment's gradient.
+#[track_caller]
+fn assert_agrees(queue: &mut Queue, problem: &Problem, steps: usize, segments: usize) {
+    let (rig, tiles) = (rig(queue, problem, steps, segments), queue.gpu().tiles);
+    for paths in [1, 67] {
+        let errors = rig.path_errors(queue, paths, 12).unwrap();
+        assert_within(Ok(errors.worst()), ROUNDING, (paths, errors, tiles));
+    }
+    for segment in 0..segments {
+        let error = rig.gradient_error(queue, segment, 7);
+        assert_within(error, ROUNDING, ("gradient", segment, tiles));
+    }
+}
+
+#[test]
+fn euler_paths_and_gradients_agree() {
+    for queue in &mut queues() {
+        assert_agrees(queue, &coupled(&[("solver.scheme", "euler")]), 3, 1);
+    }
+}
+
+#[test]
+fn direct_sums_and_their_gradients_agree() {
+    for queue in &mut queues() {
+        assert_agrees(queue, &coupled(&[("solver.mean_field", "direct")]), 2, 1);
+    }
+}
+
+#[test]
+fn inner_segments_aim_at_the_next_start_network() {
+    for queue in &mut queues() {
+        assert_agrees(queue, &coupled(&[]), 6, 3);
+    }
+}
+
+#[test]
+fn dbdp_agrees_from_data_rows_and_wide_draws() {
+    let folder = tempfile::tempdir().unwrap();
+    let row = |i: i32| format!("{i},0.{i},-0.{i},{},1\n", i % 3);
+    let rows: String = (0..7).map(row).collect();
+    std::fs::write(folder.path().join("rows.csv"), format!("a,b,c,d,e\n{rows}")).unwrap();
+    let text = r#"{
+        "horizon": 0.5,
+        "noise": 5,
+        "forward": {
+            "p": { "initial": { "file": "rows.csv" }, "drift": "-p * E(y)" },
+            "x": { "initial": "normal(5) * uniform(5)", "drift": "p / 5", "diffusion": 0.5 }
+        },
+        "backward": {
+            "y": { "terminal": "sin(x + p)", "driver": "y * E(exp(-norm(x - x'))) + Z(y) @ x / 5" }
+        },
+        "solver": { "hidden": [3], "method": "dbdp", "scheme": "euler" }
+    }"#;
+    std::fs::write(folder.path().join("wide.json"), text).unwrap();
+    let problem = Problem::from_file(folder.path().join("wide.json")).unwrap();
+    for queue in &mut queues() {
+        assert_agrees(queue, &problem, 3, 3);
+    }
+}
+
+#[test]
+fn a_fixed_start_and_a_problem_without_noise_agree() {
+    let text = r#"{
+        "horizon": 1,
+        "forward": { "x": { "initial": "[0.5, -1, 2]", "drift": "-y * x" } },
+        "backward": { "y": { "terminal": "norm2(x)", "driver": "sum(x) - y" } }
+    }"#;
+    for queue in &mut queues() {
+        assert_agrees(queue, &Problem::from_json(text).unwrap(), 3, 1);
+    }
+}
+
+#[test]
+fn a_batch_in_parts_and_in_many_dispatches_has_the_same_gradient() {
+    for mut gpu in profiles() {
+        gpu.tiles.tape_paths = 8;
+        gpu.tiles.gradient_rows = 2;
+        gpu.limits.flops = 1e4;
+        let queue = &mut queue_on(&gpu);
+        let rig = rig(queue, &coupled(&[]), 3, 1);
+        assert_within(rig.gradient_error(queue, 0, 19), ROUNDING, gpu.tiles);
+        let errors = rig.path_errors(queue, 9, 9).unwrap();
+        assert_within(Ok(errors.worst()), ROUNDING, errors);
+    }
+}
+
+/// lavapipe ends a thread's loops after 65,535 iterations, and reports nothing.
+#[test]
+fn a_path_may_take_more_steps_than_a_thread_may_loop() {
+    let text = r#"{
+        "horizon": 1,
+        "forward": { "x": { "initial": 1, "drift": "-x", "diffusion": 0.3 } },
+        "backward": { "y": { "terminal": "x", "driver": "x" } },
+        "solver": { "hidden": [1], "scheme": "euler" }
+    }"#;
+    for queue in &mut queues() {
+        let rig = rig(queue, &Problem::from_json(text).unwrap(), 70_000, 1);
+        let errors = rig.path_errors(queue, 1, 1).unwrap();
+        assert_within(Ok(errors.worst()), 3e-4, errors);
+    }
+}
