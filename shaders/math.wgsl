@@ -9,7 +9,9 @@ fn m_from_bits(bits: u32) -> f32 {
 // The same angle in [-pi, pi]. 2 pi is split so that the first product is exact.
 fn m_reduce(x: f32) -> f32 {
     let turns = round(x * 0.15915494);
-    return fma(turns, -0.0019353072, fma(turns, -6.28125, x));
+    // The `min` changes no value. It keeps a compiler from merging the two products.
+    let rough = min(fma(turns, -6.28125, x), 1e38);
+    return fma(turns, -0.0019353072, rough);
 }
 
 fn m_sin(x: f32) -> f32 {
