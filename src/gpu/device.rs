@@ -25,6 +25,7 @@ pub(super) struct Shared {
     pub queue: wgpu::Queue,
     pub info: AdapterInfo,
     pub failure: Arc<OnceLock<String>>,
+    pub loss: Arc<OnceLock<String>>,
     /// By their text, and whether they are checked.
     pub kernels: Mutex<HashMap<(String, bool), Kernel>>,
     pub profile: Mutex<Profile>,
@@ -81,7 +82,8 @@ impl Gpu {
                 other => other.to_string(),
             });
         }));
-        let report = Arc::clone(&failure);
+        let loss = Arc::new(OnceLock::new());
+        let report = Arc::clone(&loss);
         device.set_device_lost_callback(move |_, message| {
             report.get_or_init(|| format!("the device was lost. {message}"));
         });
@@ -91,6 +93,7 @@ impl Gpu {
             queue,
             info,
             failure,
+            loss,
             kernels: Mutex::default(),
             profile: Mutex::default(),
         };
@@ -120,7 +123,17 @@ impl Gpu {
 
     /// Fails if the device has reported an error, after which nothing it computes can be trusted.
     pub(super) fn check(&self) -> Result<()> {
-        match self.shared.failure.get() {
+        let Shared { failure, loss, .. } = &*self.shared;
+        if failure.get().is_some() && loss.get().is_none() {
+            // A lost device may first show as invalid buffers: only a poll reports the loss itself.
+            let wait = wgpu::PollType::Wait {
+                submission_index: None,
+                timeout: Some(std::time::Duration::from_secs(2)),
+            };
+            let poll = std::panic::AssertUnwindSafe(|| self.shared.device.poll(wait));
+            let _ = std::panic::catch_unwind(poll);
+        }
+        match loss.get().or(failure.get()) {
             Some(cause) => Err(self.failed(cause)),
             None => Ok(()),
         }
