@@ -50,7 +50,7 @@ impl Gpu {
         tiles.share &=
             adapter.features().contains(wgpu::Features::SUBGROUP) && offered.subgroup_min_size >= 8;
         tiles.mirror &= adapter.limits().max_storage_textures_per_shader_stage >= MOST_INPUTS;
-        tiles.checked |= offered.backend != wgpu::Backend::Vulkan;
+        tiles.checked |= offered.backend != wgpu::Backend::Vulkan || offered.driver != "llvmpipe";
         features.set(wgpu::Features::SUBGROUP, tiles.share);
         if tiles.mirror {
             limits.max_storage_textures_per_shader_stage = MOST_INPUTS;

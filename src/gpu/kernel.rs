@@ -153,8 +153,8 @@ impl Gpu {
             return device.create_shader_module(descriptor);
         }
         let checks = wgpu::ShaderRuntimeChecks::unchecked();
-        // SAFETY: only CPU adapters under Vulkan get here. lavapipe bounds every access and every
-        // loop itself, no kernel divides an integer by 0, and the tests also run with checks on.
+        // SAFETY: only lavapipe gets here. It bounds every access and every loop
+        // itself, no kernel divides an integer by 0, and the tests also run with checks on.
         unsafe { device.create_shader_module_trusted(descriptor, checks) }
     }
 
