@@ -19,7 +19,6 @@ struct Params {
     // How many of the tape's slabs are recorded, and whether with Z.
     recorded_slabs: u32,
     record_quads: u32,
-    // 1 in training. Otherwise both copies take the extrapolated Z.
     tracing: u32,
     field_trace_at: u32,
     // 0 leaves `states` as they are, to record the last time.
@@ -74,8 +73,7 @@ fn run(path: u32) {
         read_surroundings(&at, slab, index - p.tape_slab, path);
 #if z
         let z = z_forward(p.z_at, at.x);
-        let gap = select(-1.0, f32(slab.coarse), p.tracing == 1u);
-        at.z = {{ merge_heads(z, "z.outputs", "gap") }};
+        at.z = {{ merge_heads(z, "z.outputs", "f32(slab.coarse)") }};
         if p.tracing == 1u {
 {{ store("traces", "row * " ~ z.trace ~ "u", "z.trace", z.trace) }}
         }

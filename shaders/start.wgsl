@@ -14,7 +14,6 @@ struct Params {
     bank_rows: u32,
     data_rows: u32,
     net_at: u32,
-    // 1 in training. Otherwise both copies take the extrapolated Y.
     tracing: u32,
     trace_at: u32,
 }
@@ -77,14 +76,13 @@ fn run(thread: u32) {
 {{ store("traces", "p.trace_at + thread * " ~ start.trace ~ "u", "net.trace", start.trace) }}
     }
 {{ store("states", "row", "x", rows.x) }}
-    let gaps = select(vec2f(-1.0), vec2f(0.0, 1.0), p.tracing == 1u);
-    let y = {{ merge_heads(start, "net.outputs", "gaps.x") }};
+    let y = {{ merge_heads(start, "net.outputs", "f32(thread >= p.paths)") }};
 {{ store("states", "row + " ~ rows.x ~ "u", "y", rows.y) }}
 #if levels == 2
     if p.source != 2u {
         let coarse = row + p.paths * {{ rows.state }}u;
 {{ store("states", "coarse", "x", rows.x) }}
-        let coarse_y = {{ merge_heads(start, "net.outputs", "gaps.y") }};
+        let coarse_y = {{ merge_heads(start, "net.outputs", "1.0") }};
 {{ store("states", "coarse + " ~ rows.x ~ "u", "coarse_y", rows.y) }}
     }
 #endif

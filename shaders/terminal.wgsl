@@ -12,7 +12,6 @@ struct Params {
     fine_weight: f32,
     coarse_weight: f32,
     net_at: u32,
-    training: u32,
 }
 
 @input weights
@@ -55,7 +54,7 @@ fn run(row: u32) {
 #endif
 #if net
     let net = field_forward(p.net_at, at.x);
-    let gap = select(-1.0, f32(row >= p.paths), p.training == 1u);
+    let gap = f32(row >= p.paths);
     at.field = {{ merge_heads(net, "net.outputs", "gap") }};
 #elif fields
     at.field = {{ load("given", "row * " ~ given_quads ~ "u", fields) }};

@@ -1,7 +1,7 @@
 //! The miss at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
 
 use super::code::{body, component, free, inputs, point_input};
-use super::{Design, Keep, Net, Slots, Tape, quads};
+use super::{Design, Net, Slots, Tape, quads};
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
@@ -85,7 +85,6 @@ impl Terminal {
             paths = tape.paths,
             fine_weight = weight,
             coarse_weight = weight * Self::COARSE_SHARE,
-            training = tape.keep == Keep::Everything,
             net_at = net.at,
             weights = net.weights,
             moments = moments,

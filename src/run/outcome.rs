@@ -242,10 +242,12 @@ fn not_finite(what: &str) -> Error {
     ))
 }
 
-/// A survey's errors by backward variable, without those that the known solution leaves undefined.
+/// A survey's errors by variable, without those that the known solution leaves undefined.
 pub(crate) fn named_errors(model: &Model, survey: &Survey) -> BTreeMap<String, Errors> {
     let mut named = BTreeMap::new();
-    for (variable, &(mut errors)) in model.backward.iter().zip(&survey.errors) {
+    let backward = model.backward.iter().map(|variable| &variable.name);
+    let names = backward.chain(model.observed.iter().map(|quantity| &quantity.name));
+    for (name, &(mut errors)) in names.zip(&survey.errors) {
         let Errors {
             initial,
             mean,
@@ -256,7 +258,7 @@ pub(crate) fn named_errors(model: &Model, survey: &Survey) -> BTreeMap<String, E
             error.take_if(|error| !error.is_finite());
         }
         if errors != Errors::default() {
-            named.insert(variable.name.clone(), errors);
+            named.insert(name.clone(), errors);
         }
     }
     named

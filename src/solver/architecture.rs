@@ -107,6 +107,20 @@ impl Architecture {
         }
     }
 
+    /// The layers of the largest network in use.
+    pub fn largest(&self, design: &Design) -> Vec<usize> {
+        let shapes = [&design.z, &design.field, &design.terminal_field]
+            .into_iter()
+            .flatten();
+        let layers = shapes
+            .chain([&design.start])
+            .map(|shape| &shape.sizes[1..shape.layers.len()]);
+        let largest = layers
+            .chain([&self.value[..]])
+            .max_by_key(|layers| layers.iter().sum::<usize>());
+        largest.unwrap_or_default().to_vec()
+    }
+
     /// The network for Y at any (x, t).
     pub fn value_shape(&self, model: &Model) -> Shape {
         Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1)

@@ -15,7 +15,7 @@ use super::mean_field::Census;
 use super::population::Needs;
 use super::probe::{Probe, Sensitivity, extrapolate};
 use super::samples::{Samples, Size};
-use super::solution::{Resident, Solution};
+use super::solution::{RUNNING, Resident, Solution};
 use super::{Estimate, health, misfit, scales};
 use crate::Result;
 use crate::gpu::Queue;
@@ -31,6 +31,11 @@ pub(super) struct Audit {
     components: Vec<Estimate>,
     /// Y's root mean square over the horizon and all components.
     pub y_size: f64,
+    /// The error of the time step, and of the rest, that stands clear of the audit's own noise.
+    pub clear_time_step: f64,
+    pub clear_rest: f64,
+    /// The pair terms' share of the mean field's error.
+    pub misfit: f64,
 }
 
 impl Audit {
@@ -76,7 +81,7 @@ pub(super) fn audit(
     let wanted = (0.25 * tolerance * y_size).powi(2) * size as f64;
 
     let own = auditor.once(queue, &solution.upload(&engine.gpu)?)?;
-    let (fresh, census) = auditor.refresh(queue, solution, particles, misfit::LABELLED, 1)?;
+    let (fresh, census) = auditor.refresh(queue, solution, particles)?;
     let mean_field = auditor.size(&auditor.once(queue, &fresh)?.less(&own));
     let [plain, _] = auditor.until(queue, &[(&fresh, 1)], wanted)?;
     let whole = auditor.size(&plain);
@@ -84,8 +89,8 @@ pub(super) fn audit(
     let mut misfits = misfit::measure(queue, engine, solution, &fresh, census.as_ref())?;
     drop(census);
     let finer = solution.refined(2 * solution.steps, solution.segments.len());
-    let (coarse, _) = auditor.refresh(queue, solution, particles / 8, 0, 2)?;
-    let (fine, _) = auditor.refresh(queue, &finer, particles / 8, 0, 1)?;
+    let coarse = auditor.settled(queue, solution, particles / 16, 2)?;
+    let fine = auditor.settled(queue, &finer, particles / 16, 1)?;
     let [coarse, fine] = auditor.until(queue, &[(&coarse, 2), (&fine, 1)], wanted)?;
     let time_step = auditor.size(&fine.less(&coarse));
 
@@ -139,6 +144,9 @@ pub(super) fn audit(
     Ok(Audit {
         components: (0..size).map(component).collect::<Result<_>>()?,
         y_size,
+        clear_time_step: gain * time_step.clear(),
+        misfit: (misfit.squares.iter().sum::<f64>() / size as f64).sqrt(),
+        clear_rest: whole.clear().hypot(misfit.clear()),
     })
 }
 
@@ -151,7 +159,7 @@ impl<'a> Auditor<'a> {
         stage: usize,
     ) -> Result<Self> {
         let nudges = scales::floored(y_sizes, 1.0).into_iter();
-        let nudges: Vec<f64> = nudges.map(|size| 0.01 * size).collect();
+        let nudges: Vec<f64> = nudges.map(|size| 0.03 * size).collect();
         let stream = engine.stream(Purpose::Probe, stage);
         let small = Probe::new(engine, solution.steps / solution.segments.len(), 2)?;
         let mut auditor = Self {
@@ -176,19 +184,19 @@ impl<'a> Auditor<'a> {
         solution: &Solution,
         nudges: &[f64],
     ) -> Result<DMatrix<f64>> {
-        const PASSES: usize = 3;
         let (engine, size) = (self.engine, nudges.len());
         let census = self.census(solution, PAIRED, 0)?;
+        // Nudges start from settled moments, so that the passes follow the nudge alone.
+        let mut solution = solution.clone();
+        let resident = solution.upload(&engine.gpu)?;
+        self.settle(queue, &census, &resident, 1)?;
+        solution.download(queue, &resident)?;
+        let base = self.once(queue, &resident)?.batches[0].column_mean();
         let mut found = |solution: &Solution| -> Result<DVector<f64>> {
             let resident = solution.upload(&engine.gpu)?;
-            for _ in 0..PASSES {
-                let noise = (engine.stream(Purpose::Audit, self.stage), 1);
-                census.take(queue, engine, &resident, noise, 0..0)?;
-                census.adopt_moments(queue, engine, &resident, 0.0)?;
-            }
+            self.settle(queue, &census, &resident, 1)?;
             Ok(self.once(queue, &resident)?.batches[0].column_mean())
         };
-        let base = found(solution)?;
         let mut shares = DMatrix::zeros(size, size);
         for (component, &nudge) in nudges.iter().enumerate() {
             let share = (found(&solution.nudged(component, nudge))? - &base) / nudge;
@@ -197,6 +205,63 @@ impl<'a> Auditor<'a> {
         let inverse = shares.try_inverse();
         let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
         Ok(inverse.unwrap_or_else(|| DMatrix::identity(size, size)))
+    }
+
+    /// Simulates one population again and again, each time under its own last moments, until those
+    /// stop moving. With the networks fixed, each pass settles a further stretch of time.
+    fn settle(
+        &self,
+        queue: &mut Queue,
+        census: &Census,
+        solution: &Resident,
+        grains: usize,
+    ) -> Result<()> {
+        const MOST_PASSES: usize = 24;
+        let engine = self.engine;
+        let noise = (engine.stream(Purpose::Audit, self.stage), grains);
+        let mut moments = queue.read_all(&solution.moments[RUNNING])?;
+        let mut first_move = None;
+        for _ in 0..MOST_PASSES {
+            census.take(
+                queue,
+                engine,
+                solution,
+                noise,
+                0..solution.samples[RUNNING].size,
+            )?;
+            census.adopt_moments(queue, engine, solution, 0.0)?;
+            let earlier =
+                std::mem::replace(&mut moments, queue.read_all(&solution.moments[RUNNING])?);
+            let gaps = moments
+                .iter()
+                .zip(earlier)
+                .map(|(now, earlier)| (now - earlier).abs());
+            let moved: f32 = gaps.sum();
+            if moved <= 0.02 * *first_move.get_or_insert(moved) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// The solution under the settled moments of a population that serves to compare two grids.
+    fn settled(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        particles: usize,
+        grains: usize,
+    ) -> Result<Resident> {
+        let resident = solution.upload(&self.engine.gpu)?;
+        if solution.is_sampled() {
+            self.settle(
+                queue,
+                &self.census(solution, particles, 0)?,
+                &resident,
+                grains,
+            )?;
+        }
+        Ok(resident)
     }
 
     fn census(&self, solution: &Solution, particles: usize, labelled: usize) -> Result<Census> {
@@ -222,17 +287,13 @@ impl<'a> Auditor<'a> {
         queue: &mut Queue,
         solution: &Solution,
         particles: usize,
-        labelled: usize,
-        grains: usize,
     ) -> Result<(Resident, Option<Census>)> {
         let (engine, resident) = (self.engine, solution.upload(&self.engine.gpu)?);
-        let mut laws = solution.laws.iter();
-        let changes = laws.any(|law| !law.moments.is_empty() || !law.sample.is_empty());
-        if !(changes || engine.has_mean_field() && labelled > 0) {
+        if !engine.has_mean_field() {
             return Ok((resident, None));
         }
-        let census = self.census(solution, particles, labelled)?;
-        let noise = (engine.stream(Purpose::Audit, self.stage), grains);
+        let census = self.census(solution, particles, misfit::LABELLED)?;
+        let noise = (engine.stream(Purpose::Audit, self.stage), 1);
         census.take(queue, engine, &resident, noise, 0..solution.sample_size)?;
         census.adopt_moments(queue, engine, &resident, 0.0)?;
         let spreads = census.population.spreads(queue)?;

@@ -35,6 +35,15 @@ pub(super) struct Progress {
     pub verdict: Option<Verdict>,
 }
 
+/// All that one stage hands to the next.
+#[derive(Clone)]
+pub(super) struct State {
+    pub solution: Solution,
+    pub progress: Progress,
+    /// The witness's points after the last stage.
+    pub witnessed: Vec<f32>,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Header {
     #[serde(flatten)]
@@ -71,12 +80,12 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     all
 }
 
-pub(super) fn save(
-    engine: &Engine,
-    solution: &Solution,
-    progress: &Progress,
-    witnessed: &[f32],
-) -> Checkpoint {
+pub(super) fn save(engine: &Engine, state: &State) -> Checkpoint {
+    let State {
+        solution,
+        progress,
+        witnessed,
+    } = state;
     let mut tensors = BTreeMap::new();
     let mut put = |name: String, shape: Vec<usize>, values: Vec<f32>| {
         if !values.is_empty() {

@@ -23,6 +23,14 @@ pub(super) struct Damping {
 }
 
 impl Damping {
+    /// A blow-up may have been an oscillation that grew too fast to be caught.
+    pub fn after_blow_ups(count: usize) -> Self {
+        Self {
+            weight: 1.0 - 0.3_f64.powi(count as i32),
+            ..Self::default()
+        }
+    }
+
     /// A new grid moves the population, and that is no oscillation.
     pub fn forget_movement(&mut self) {
         self.positions.clear();

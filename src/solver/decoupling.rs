@@ -13,9 +13,8 @@ use super::regression::{Descent, Regression};
 use super::solution::Solution;
 use super::{health, scales};
 use crate::Result;
-use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Cloud, Map, Place, Shape};
+use crate::kernels::{Cloud, Extrapolate, Shape};
 
 const LABELS: usize = 1 << 16;
 const ITERATIONS: usize = 600;
@@ -42,7 +41,7 @@ pub(super) fn fit_value(
     };
     let population = Population::new(engine, solution.steps, solution.segments.len(), needs)?;
     let labels = Array::new(gpu, "labels", particles * nodes * rows.state)?;
-    let extrapolate = extrapolation(engine)?;
+    let extrapolate = Extrapolate::new(gpu, rows.state)?;
     let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
         let mut results = Table {
             array: &labels,
@@ -50,8 +49,7 @@ pub(super) fn fit_value(
             stride: nodes * rows.state,
         };
         for block in &cloud.blocks {
-            let coarse = block.records().skip(cloud.rows_of(block) - block.particles);
-            extrapolate.run(queue, block.particles, &[block.records(), coarse], results)?;
+            extrapolate.run(queue, cloud, block, block.records(), results)?;
             results = results.skip(block.particles);
         }
         Ok(())
@@ -123,29 +121,4 @@ pub(super) fn fit_fields(
         census.fit(queue, engine, &resident, law, 0.0, &descent)?;
     }
     solution.download(queue, &resident)
-}
-
-/// From a path's fine and coarse state to one in which the time step's bias cancels.
-fn extrapolation(engine: &Engine) -> Result<Map> {
-    let mut graph = Graph::default();
-    let column = |column: usize| {
-        let (fine, coarse) = (
-            graph.input(Input::X(column)),
-            graph.input(Input::Free(column)),
-        );
-        let gap = graph.sub(fine, coarse);
-        graph.add(fine, gap)
-    };
-    let row: Vec<Id> = (0..4 * engine.design.rows.state).map(column).collect();
-    Map::new(
-        &engine.gpu,
-        "extrapolate",
-        &graph,
-        &row,
-        |input| match input {
-            Input::X(column) => Place::Column(0, column),
-            Input::Free(column) => Place::Column(1, column),
-            _ => Place::Scalar,
-        },
-    )
 }

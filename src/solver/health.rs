@@ -29,6 +29,14 @@ pub(super) fn diverged(what: &str, time: f64, stage: usize) -> Error {
     ))
 }
 
+/// The time of one of some nodes that span the horizon. A single node is the horizon itself.
+pub(super) fn time_of(node: usize, nodes: usize, horizon: f64) -> f64 {
+    match nodes {
+        0 | 1 => horizon,
+        _ => horizon * node as f64 / (nodes - 1) as f64,
+    }
+}
+
 /// The user's name for a component of X or Y.
 pub(super) fn component_name(variables: &[Variable], component: usize) -> String {
     let mut variables = variables.iter();
@@ -74,8 +82,8 @@ pub(super) fn check_laws(model: &Model, summaries: &[Summary], stage: usize) -> 
         let nodes = summary.moments.len();
         let mut rows = summary.moments.iter();
         if let Some(node) = rows.position(|row| !row.iter().all(is_sound)) {
-            let share = (node + usize::from(nodes == 1)) as f64 / (nodes - 1).max(1) as f64;
-            return Err(diverged("an average E(...)", share * model.horizon, stage));
+            let time = time_of(node, nodes, model.horizon);
+            return Err(diverged("an average E(...)", time, stage));
         }
         let fields = law.fields.iter();
         let names = fields.flat_map(|field| field.values.iter().map(|_| &field.name));

@@ -8,8 +8,11 @@
 
 mod architecture;
 mod audit;
+mod beginning;
 mod bsde;
 mod checkpoint;
+mod comparison;
+mod cost;
 mod damping;
 mod dbdp;
 mod decoupling;
@@ -31,6 +34,7 @@ mod regression;
 mod samples;
 mod scales;
 mod solution;
+mod stage;
 mod stiffness;
 mod survey;
 mod verdict;

@@ -164,7 +164,7 @@ impl Network {
     }
 
     /// Fits the two heads to a time step `factor` times shorter, with the same extrapolated value.
-    pub fn refine(&mut self, factor: usize) {
+    pub fn refine(&mut self, factor: f64) {
         let kept = 1.0 / factor as f32;
         for output in 0..self.shape.size {
             let Some(gap) = self.gap_of(output) else {

@@ -1,17 +1,18 @@
-//! Every default: the networks' sizes, the first round, and what each later round gets more of.
+//! The default budgets: the first round, and what each later round gets more of.
 
 use std::f64::consts::PI;
 
 use serde::{Deserialize, Serialize};
 
-use super::Estimate;
 use super::stiffness::Stiffness;
 use crate::problem::{MeanField, Method, Model, Schedule, Scheme, Settings};
 use crate::{Error, Result};
 
-pub(super) const TOLERANCE: f64 = 0.02;
+pub(super) const TOLERANCE: f64 = 0.03;
 const MOST_STEPS: usize = 512;
 const MOST_PARTICLES: usize = 1 << 18;
+/// Results are reported on at least this many steps, unless the user has fixed the grid.
+const REPORTED_STEPS: usize = 16;
 
 pub(super) fn tune(name: &str, default: f64) -> f64 {
     std::env::var(name).map_or(default, |v| v.parse().unwrap())
@@ -29,12 +30,25 @@ pub(super) struct Round {
     pub fit_iterations: usize,
     pub batch: usize,
     pub rate: f64,
-    /// A rough round on a coarse grid, which is not worth an audit.
+    /// A rough round, which is not worth an audit.
     pub warm_up: bool,
+}
+
+/// By what factor each part of the error must shrink. Up to 1 asks for no change.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Shortfall {
+    pub time_step: f64,
+    pub training: f64,
+    pub moments: f64,
+    pub misfit: f64,
 }
 
 pub(super) fn is_dbdp(settings: &Settings) -> bool {
     settings.method == Some(Method::Dbdp)
+}
+
+fn is_euler(settings: &Settings) -> bool {
+    settings.scheme == Some(Scheme::Euler)
 }
 
 pub(super) fn tolerance(settings: &Settings) -> f64 {
@@ -62,101 +76,136 @@ pub(super) fn sample_size(settings: &Settings) -> usize {
 
 /// Rows per optimiser step of a fit.
 pub(super) fn fit_batch(settings: &Settings) -> usize {
-    settings.batch.unwrap_or(512)
+    settings.batch.unwrap_or(tune("FB", 256.0) as usize)
+}
+
+/// Enough particles that sampling noise is small beside the tolerance.
+pub(super) fn survey_size(model: &Model, settings: &Settings) -> usize {
+    let most = (1 << 20) / (model.x_size() + model.z_size());
+    let wanted = (30.0 / tolerance(settings).powi(2)) as usize;
+    wanted
+        .min(1 << 18)
+        .min(most)
+        .max(1 << 14)
+        .next_multiple_of(1024)
+}
+
+/// The grid of the results, a multiple of the solve's own.
+pub(super) fn reported_steps(settings: &Settings, steps: usize) -> usize {
+    settings
+        .steps
+        .unwrap_or(REPORTED_STEPS.next_multiple_of(steps))
+}
+
+fn scaled(count: usize, factor: f64) -> usize {
+    (count as f64 * factor).round() as usize
 }
 
 impl Round {
-    /// With `solver.stages` given, this is the only round.
+    /// Many short stages, which bring the mean field near its fixed point at little cost. With
+    /// `solver.stages` given, there is one round of that many longer stages instead.
     pub fn first(model: &Model, settings: &Settings, stiffness: Stiffness) -> Self {
-        let per_turn = if settings.scheme == Some(Scheme::Euler) {
-            8.0
-        } else {
-            2.0
-        };
-        let steps = (per_turn * stiffness.turns.max(2.0)).ceil() as usize;
+        let per_turn = if is_euler(settings) { 8.0 } else { 2.0 };
+        let steps = (per_turn * stiffness.turns.max(2.0) - 0.1).ceil() as usize;
         // One shot can span a growth of about e^3.
         let segments = match stiffness.growth > 3.0 {
             true => (stiffness.growth / 1.5).ceil() as usize,
             false => 1,
         };
         let segments = segments.min(MOST_STEPS / 8);
-        let mut round = Self {
+        let warm_up = Self {
             steps: steps.min(MOST_STEPS / 2).next_multiple_of(segments),
             segments,
-            particles: 1024,
+            particles: 512,
             labelled: 256,
-            stages: tune("S1", 30.0) as usize,
+            stages: tune("S1", 24.0) as usize,
             iterations: tune("I1", 12.0) as usize,
             fit_iterations: tune("F1", 15.0) as usize,
             batch: tune("B1", 128.0) as usize,
-            rate: tune("R1", 0.02),
+            rate: tune("R1", 0.04) * rate_share(model),
             warm_up: true,
         };
-        if settings.stages.is_some() {
-            let rate = round.rate;
-            round = Self {
-                rate,
-                ..round.after_warm_up(model, settings)
-            };
-        }
-        round.obeying(model, settings)
+        let Some(stages) = settings.stages else {
+            return warm_up.obeying(settings);
+        };
+        let full = warm_up.after_warm_up(model, settings);
+        let longer = (50.0 / stages as f64).clamp(1.0, 5.0);
+        let only = Self {
+            steps: 2 * full.steps,
+            iterations: scaled(full.iterations, longer),
+            fit_iterations: scaled(full.fit_iterations, longer),
+            ..full
+        };
+        only.obeying(settings)
     }
 
     /// The first round that can end the solve.
     pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
-        let effort = (TOLERANCE / tolerance(settings)).clamp(1.0, 8.0);
-        let more = |count: usize| count << effort.log2().round() as usize;
+        let effort = (0.5 * TOLERANCE / tolerance(settings)).clamp(1.0, 8.0);
+        // A function of the start takes many steps to learn, and a number takes quiet ones.
+        let (iterations, batch) = if model.has_random_start() {
+            (40, 128)
+        } else {
+            (tune("I2", 20.0) as usize, 256)
+        };
         let round = Self {
-            steps: tune("X2", 2.0) as usize * self.steps,
-            particles: more(tune("P2", 4096.0) as usize),
-            labelled: tune("L2", 256.0) as usize,
+            steps: self.steps * if effort > 2.0 { 2 } else { 1 },
+            particles: scaled(tune("P2", 4096.0) as usize, effort).next_power_of_two(),
+            labelled: if model.has_random_start() { 512 } else { 128 },
             stages: tune("S2", 20.0) as usize,
-            iterations: tune("I2", 20.0) as usize,
-            fit_iterations: tune("F2", 30.0) as usize,
-            batch: more(tune("B2", 256.0) as usize),
-            rate: tune("R2", 0.01),
+            iterations: scaled(iterations, effort.sqrt()),
+            fit_iterations: scaled(3 * iterations / 2, effort.sqrt()),
+            batch: scaled(batch, effort.sqrt()).next_multiple_of(64),
+            rate: self.rate * tune("R2", 0.5),
             warm_up: false,
             ..*self
         };
-        round.obeying(model, settings)
+        round.obeying(settings)
     }
 
-    /// A round with more of whatever keeps the error above `allowed`, if any of that may change.
-    pub fn after(
-        &self,
-        model: &Model,
-        settings: &Settings,
-        error: &Estimate,
-        allowed: f64,
-    ) -> Option<Self> {
-        let is_large = |part: f64| part > 0.5 * allowed;
+    /// A round with more of whatever falls short, as far as the user has left that open.
+    pub fn after(&self, model: &Model, settings: &Settings, shortfall: Shortfall) -> Self {
         let mut next = self.clone();
-        if is_large(error.time_step) && 2 * self.steps <= MOST_STEPS {
-            next.steps *= 2;
+        if shortfall.time_step > 1.0 {
+            let order = if is_euler(settings) { 1.0 } else { 2.0 };
+            let factor = shortfall.time_step.powf(1.0 / order).ceil().clamp(2.0, 6.0) as usize;
+            next.steps *= factor.min(MOST_STEPS / self.steps).max(1);
         }
-        if is_large(error.mean_field) {
-            next.particles = (4 * self.particles).min(MOST_PARTICLES).max(self.particles);
-            next.labelled = (2 * self.labelled).min(2048);
-            next.fit_iterations *= 2;
+        let growth =
+            |shortfall: f64| (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(2.0, 6.0));
+        if let Some(factor) = growth(shortfall.training) {
+            let for_batch = match model.has_random_start() {
+                true if factor < 4.0 || self.iterations < 100 => 1.0,
+                _ => factor.sqrt(),
+            };
+            next.iterations = scaled(self.iterations, factor / for_batch);
+            next.batch = scaled(self.batch, for_batch).next_multiple_of(64);
+        }
+        if let Some(factor) = growth(shortfall.misfit) {
+            next.fit_iterations = scaled(self.fit_iterations, factor);
+            next.labelled = (2 * self.labelled).min(2048).max(self.labelled);
+        }
+        // From a fixed start only the mean of a misfit matters, and that is mostly sampling noise.
+        let misfit = if model.has_random_start() {
+            shortfall.misfit.min(1.01)
+        } else {
+            shortfall.misfit
+        };
+        if let Some(factor) = growth(shortfall.moments.max(misfit)) {
+            let particles = scaled(self.particles, factor).next_multiple_of(1024);
+            next.particles = particles.min(MOST_PARTICLES).max(self.particles);
+        }
+        if shortfall.moments > 1.0 {
             next.stages += self.stages / 2;
         }
-        if is_large(error.training) || next == *self {
-            next.iterations += self.iterations / 2;
-            next.batch = (2 * self.batch).min(1 << 14);
-        }
-        let next = next.obeying(model, settings);
-        // A part that is too large on its own, and whose remedies the user has fixed, cannot shrink.
-        let stuck = (error.time_step > allowed && next.steps == self.steps) || next == *self;
-        (!stuck && settings.stages.is_none()).then_some(next)
+        next.obeying(settings)
     }
 
-    fn obeying(self, model: &Model, settings: &Settings) -> Self {
+    fn obeying(self, settings: &Settings) -> Self {
         let steps = settings.steps.unwrap_or(self.steps);
-        let mut divisors = (self.segments..=steps).filter(|count| steps.is_multiple_of(*count));
-        let labelled = settings.labelled.unwrap_or(self.labelled);
+        let mut divisors = (self.segments..=steps).filter(|&count| steps.is_multiple_of(count));
         let at_least = settings.labelled.unwrap_or(0).max(sample_size(settings));
         let particles = settings.particles.unwrap_or(self.particles.max(at_least));
-        let has_fields = !(model.law.fields.is_empty() && model.terminal_law.fields.is_empty());
         Self {
             steps,
             segments: divisors
@@ -164,11 +213,7 @@ impl Round {
                 .filter(|_| !is_dbdp(settings))
                 .unwrap_or(steps),
             particles,
-            labelled: labelled.min(if has_fields {
-                particles
-            } else {
-                particles.max(1)
-            }),
+            labelled: settings.labelled.unwrap_or(self.labelled).min(particles),
             stages: settings.stages.unwrap_or(self.stages),
             iterations: settings.iterations.unwrap_or(self.iterations),
             fit_iterations: settings.fit_iterations.unwrap_or(self.fit_iterations),
@@ -180,7 +225,7 @@ impl Round {
 
     /// The fresh population that the round's result is held against.
     pub fn audit_size(&self, settings: &Settings) -> usize {
-        let for_tolerance = (6.4 / tolerance(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
+        let for_tolerance = (15.0 / tolerance(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
         match settings.particles {
             Some(_) => for_tolerance,
             None => for_tolerance
@@ -197,7 +242,7 @@ impl Round {
                 0.1_f64.powi(cuts.iter().filter(|&&cut| done >= cut).count() as i32)
             }
             Some(Schedule::Cosine) | None => {
-                let floor = if self.warm_up { 0.2 } else { 0.003 };
+                let floor = if self.warm_up { 0.3 } else { 0.002 };
                 floor + (1.0 - floor) * (0.5 + 0.5 * (PI * done).cos())
             }
         };
@@ -205,12 +250,9 @@ impl Round {
     }
 }
 
-/// Enough particles that sampling noise is small beside the tolerance.
-pub(super) fn survey_size(model: &Model, settings: &Settings) -> usize {
-    let most = (1 << 22) / (model.x_size() + model.z_size());
-    let wanted = (12.8 / tolerance(settings).powi(2)) as usize;
-    wanted
-        .min(most)
-        .clamp(1 << 14, 1 << 18)
-        .next_multiple_of(1024)
+/// Adam moves every weight at about the rate, so the more inputs a unit has, the further it moves.
+fn rate_share(model: &Model) -> f64 {
+    (10.0 / model.x_size() as f64)
+        .powf(tune("RP", 0.5))
+        .min(1.0)
 }

@@ -82,7 +82,7 @@ pub struct Survey {
     pub variables: Vec<Series>,
     /// The expected cost and its standard error, for a game or control problem.
     pub cost: Option<(f64, f64)>,
-    /// Per backward variable, the distance from the reference that the caller gave, if any.
+    /// Per backward, control and observed variable, the distance from the caller's reference.
     pub errors: Vec<Errors>,
 }
 

@@ -20,6 +20,14 @@ pub(super) struct Size {
     pub allowance: f64,
 }
 
+impl Size {
+    /// The root mean square over components that sampling noise cannot explain.
+    pub fn clear(&self) -> f64 {
+        let excess = self.squares.iter().sum::<f64>() - 6.0 * self.allowance;
+        (excess.max(0.0) / self.squares.len() as f64).sqrt()
+    }
+}
+
 impl Samples {
     /// The difference, pair by pair, over the batches that both have.
     pub fn less(&self, other: &Self) -> Self {

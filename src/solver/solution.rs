@@ -116,7 +116,7 @@ impl Solution {
         finer.segments = (0..segments).map(parent).collect();
         finer
             .networks_mut()
-            .for_each(|network| network.refine(factor));
+            .for_each(|network| network.refine(factor as f64));
 
         let (law, finer_law) = (&self.laws[RUNNING], &mut finer.laws[RUNNING]);
         let width = law.moments.len() / (2 * self.steps + 1);
@@ -131,6 +131,12 @@ impl Solution {
         let nearest = |node: usize| &law.sample[(node + factor / 2) / factor * width..][..width];
         finer_law.sample = (0..=steps).flat_map(nearest).copied().collect();
         finer
+    }
+
+    /// Whether paths read moments or a sample, which a population can replace with no training.
+    pub fn is_sampled(&self) -> bool {
+        let mut laws = self.laws.iter();
+        laws.any(|law| !law.moments.is_empty() || !law.sample.is_empty())
     }
 
     /// Widens every network that is narrower than the design's.

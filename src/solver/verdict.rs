@@ -1,34 +1,45 @@
 //! The stopping rule, and what to tell the user when it is not met.
 
+use super::architecture::Architecture;
 use super::audit::Audit;
 use super::checkpoint::Progress;
 use super::engine::Engine;
-use super::plan::{self, Round};
+use super::plan::{self, Round, Shortfall};
 use super::{Estimate, Verdict};
-use crate::problem::Settings;
+use crate::problem::{Scheme, Settings};
 
 const MOST_ROUNDS: usize = 8;
-/// The arithmetic that a solve at the default tolerance may take: minutes on a CPU adapter.
-const MOST_WORK: f64 = 1.5e12;
+/// The [`work`] that a solve at the default tolerance may take: a few minutes on lavapipe.
+const MOST_WORK: f64 = 1.6e12;
+/// With no tolerance given, a solve that has converged goes on while that is cheap: until the
+/// time step's error is below this share of Y's size, and its work below this bound.
+const POLISHED_TIME_STEP: (f64, f64) = (0.002, 4e11);
+/// The same for the other errors.
+const POLISHED_REST: (f64, f64) = (0.005, 8e10);
 
 pub(super) enum Decision {
-    GoOn(Round),
+    GoOn(Round, Architecture),
     Stop(Verdict),
 }
 
 /// A rough count of a round's arithmetic, with memory traffic and dispatches counted in.
 pub(super) fn work(engine: &Engine, round: &Round) -> f64 {
-    let slabs = (round.steps * engine.design.slabs_per_step()) as f64;
-    let row = engine.rollout.flops() + 1000.0;
-    let training = (round.iterations * round.batch) as f64 * slabs * 3.0 * row;
-    let dispatches = (round.iterations * round.segments + round.fit_iterations) as f64 * 1e7;
+    let design = &engine.design;
+    let slabs = (round.steps * design.slabs_per_step()) as f64;
     let averages = &engine.laws[0].averages;
+    let pair = 0.15 * averages.pair_flops();
+    let direct = f64::from(design.direct) * 2.0 * 2048.0 * pair;
+    let row = engine.rollout.flops() + 1000.0 + direct;
+    let passes = if design.coupled { 3.0 } else { 2.0 };
+    let training = (round.iterations * round.batch) as f64 * slabs * passes * row;
+    let fits = f64::from(design.field.is_some()) * round.fit_iterations as f64;
+    let dispatches = ((round.iterations * round.segments) as f64 + fits) * 5e6;
     let targets = if averages.is_nested() {
         2 * round.particles
     } else {
         round.labelled
     };
-    let per_particle = slabs * (row + 0.2 * targets as f64 * averages.pair_flops());
+    let per_particle = slabs * (row + targets as f64 * pair);
     let census = f64::from(engine.has_mean_field()) * round.particles as f64 * per_particle;
     round.stages as f64 * (training + dispatches + census)
 }
@@ -45,26 +56,73 @@ pub(super) fn decide(
     // With no mean field there is no fixed point to reach.
     let distance = progress.stages.last().and_then(|stage| stage.law_distance);
     let is_settled =
-        !engine.has_mean_field() || distance.is_some_and(|d| d <= tolerance.max(0.002));
+        !engine.has_mean_field() || distance.is_some_and(|d| d <= 0.5 * tolerance.max(0.004));
     let converged = error.initial <= allowed && is_settled;
 
+    let shortfall = |aim: f64| Shortfall {
+        time_step: error.time_step / aim,
+        training: error.training / aim,
+        moments: (error.mean_field.powi(2) - audit.misfit.powi(2))
+            .max(0.0)
+            .sqrt()
+            / aim,
+        misfit: audit.misfit / aim,
+    };
+    let mut wishes = Vec::new();
     if !converged {
-        let unsettled = Estimate {
-            mean_field: if is_settled {
-                error.mean_field
-            } else {
-                error.mean_field.max(allowed)
-            },
-            ..error
-        };
-        let budget = MOST_WORK * (plan::TOLERANCE / tolerance).max(1.0);
-        let spent = progress.work + work(engine, &progress.round);
-        let next = progress.round.after(model, settings, &unsettled, allowed);
-        let next = next.filter(|next| spent + work(engine, next) <= budget);
-        if let Some(next) =
-            next.filter(|_| progress.round_number < plan::tune("MR", MOST_ROUNDS as f64) as usize)
-        {
-            return Decision::GoOn(next);
+        let mut shortfall = shortfall(0.45 * allowed);
+        shortfall.moments = shortfall.moments.max(if is_settled { 0.0 } else { 1.5 });
+        wishes.push((
+            shortfall,
+            MOST_WORK * (plan::TOLERANCE / tolerance).clamp(1.0, 30.0),
+        ));
+    }
+    if settings.tolerance.is_none() {
+        let time_step = audit.clear_time_step / (POLISHED_TIME_STEP.0 * audit.y_size);
+        if converged {
+            if audit.clear_rest > POLISHED_REST.0 * audit.y_size {
+                let rest = shortfall(0.6 * POLISHED_REST.0 * audit.y_size);
+                wishes.push((Shortfall { time_step, ..rest }, POLISHED_REST.1));
+            }
+            wishes.push((
+                Shortfall {
+                    time_step,
+                    ..Shortfall::default()
+                },
+                POLISHED_TIME_STEP.1,
+            ));
+        } else {
+            // The next round is owed anyway, so let it polish too if that stays cheap.
+            let (owed, _) = wishes[0];
+            let time_step = time_step.max(owed.time_step);
+            wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_TIME_STEP.1));
+        }
+    }
+
+    let (round, spent) = (
+        &progress.round,
+        progress.work + work(engine, &progress.round),
+    );
+    if std::env::var("DBG").is_ok() {
+        eprintln!(
+            "spent {spent:.2e} clear {:.5} {:.5}",
+            audit.clear_time_step / audit.y_size,
+            audit.clear_rest / audit.y_size
+        );
+    }
+    let may_go_on = settings.stages.is_none()
+        && progress.round_number < plan::tune("MR", MOST_ROUNDS as f64) as usize;
+    for (shortfall, budget) in wishes.into_iter().filter(|_| may_go_on) {
+        let next = round.after(model, settings, shortfall);
+        // An error that is too large on its own, and whose remedy the user has fixed, stays.
+        let is_stuck = next == *round || (error.time_step > allowed && next.steps == round.steps);
+        if !is_stuck && spent + work(engine, &next) <= budget {
+            // Networks grow only once longer training has not been enough.
+            let grows = |shortfall: f64| !converged && shortfall > 1.5 && progress.round_number > 2;
+            let architecture = &progress.architecture;
+            let wider =
+                architecture.widened(settings, grows(shortfall.training), grows(shortfall.misfit));
+            return Decision::GoOn(next, wider);
         }
     }
     let variables = model.backward.iter();
@@ -91,7 +149,7 @@ fn advice(
     let mut remedies = Vec::new();
     if is_large(error.time_step) {
         let or_scheme = match settings.scheme {
-            Some(crate::problem::Scheme::Euler) => ", or use `solver.scheme=richardson`",
+            Some(Scheme::Euler) => ", or use `solver.scheme=richardson`",
             _ => "",
         };
         let steps = round.steps;
