@@ -29,22 +29,23 @@ struct Params {
 #endif
 @output partials
 
-alias Own = array<vec4f, {{ own_quads }}>;
-alias Other = array<vec4f, {{ other_quads }}>;
-alias Sums = array<vec4f, {{ sum_quads }}>;
+// These are no WGSL aliases, for which naga writes invalid SPIR-V and HLSL.
+#set Own = "array<vec4f, " ~ own_quads ~ ">"
+#set Other = "array<vec4f, " ~ other_quads ~ ">"
+#set Sums = "array<vec4f, " ~ sum_quads ~ ">"
 
-fn own_features(x: array<vec4f, {{ x_quads }}>, moment: array<vec4f, {{ moment_quads }}>) -> Own {
+fn own_features(x: array<vec4f, {{ x_quads }}>, moment: array<vec4f, {{ moment_quads }}>) -> {{ Own }} {
 {{ own }}
 }
 
-fn add_terms(sums: Sums, own: Own, other: Other) -> Sums {
+fn add_terms(sums: {{ Sums }}, own: {{ Own }}, other: {{ Other }}) -> {{ Sums }} {
 {{ terms }}
 }
 
-fn source_at(row: u32) -> Other {
+fn source_at(row: u32) -> {{ Other }} {
 #if half
     // Half precision holds each feature's distance from the origin's, in the origin's units.
-    var other: Other;
+    var other: {{ Other }};
 #for i in range(other_quads)
 #if i % 2 == 0
     let bits{{ i // 2 }} = sources_bits(row * {{ (other_quads + 1) // 2 }}u + {{ i // 2 }}u);
@@ -59,8 +60,8 @@ fn source_at(row: u32) -> Other {
 #endif
 }
 #if half
-var<private> centre: Other;
-var<private> unit: Other;
+var<private> centre: {{ Other }};
+var<private> unit: {{ Other }};
 #endif
 
 fn run(thread: u32) {
@@ -84,13 +85,13 @@ fn run(thread: u32) {
 #for r in range(rows)
     let at{{ r }} = p.targets_at + min(first_target + {{ r }}u, p.target_count - 1u) * p.target_stride;
     let own{{ r }} = own_features({{ load("targets", "at" ~ r, x_quads) }}, moment);
-    var total{{ r }}: Sums;
+    var total{{ r }}: {{ Sums }};
 #endfor
 
     loop {
         let block_end = min(source + {{ block }}u, end);
 #for r in range(rows)
-        var sums{{ r }} = Sums();
+        var sums{{ r }} = {{ Sums }}();
 #endfor
         loop {
 #if share
@@ -98,7 +99,7 @@ fn run(thread: u32) {
             let count = min(8u, block_end - source);
             var turn = 0u;
             loop {
-                let other = Other({% for i in range(other_quads) %}subgroupShuffle(mine[{{ i }}], turn), {% endfor %});
+                let other = {{ Other }}({% for i in range(other_quads) %}subgroupShuffle(mine[{{ i }}], turn), {% endfor %});
 #for r in range(rows)
                 sums{{ r }} = add_terms(sums{{ r }}, own{{ r }}, other);
 #endfor

@@ -69,22 +69,33 @@ impl Pairs {
         let sum_quads = quads(bodies.len());
         let (own_quads, other_quads) = (quads(own.len()).max(1), quads(other.len()).max(1));
 
+        let array = |quads: usize| format!("array<vec4f, {quads}>");
         let first_sum = own.len() + other.len();
         let earlier = free(&mut graph, first_sum..first_sum + terms.len());
         let added = earlier.iter().zip(&terms);
         let added: Vec<Id> = added.map(|(&sum, &term)| graph.add(sum, term)).collect();
-        let add_terms = body(&graph, "Sums", &[("", &added)], |input| match input {
-            Input::Free(i) if i < other.len() => component("other", i),
-            Input::Free(i) if i < first_sum => component("own", i - other.len()),
-            Input::Free(i) => component("sums", i - first_sum),
-            unhoisted => unreachable!("{unhoisted:?} belongs to one of the two particles"),
-        });
-        let own_features = body(&graph, "Own", &[("", &own)], |input| match input {
-            Input::X(i) => component("x", i),
-            Input::Time => component("x", x_size),
-            Input::Moment(i) => component("moment", moments.columns[i]),
-            other => unreachable!("a checked pair sum does not read {other:?}"),
-        });
+        let add_terms = body(
+            &graph,
+            &array(sum_quads),
+            &[("", &added)],
+            |input| match input {
+                Input::Free(i) if i < other.len() => component("other", i),
+                Input::Free(i) if i < first_sum => component("own", i - other.len()),
+                Input::Free(i) => component("sums", i - first_sum),
+                unhoisted => unreachable!("{unhoisted:?} belongs to one of the two particles"),
+            },
+        );
+        let own_features = body(
+            &graph,
+            &array(own_quads),
+            &[("", &own)],
+            |input| match input {
+                Input::X(i) => component("x", i),
+                Input::Time => component("x", x_size),
+                Input::Moment(i) => component("moment", moments.columns[i]),
+                other => unreachable!("a checked pair sum does not read {other:?}"),
+            },
+        );
 
         // A large body already does much with each load, and is slow to compile many times over.
         let flops = graph.cost(&added).max(1);
