@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 missing=()
-for package in vulkan-validationlayers libegl1 libgl1-mesa-dri glslang-tools; do
+for package in vulkan-validationlayers libegl1 libgl1-mesa-dri glslang-tools spirv-tools; do
     if [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) != *"ok installed" ]]; then
         missing+=("$package")
     fi
@@ -58,7 +58,7 @@ echo "== OpenGL"
 WGPU_BACKEND=gl "$cargo" test --locked --lib every_kernel_agrees
 short_solve --adapter gl
 
-echo "== HLSL under glslang, and tuning"
-"$cargo" test --locked --lib --test cli -- --ignored glslang tuned_shapes
+echo "== HLSL under glslang, SPIR-V under spirv-val, and tuning"
+"$cargo" test --locked --lib --test cli -- --ignored outside_tools tuned_shapes
 
 echo "All portability checks passed."

@@ -1,6 +1,7 @@
 //! Every shader of every example, translated for the backends that cannot be run here.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 
@@ -108,16 +109,16 @@ fn to_hlsl(module: &Module, info: &ModuleInfo, tiles: Tiles) -> String {
     text
 }
 
-fn assert_translates(module: &Module, info: &ModuleInfo, tiles: Tiles) {
+fn to_spirv(module: &Module, info: &ModuleInfo) -> Vec<u32> {
     let options = spv::Options {
         lang_version: (1, 3),
         ..Default::default()
     };
-    assert!(
-        !spv::write_vec(module, info, &options, None)
-            .unwrap()
-            .is_empty()
-    );
+    spv::write_vec(module, info, &options, None).unwrap()
+}
+
+fn assert_translates(module: &Module, info: &ModuleInfo, tiles: Tiles) {
+    assert!(!to_spirv(module, info).is_empty());
     let options = msl::Options {
         lang_version: (2, 3),
         ..Default::default()
@@ -181,6 +182,8 @@ fn the_gpu_profile_translates_within_the_default_limits() {
         let (module, info) = parse(&shader, Tiles::GPU);
         assert_within_default_limits(&shader.name, &module, &info);
         assert_translates(&module, &info, Tiles::GPU);
+        // naga writes invalid SPIR-V and HLSL for aliases of arrays, and reports nothing.
+        assert!(!shader.text.contains("\nalias "), "{}", shader.name);
         // Threads past the end leave early, so a barrier would not be uniform.
         assert!(!shader.text.contains("Barrier("), "{}", shader.name);
     }
@@ -195,24 +198,58 @@ fn the_cpu_profile_translates() {
     }
 }
 
+/// glslang lacks HLSL's cast of 0 to an array, as in `(float4[2])0`, so that is spelt as a list.
+fn without_array_casts(hlsl: &str) -> String {
+    let respell = |line: &str| {
+        let (before, cast) = line.strip_suffix("])0;")?.rsplit_once('(')?;
+        let (element, length) = cast.split_once('[')?;
+        Some(match before.trim() {
+            "return" => format!("{element} zeros[{length}] = {{}}; return zeros;"),
+            _ => format!("{before}{{}};"),
+        })
+    };
+    let line = |line: &str| respell(line).unwrap_or_else(|| line.to_owned()) + "\n";
+    hlsl.lines().map(line).collect()
+}
+
+/// Runs a command on a file of the given contents.
+fn assert_accepts(command: &str, contents: &[u8], name: &str) {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(contents).unwrap();
+    let (program, arguments) = command.split_once(' ').unwrap();
+    let output = Command::new(program)
+        .args(arguments.split(' '))
+        .arg(file.path())
+        .output()
+        .unwrap_or_else(|error| panic!("{program}: {error}"));
+    let messages = [output.stdout, output.stderr].concat();
+    let messages = String::from_utf8_lossy(&messages);
+    assert!(output.status.success(), "{name}: {messages}");
+}
+
 #[test]
-#[ignore = "needs glslangValidator; `make portability` installs it and runs this"]
-fn glslang_compiles_the_hlsl() {
+#[ignore = "needs glslang and spirv-val; `make portability` installs them and runs this"]
+fn outside_tools_accept_the_hlsl_and_the_spirv() {
     let folder = tempfile::tempdir().unwrap();
-    for shader in shaders(Tiles::GPU) {
-        let (module, info) = parse(&shader, Tiles::GPU);
-        let text = to_hlsl(&module, &info, Tiles::GPU);
-        std::fs::write(folder.path().join("kernel.hlsl"), &text).unwrap();
-        let output = Command::new("glslangValidator")
-            .args(["-D", "-V", "-Od", "-S", "comp", "-e", "main", "kernel.hlsl"])
-            .current_dir(&folder)
-            .output()
-            .expect("glslangValidator runs");
-        let messages = String::from_utf8_lossy(&output.stdout);
-        assert!(
-            output.status.success(),
-            "{}: {messages}\n{text}",
-            shader.name
-        );
+    let compiled = folder.path().join("kernel.spv");
+    let glslang = format!(
+        "glslangValidator -D -V -Od -S comp -e main -o {}",
+        compiled.display()
+    );
+    let [cpu, _] = profiles();
+    for tiles in [Tiles::GPU, cpu.tiles] {
+        for shader in shaders(tiles) {
+            let (name, (module, info)) = (&shader.name, parse(&shader, tiles));
+            let words = to_spirv(&module, &info);
+            assert_accepts(
+                "spirv-val --target-env vulkan1.1",
+                bytemuck::cast_slice(&words),
+                name,
+            );
+            if tiles == Tiles::GPU {
+                let text = without_array_casts(&to_hlsl(&module, &info, tiles));
+                assert_accepts(&glslang, text.as_bytes(), name);
+            }
+        }
     }
 }
