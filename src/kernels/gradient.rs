@@ -2,7 +2,7 @@
 
 use super::Shape;
 use crate::Result;
-use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::gpu::{Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Activation;
 
 /// One network's rows of traces and deltas.
@@ -21,10 +21,21 @@ pub(crate) struct Job {
     deltas: Array,
     count: usize,
     flops: f64,
+    /// With fewer splits, a thread would loop too long.
+    fewest_splits: usize,
     /// The partial copies of the gradient that one run writes.
     pub splits: usize,
     /// The networks' weights together.
     pub quads: usize,
+}
+
+impl Job {
+    /// The same job as one of `parts`, whose copies must together fit one array and Adam's loop.
+    pub fn one_of(mut self, parts: usize, limits: &Limits) -> Self {
+        let room = (limits.array_quads / self.quads).min(limits.loops) / parts;
+        self.splits = self.splits.min(room & !15).max(self.fewest_splits);
+        self
+    }
 }
 
 pub(crate) struct Gradient {
@@ -95,7 +106,7 @@ impl Gradient {
         // Adam adds the copies up one by one, so there must not be too many.
         let room = (gpu.limits.array_quads / (4 * quads)).min(gpu.limits.loops / 64);
         let splits = rows.div_ceil(gpu.tiles.gradient_rows).min(room);
-        let splits = splits.max(rows.div_ceil(gpu.limits.loops));
+        let fewest_splits = rows.div_ceil(gpu.limits.loops).next_multiple_of(16);
         let flops = products.iter().map(|p| p.rows as f64 * p.shape.flops());
         Ok(Job {
             tiles: Array::with(gpu, "gradient tiles", &fields)?,
@@ -103,7 +114,8 @@ impl Gradient {
             deltas: deltas.clone(),
             count: fields.len() / 12,
             flops: flops.sum(),
-            splits: splits.next_multiple_of(16),
+            fewest_splits,
+            splits: splits.next_multiple_of(16).max(fewest_splits),
             quads,
         })
     }

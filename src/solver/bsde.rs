@@ -47,7 +47,7 @@ impl Trainer {
             let job = engine
                 .gradient
                 .job(gpu, &products, &tape.traces, &tape.deltas)?;
-            Ok((tape, job))
+            Ok((tape, job.one_of(count, &gpu.limits)))
         };
         let parts: Vec<(Tape, Job)> = (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
         let ahead = (NOISE_QUADS.min(gpu.limits.array_quads) / (per_path * paths)).clamp(1, 16);

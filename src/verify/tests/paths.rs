@@ -86,6 +86,18 @@ fn a_batch_in_parts_and_in_many_dispatches_has_the_same_gradient() {
     }
 }
 
+#[test]
+fn the_gradients_of_many_parts_fit_one_array() {
+    for mut gpu in profiles() {
+        gpu.tiles.tape_paths = 4;
+        gpu.tiles.gradient_rows = 1;
+        gpu.limits.array_quads = 50_000;
+        let queue = &mut queue_on(&gpu);
+        let rig = rig(queue, &coupled(&[]), 3, 1);
+        assert_within(rig.gradient_error(queue, 0, 48), ROUNDING, gpu.tiles);
+    }
+}
+
 /// lavapipe ends a thread's loops after 65,535 iterations, and reports nothing.
 #[test]
 fn a_path_may_take_more_steps_than_a_thread_may_loop() {
