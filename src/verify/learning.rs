@@ -1,6 +1,6 @@
 //! The twins of `predict.wgsl`, `fit.wgsl` and `adam.wgsl`.
 
-use super::mlp::{EXTRAPOLATED, Mlp, sum_of_copies};
+use super::mlp::{Mlp, sum_of_copies};
 use super::{Comparison, Numbers, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
@@ -10,6 +10,8 @@ use crate::solver::Engine;
 
 /// The quads before a network, and the rows before those in use: an offset of 0 proves little.
 const OFFSET: usize = 3;
+/// The `gap` at which two heads give their extrapolated value.
+const EXTRAPOLATED: f64 = -1.0;
 
 fn upload(queue: &Queue, mlp: &Mlp) -> Result<Array> {
     let values = [vec![9.0; 4 * OFFSET], mlp.singles()].concat();

@@ -4,9 +4,6 @@ use super::{Numbers, gap};
 use crate::kernels::Shape;
 use crate::problem::Activation;
 
-/// The `gap` at which two heads give their extrapolated value.
-pub(super) const EXTRAPOLATED: f64 = -1.0;
-
 #[derive(Clone)]
 pub(super) struct Mlp {
     pub shape: Shape,

@@ -110,7 +110,7 @@ pub(super) struct Leg {
     pub x: Vec<f64>,
     /// One Brownian increment per Euler step.
     pub increments: Vec<Vec<f64>>,
-    /// Which mixture of the networks' heads it follows.
+    /// 0 for a fine copy and 1 for a coarse one: its share of the networks' second heads.
     pub gap: f64,
 }
 

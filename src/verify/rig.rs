@@ -1,6 +1,6 @@
 //! A problem's path kernels under a random solution, beside their twin under the same one.
 
-use super::mlp::{EXTRAPOLATED, Mlp, sum_of_copies};
+use super::mlp::{Mlp, sum_of_copies};
 use super::paths::{Leg, Segment, Sums, Surroundings, Terms, Twin};
 use super::random::{STREAM, increment, starts};
 use super::{Comparison, Numbers, Particles, spread_over, widen};
@@ -172,7 +172,7 @@ impl Rig {
             let states = queue.read_all(&room.0.states)?;
             let misses = queue.read_all(&room.0.misses)?;
             for (path, level, x) in &mut copies {
-                let leg = self.leg(segment, *path, *level, x, EXTRAPOLATED);
+                let leg = self.leg(segment, *path, *level, x);
                 let course = self.twin.follow(segment, networks, &leg);
                 let row = *level * paths + *path;
                 let record = &records[4 * rows.record * row..];
@@ -228,7 +228,7 @@ impl Rig {
             let x = if segment == 0 { &drawn } else { banked };
             for level in 0..self.engine.design.levels {
                 let share = [1.0, Terminal::COARSE_SHARE][level];
-                legs.push((share, self.leg(segment, path, level, x, level as f64)));
+                legs.push((share, self.leg(segment, path, level, x)));
             }
         }
         let loss = |start: &Mlp, z: Option<&Mlp>| {
@@ -252,7 +252,7 @@ impl Rig {
         starts(&self.engine.model, STREAM, numbers).map(|x| [x, vec![0.0]].concat())
     }
 
-    fn leg(&self, segment: usize, path: usize, level: usize, x: &[f64], gap: f64) -> Leg {
+    fn leg(&self, segment: usize, path: usize, level: usize, x: &[f64]) -> Leg {
         // A coarse step sums the draws of two fine ones.
         let (per_step, grains) = (self.engine.design.levels - level, 1 + level);
         let (count, dt) = (self.twin.steps * per_step, self.twin.dt / per_step as f64);
@@ -262,7 +262,7 @@ impl Rig {
         Leg {
             x: x.to_vec(),
             increments: increments.collect(),
-            gap,
+            gap: level as f64,
         }
     }
 }

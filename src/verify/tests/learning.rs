@@ -1,5 +1,4 @@
 use super::*;
-use crate::gpu::Array;
 use crate::kernels::{Fit, Net, Selection, Shape};
 use crate::problem::Activation;
 use crate::verify::learning::{fit_error, predict_error};

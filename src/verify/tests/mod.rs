@@ -7,8 +7,9 @@ mod paths;
 mod random;
 
 use super::*;
-use crate::gpu::Limits;
 use crate::gpu::tests::{profiles, queue_on};
+use crate::gpu::{Array, Limits};
+use crate::kernels::Extrapolate;
 
 /// What f32 arithmetic with accurate built-in functions keeps to.
 const ROUNDING: f64 = 3e-5;
@@ -94,6 +95,45 @@ fn blend_damps_and_interpolates_on_the_shortest_grids_too() {
     for queue in &mut queues() {
         for steps in [0, 1, 2, 3, 40] {
             assert_within(reductions::blend_error(queue, steps), 1e-6, steps);
+        }
+    }
+}
+
+#[test]
+fn extrapolation_takes_twice_the_fine_copy_less_the_coarse_one() {
+    const COUNT: usize = 65;
+    let problem = coupled(&[]);
+    for queue in &mut queues() {
+        let (gpu, engine) = (queue.gpu().clone(), rig(queue, &problem, 1, 1).engine);
+        let width = engine.design.rows.record;
+        // Whole rows and parts of rows take different paths.
+        for (levels, quads) in [(2, width), (2, 2), (1, width)] {
+            let particles = Particles::normal(problem.model(), levels * COUNT, 1);
+            let cloud = particles.upload(&gpu, &engine.laws[0].averages, levels, Storage::F32);
+            let cloud = cloud.unwrap();
+            let (block, results) = (
+                &cloud.blocks[0],
+                Array::new(&gpu, "results", COUNT * quads).unwrap(),
+            );
+            let kernel = Extrapolate::new(&gpu, quads).unwrap();
+            kernel
+                .run(queue, &cloud, block, block.records(), results.rows(quads))
+                .unwrap();
+
+            let records = widen(&queue.read_all(&block.records).unwrap());
+            let mut comparison = Comparison::default();
+            for (row, found) in queue
+                .read_all(&results)
+                .unwrap()
+                .chunks(4 * quads)
+                .enumerate()
+            {
+                let [fine, coarse] =
+                    [row, row + (levels - 1) * COUNT].map(|row| &records[4 * width * row..]);
+                let wanted: Vec<f64> = (0..4 * quads).map(|i| 2.0 * fine[i] - coarse[i]).collect();
+                comparison.add(found, &wanted);
+            }
+            assert_within(Ok(comparison.error()), 1e-6, (levels, quads));
         }
     }
 }
