@@ -1,4 +1,4 @@
-//! Every shader of every example, translated for the backends that cannot be run here.
+//! Every shader of every example, translated to SPIR-V, MSL and HLSL.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -23,7 +23,8 @@ pub(in crate::gpu) type Rehearsal = Arc<Mutex<BTreeMap<String, Shader>>>;
 
 impl Gpu {
     /// In a rehearsal, notes the shader and gives one that does nothing, so that a whole solve goes
-    /// through its motions at once.
+    /// through its motions at once. The bindings stay, so wgpu still refuses an array that one
+    /// dispatch both reads and writes, which mirror textures would hide.
     pub(in crate::gpu) fn understudy(&self, shader: Shader) -> Shader {
         let Some(rehearsal) = &self.rehearsal else {
             return shader;
@@ -32,12 +33,10 @@ impl Gpu {
         if shader.name == "tally" {
             return shader;
         }
-        Shader {
-            text: "@compute @workgroup_size(1) fn main() {}".to_owned(),
-            params: Vec::new(),
-            arrays: Vec::new(),
-            ..shader
-        }
+        // Kernels are cached by their text, so it must tell the interfaces apart.
+        let interface = (shader.workgroup, &shader.params, &shader.arrays);
+        let text = format!("@compute @workgroup_size(1) fn main() {{}} // {interface:?}");
+        Shader { text, ..shader }
     }
 }
 
