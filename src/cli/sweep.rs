@@ -177,7 +177,7 @@ impl Arguments {
     /// Refuses a sweep with no valid run, or one whose report would take in another's runs.
     fn check(runs: &[Run]) -> Result<()> {
         if runs.iter().all(|run| run.problem.is_err()) {
-            runs[0].problem.clone()?;
+            return runs[0].problem.clone().map(drop);
         }
         for run in runs {
             // A damaged checkpoint or an invalid value fails only its own run, later.

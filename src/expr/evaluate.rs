@@ -18,6 +18,7 @@ enum Step {
 
 impl Graph {
     /// The values of `roots`.
+    #[cfg(test)]
     pub fn evaluate(&self, roots: &[Id], input: impl FnMut(Input) -> f64) -> Vec<f64> {
         self.compile(roots).run(input)
     }

@@ -30,4 +30,4 @@ pub use operator::Op;
 pub use parser::{Step, Subscript, parse};
 pub use tensor::{Pick, Shape, Tensor};
 pub use token::{Fault, is_name};
-pub use wgsl::{WGSL_MATH, Wgsl};
+pub use wgsl::WGSL_MATH;

@@ -21,7 +21,6 @@ pub use adapter::AdapterInfo;
 pub(crate) use array::{Array, Table};
 pub use device::Gpu;
 pub(crate) use kernel::{Arg, Kernel, args};
-pub(crate) use profile::KernelTime;
 pub use queue::Cancel;
 pub(crate) use queue::Queue;
 pub(crate) use shader::Shader;

@@ -1,5 +1,6 @@
 //! From a document to a checked model.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use super::data::Data;
@@ -46,6 +47,7 @@ struct Statement {
     backward: Backward,
     game: Option<Game>,
     observed: Vec<Quantity>,
+    mean_field: Vec<Quantity>,
 }
 
 /// Checks `document` and builds its model.
@@ -112,6 +114,14 @@ fn read_statement<'a>(
     let observed = read_observed(root, scope, game.as_ref())?;
     scope.resolve_all(Role::Definition)?;
     scope.resolve_all(Role::MeanField)?;
+    let entries = scope
+        .values()
+        .filter(|(_, role, _)| *role == Role::MeanField);
+    let mean_field = entries.map(|(name, _, value)| Quantity {
+        name: name.into(),
+        values: value.ids.clone(),
+    });
+    let mean_field = mean_field.collect();
     Ok(Statement {
         horizon,
         initial,
@@ -119,6 +129,7 @@ fn read_statement<'a>(
         backward,
         game,
         observed,
+        mean_field,
     })
 }
 
@@ -222,6 +233,16 @@ impl Statement {
                 .iter()
                 .map(|q| group(&q.name, &q.values, false)),
         );
+        // An entry that nothing reads before T would only add work.
+        let roots: Vec<Id> = running
+            .iter()
+            .flat_map(|group| &group.ids)
+            .copied()
+            .collect();
+        let read: BTreeSet<Id> = symbolic.reachable(&roots).into_iter().collect();
+        let is_read = |entry: &&Quantity| entry.values.iter().all(|id| read.contains(id));
+        let mean_field: Vec<&Quantity> = self.mean_field.iter().filter(is_read).collect();
+        running.extend(mean_field.iter().map(|q| group(&q.name, &q.values, false)));
         let mut terminal = per_variable("terminal value", &backward.terminal);
         if let Some(game) = game {
             running.push(group("the running cost", &[game.cost.running], true));
@@ -240,7 +261,16 @@ impl Statement {
         let terminal = lower(symbolic, terminal, Some(self.horizon), &mut graph)?;
         let count = backward.variables.len();
         let last = |lowered: &Lowered| lowered.groups[lowered.groups.len() - 1][0];
-        let observed = self.observed.iter().zip(&running.groups[2 + count..]);
+        let named = self
+            .observed
+            .iter()
+            .chain(mean_field)
+            .zip(&running.groups[2 + count..]);
+        let named = named.map(|(quantity, ids)| Quantity {
+            name: quantity.name.clone(),
+            values: ids.clone(),
+        });
+        let mut observed: Vec<Quantity> = named.collect();
         let model = Model {
             graph,
             horizon: self.horizon,
@@ -253,12 +283,8 @@ impl Statement {
             diffusion: running.groups[1].clone(),
             driver: running.groups[2..2 + count].concat(),
             terminal: terminal.groups[..count].concat(),
-            observed: observed
-                .map(|(quantity, ids)| Quantity {
-                    name: quantity.name.clone(),
-                    values: ids.clone(),
-                })
-                .collect(),
+            mean_field: observed.split_off(self.observed.len()),
+            observed,
             cost: game.as_ref().map(|_| Cost {
                 running: last(&running),
                 terminal: last(&terminal),

@@ -21,6 +21,7 @@ mod meaning;
 mod model;
 mod notation;
 mod optimum;
+#[cfg(test)]
 mod reference;
 mod schema;
 mod scope;
@@ -45,6 +46,7 @@ use document::{Document, MAX_FILE_SIZE};
 
 pub use examples::Example;
 pub(crate) use model::*;
+#[cfg(test)]
 pub(crate) use reference::Cloud;
 pub(crate) use schema::schema;
 pub(crate) use settings::*;
@@ -54,6 +56,7 @@ const NO_OVERRIDES: [(&str, &str); 0] = [];
 
 /// A checked problem: its equations, and the solver settings that it fixes. Clones are cheap.
 #[derive(Debug, Clone)]
+#[must_use = "a changed problem is a new value"]
 pub struct Problem {
     document: Arc<Document>,
     compiled: Arc<Compiled>,

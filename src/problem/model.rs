@@ -34,6 +34,8 @@ pub struct Model {
     pub terminal: Vec<Id>,
     /// The controls, then the observed quantities, in the inputs of `drift`.
     pub observed: Vec<Quantity>,
+    /// The entries of `mean_field` that are read before T, in the same inputs.
+    pub mean_field: Vec<Quantity>,
     /// The cost of a game or control problem, with the optimal control put in.
     pub cost: Option<Cost>,
     /// The averages over the law of (X, Y, Z) at t.

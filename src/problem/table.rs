@@ -63,13 +63,6 @@ impl Table {
         &self.contents.headers
     }
 
-    /// Whether some column has this name, in any letter case.
-    pub fn has_column(&self, name: &str) -> bool {
-        self.headers()
-            .iter()
-            .any(|header| loose(header) == loose(name))
-    }
-
     /// The position of the column `name`. Letter case and spaces count only between look-alikes.
     pub fn position(&self, name: &str) -> Result<usize> {
         let headers = self.headers();

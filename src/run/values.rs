@@ -49,11 +49,16 @@ impl Values {
         let mut blocks = split(&found.y, backward().map(|(name, size)| plain(name, size)));
         let z = backward().map(|(name, size)| z_columns(name, size, model.noise));
         blocks.extend(split(&found.z, z));
-        // A mean-field term may be observed too, under its own name.
-        let fields = split(&found.fields, model.law.fields.iter().map(named)).into_iter();
-        let is_observed = |name: &str| model.observed.iter().any(|other| other.name == name);
-        blocks.extend(fields.filter(|field| !is_observed(&field.name)));
-        blocks.extend(split(&found.observed, model.observed.iter().map(named)));
+        // A learned term may be a named entry too, and that may be observed: the last one stays.
+        let quantities = model.mean_field.iter().chain(&model.observed);
+        let fields = split(&found.fields, model.law.fields.iter().map(named));
+        for block in fields
+            .into_iter()
+            .chain(split(&found.named, quantities.map(named)))
+        {
+            blocks.retain(|earlier| earlier.name != block.name);
+            blocks.push(block);
+        }
 
         for block in &blocks {
             if let Some(index) = block.values.iter().position(|value| !value.is_finite()) {

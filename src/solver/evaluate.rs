@@ -3,7 +3,7 @@
 use super::PointValues;
 use super::engine::Engine;
 use super::solution::{RUNNING, Resident, Solution};
-use crate::expr::Input;
+use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Map, Place, Predict, Shape, quads};
 use crate::{Error, Result};
@@ -27,7 +27,11 @@ pub(super) fn evaluate(
     };
     let (model, rows) = (&engine.model, &engine.design.rows);
     let averages = &engine.laws[RUNNING].averages;
-    let observed = model.observed_values();
+    let named = model.mean_field.iter().chain(&model.observed);
+    let observed: Vec<Id> = named
+        .flat_map(|quantity| &quantity.values)
+        .copied()
+        .collect();
     let place = |input: Input| match averages.place(input) {
         Place::Column(2, column) => Place::Column(1, column),
         other => other,
@@ -37,6 +41,7 @@ pub(super) fn evaluate(
         solution,
         resident: solution.upload(&engine.gpu)?,
         value: &value.shape,
+        named_size: observed.len(),
         observe: Map::new(&engine.gpu, "observe", &model.graph, &observed, place)?,
     };
     let widest = rows.record.max(rows.moment).max(evaluator.observe.quads);
@@ -54,6 +59,7 @@ struct Evaluator<'a> {
     resident: Resident,
     value: &'a Shape,
     observe: Map,
+    named_size: usize,
 }
 
 impl Evaluator<'_> {
@@ -123,7 +129,7 @@ impl Evaluator<'_> {
         }
 
         let mut moments = Vec::new();
-        let columns = &engine.laws[RUNNING].averages.moments.columns;
+
         for (record, &t) in records.chunks(width).zip(times) {
             let part = |quad: usize, size: usize| &record[4 * quad..][..size];
             values.y.extend(part(rows.x, model.y_size()));
@@ -132,9 +138,7 @@ impl Evaluator<'_> {
                 .z
                 .extend(part(rows.state + rows.field, model.z_size()));
             let row = self.at_time(&self.solution.laws[RUNNING].moments, 4 * rows.moment, t);
-            values
-                .moments
-                .extend(columns.iter().map(|&column| row[column]));
+
             moments.extend(row);
             values
                 .remoteness
@@ -149,9 +153,9 @@ impl Evaluator<'_> {
             let tables = [records.rows(rows.record), moments.rows(rows.moment)];
             self.observe
                 .run(queue, times.len(), &tables, results.rows(quads))?;
-            let (results, size) = (queue.read_all(&results)?, model.observed_values().len());
+            let (results, size) = (queue.read_all(&results)?, self.named_size);
             values
-                .observed
+                .named
                 .extend(results.chunks(4 * quads).flat_map(|row| &row[..size]));
         }
         Ok(())

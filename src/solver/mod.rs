@@ -56,3 +56,6 @@ pub(crate) use {
     engine::Engine,
     solution::{Resident, Solution},
 };
+
+#[cfg(test)]
+mod tests;

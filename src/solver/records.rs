@@ -128,10 +128,8 @@ pub struct PointValues {
     pub z: Vec<f32>,
     /// The running pair terms.
     pub fields: Vec<f32>,
-    /// The running moments.
-    pub moments: Vec<f32>,
-    /// The controls and observed quantities.
-    pub observed: Vec<f32>,
+    /// The named entries of the mean field, then the controls and observed quantities.
+    pub named: Vec<f32>,
     /// How many standard deviations each point's furthest component lies from the population's
     /// mean at its time.
     pub remoteness: Vec<f32>,

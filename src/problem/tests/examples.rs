@@ -53,7 +53,8 @@ fn every_problem_printed_in_the_docs_loads() {
         for block in blocks.filter(|block| block.contains("\"forward\"")) {
             let path = scratch.path().join("problem.json");
             std::fs::write(&path, block).unwrap();
-            Problem::from_file(path).unwrap_or_else(|error| panic!("{}: {error}", page.display()));
+            let error = Problem::from_file(path).err();
+            assert!(error.is_none(), "{}: {error:?}", page.display());
             count += 1;
         }
     }

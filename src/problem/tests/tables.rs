@@ -24,7 +24,7 @@ fn a_table_means_the_same_however_it_is_saved() {
         let table =
             Table::parse(text.as_bytes(), "points.csv").unwrap_or_else(|e| panic!("{text}: {e}"));
         assert_eq!((table.rows(), table.headers().len()), (2, 2), "{text}");
-        assert!(table.has_column("t") && !table.has_column("x"));
+        assert!(table.column("t").is_ok() && table.column("x").is_err());
         assert_eq!(table.column("t").unwrap(), [0.0, 0.25], "{text}");
         assert_eq!(table.column("x[0]").unwrap(), [-1.5, 2000.0], "{text}");
     }

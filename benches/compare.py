@@ -1,0 +1,100 @@
+"""Runs mvbsde and its peers in one sitting, and prints times, errors and ratios as Markdown.
+
+usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
+Times are whole-process with the shader cache off; "warm" is one more run with it on.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from functools import cache
+from statistics import mean, median
+
+from runs import MVBSDE, ROOT, Result, header, over_components, row, solve
+
+PEERS = ROOT / "benches/peers"
+SOLVES = [
+    ("sine", "sine"),
+    ("sine solver.tolerance=0.003", "sine"),
+    ("flocking", "flock"),
+    ("flocking solver.tolerance=0.003", "flock"),
+    ("flocking beta=0.2", "flock beta=0.2"),
+]
+# The peer's own settings. At beta = 0 mvbsde would need no pair sums, so the stage has beta = 0.2.
+EQUAL = "solver.stages=8 solver.fit_iterations=100 solver.tolerance=0.5"
+STAGES = [
+    (f"configs/paper/sine-deep-bsde.json solver.labelled=1500 {EQUAL}", "sine"),
+    (f"configs/paper/flocking.json beta=0.2 solver.labelled=1000 {EQUAL}", "flock beta=0.2"),
+]
+
+
+def output(*command: object) -> Result:
+    # These two slow a current numpy where an environment sets them.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
+    text = subprocess.run(list(map(str, command)), capture_output=True, check=True, env=environment)
+    return json.loads(text.stdout.splitlines()[-1])
+
+
+@cache
+def jax(case: str) -> Result:
+    return output(sys.executable, PEERS / "solve_peer.py", *case.split(), "seed=1")
+
+
+def our_errors(results: list[Result]) -> str:
+    if "errors" not in results[0]:
+        return f"std v_T {mean(over_components(r, 'v', 'std', -1) for r in results):.4f}"
+    name, kinds = next(iter(results[0]["errors"].items()))
+    wanted = [kind for kind in ("initial", "mean", "z") if kind in kinds]
+    return ", ".join(f"{k} {mean(r['errors'][name][k] for r in results):.2g}" for k in wanted)
+
+
+def peer_errors(peer: Result) -> str:
+    names = {"y0_error": "initial", "mean_y_error": "mean", "z_error": "z"}
+    found = [f"{name} {peer[key]:.2g}" for key, name in names.items() if key in peer]
+    return ", ".join(found) or f"std v_T {peer['std_v_T']:.4f}"
+
+
+def solves(seeds: range) -> None:
+    header("Solve", "Errors", "Converged", "Seconds", "Warm", "MiB", "JAX's errors", "JAX's seconds", "Ratio")
+    for case, peer_case in SOLVES:
+        peer = jax(peer_case)
+        results = [solve(case, seed, cold=True) for seed in seeds]
+        seconds = mean(result["wall"] for result in results)
+        # The first run fills the cache, unless it is full already.
+        warm = min(solve(case)["wall"] for _ in range(2)) if "tolerance" not in case else ""
+        converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
+        memory = round(max(result["peak_mib"] for result in results))
+        ratio = seconds / peer["seconds"]
+        row(case, our_errors(results), converged, seconds, warm, memory, peer_errors(peer), peer["seconds"], ratio)
+
+
+def stages(_: range) -> None:
+    header("One stage at equal work", "Seconds", "JAX's seconds", "Ratio")
+    for case, peer_case in STAGES:
+        # The first stage compiles, and the last ends with the audit.
+        ends = solve(case)["stage_ends"][:-1]
+        seconds = median(later - earlier for earlier, later in zip(ends, ends[1:]))
+        peer = jax(f"{peer_case} stages=8")["stage_seconds"]
+        row(peer_case, seconds, peer, seconds / peer)
+
+
+def pairs(_: range) -> None:
+    header("Pair sums", "10⁹ pairs/s, N = 16,384", "N = 131,072", "JAX", "KeOps", "× JAX", "× KeOps")
+    peers = output(sys.executable, PEERS / "pair_peers.py", 16384)
+    for kernel, peer in peers.items():
+        bench = (MVBSDE, "bench", "pairs", "--json", "--kernel", kernel, "--particles")
+        small, large = (output(*bench, n)["pairs_per_second"] for n in (16384, 131072))
+        rates = (rate / 1e9 for rate in (small, large, peer["jax"], peer["keops"]))
+        row(kernel, *rates, small / peer["jax"], small / peer["keops"])
+
+
+def main() -> None:
+    seeds = range(1, int(sys.argv[1]) + 1 if len(sys.argv) > 1 else 6)
+    sections = {section.__name__: section for section in (solves, stages, pairs)}
+    for name in sys.argv[2:] or sections:
+        sections[name](seeds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+use super::*;
+use crate::Error;
+
+#[test]
+fn a_starved_run_does_not_converge_and_says_what_to_change() {
+    for (starved, key) in [
+        ("solver.iterations=1 solver.stages=6", "solver.iterations"),
+        (
+            "solver.particles=2 solver.stages=12 solver.iterations=30",
+            "solver.particles",
+        ),
+        ("solver.stages=2 solver.iterations=150", "solver.stages"),
+        (
+            "solver.scheme=euler solver.steps=2 solver.stages=12 solver.iterations=30",
+            "solver.steps",
+        ),
+    ] {
+        let solved = solve("sine", &format!("d=2 solver.steps=4 {starved}"));
+        let advice = solved.verdict.advice.clone().unwrap_or_default();
+        assert!(
+            !solved.verdict.converged && advice.contains(key),
+            "{starved}: {advice}"
+        );
+        let (error, estimate) = solved.error();
+        assert!(
+            error <= 3.0 * estimate,
+            "{starved}: {error} against {estimate}"
+        );
+    }
+}
+
+#[test]
+fn damping_tightens_where_plain_fictitious_play_oscillates() {
+    // Each stage answers the last one's Y with -4.5 times as much.
+    let (rho, a) = (4.0, 0.25_f64);
+    let wanted = 2.0 * a.exp() / (1.0 + rho / a * a.exp_m1());
+    let adapted = solve("linear", "rho=4 solver.tolerance=0.03");
+    assert_converged(&adapted);
+    assert_near(adapted.first("y"), wanted, 0.02 * wanted);
+
+    let plain = "rho=4 solver.damping=0 solver.stages=8 solver.iterations=150 solver.steps=4";
+    match try_solve(&profiles()[0], &problem("linear", plain)) {
+        Ok(solved) => assert!(!solved.verdict.converged),
+        Err(error) => assert!(matches!(error, Error::Diverged(_))),
+    }
+}
+
+#[test]
+fn a_blow_up_names_the_variable_the_time_and_the_stage() {
+    let model = |drift: &str, driver: &str, terminal: &str, observed: &str| {
+        format!(
+            r#"{{
+                "horizon": 1,
+                "forward": {{ "stock": {{ "initial": 0.2, "drift": "{drift}", "diffusion": 1 }} }},
+                "backward": {{ "worth": {{ "terminal": "{terminal}", "driver": "{driver}" }} }},
+                "observe": {{ "gauge": "{observed}" }}
+            }}"#
+        )
+    };
+    for (text, words) in [
+        (
+            model("log(stock)", "0", "stock", "1"),
+            ["`stock`", "t = 0.25", "stage 1"],
+        ),
+        (
+            model("0", "sqrt(stock)", "stock", "1"),
+            ["`worth`", "t = 0.25", "stage 1"],
+        ),
+        (
+            model("0", "0", "log(stock)", "1"),
+            ["terminal condition of `worth`", "t = 1", "stage 1"],
+        ),
+        (
+            model("0", "0", "stock", "log(stock)"),
+            ["`gauge`", "t = 0.25", "stage 2"],
+        ),
+    ] {
+        let budget = "solver.steps=4 solver.stages=2 solver.iterations=5 solver.hidden=[4]";
+        let Err(Error::Diverged(message)) = try_solve(&profiles()[0], &problem(&text, budget))
+        else {
+            panic!("no blow-up in {text}");
+        };
+        assert!(words.iter().all(|word| message.contains(word)), "{message}");
+    }
+}
+
+#[test]
+fn dbdp_refuses_a_forward_equation_that_reads_y() {
+    let coupled = problem("flocking", "solver.method=dbdp");
+    let Err(Error::Input(message)) = try_solve(&profiles()[0], &coupled) else {
+        panic!("DBDP took a coupled problem");
+    };
+    assert!(message.contains("deep-bsde"), "{message}");
+}
+
+#[test]
+fn the_known_solution_changes_nothing_in_a_solve() {
+    let budget = "d=2 solver.steps=4 solver.stages=2 solver.iterations=5";
+    let [right, wrong] = ["", "exact.y=7"].map(|exact| solve("sine", &format!("{budget} {exact}")));
+    assert_eq!(right.solver.checkpoint(), wrong.solver.checkpoint());
+    assert!(wrong.error().0 > 5.0);
+}
