@@ -1,21 +1,26 @@
-# Every target uses the dev profile, so that wgpu is built once. The numerical work runs on the
-# device, whatever the profile.
+# `demo` and `test` use the dev profile, which builds sooner. The numerical work runs on the device,
+# whatever the profile.
 CARGO ?= cargo
-MVBSDE = $(CARGO) run --quiet --locked --
+TARGET = $(or $(CARGO_TARGET_DIR),target)
+PEERS = $(TARGET)/peers
+SEEDS ?= 5
+export MVBSDE ?= $(abspath $(TARGET))/release/mvbsde
 
-.PHONY: demo test portability lint build adapter
+.PHONY: demo test portability lint compare accuracy reproduce test-build release
 
 ## Solve the flocking example into a new folder under runs/.
-demo: adapter
-	$(MVBSDE) solve flocking
+demo:
+	$(CARGO) build --locked
+	@bash scripts/ensure-adapter.sh $(TARGET)/debug/mvbsde
+	$(TARGET)/debug/mvbsde solve flocking
 
 ## Run every test, after installing the tools that they call.
-test: adapter
+test: test-build
 	@bash scripts/ensure-test-tools.sh
 	$(CARGO) test --locked
 
 ## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
-portability: adapter
+portability: test-build
 	CARGO=$(CARGO) bash scripts/portability.sh
 
 ## Check formatting and lints.
@@ -23,8 +28,28 @@ lint:
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 
-build:
-	$(CARGO) build --locked
+## Time mvbsde and its JAX and KeOps peers in one sitting.
+compare: release $(PEERS)/installed
+	$(PEERS)/bin/python benches/compare.py $(SEEDS)
 
-adapter: build
+## Solve every problem with a known answer, and print the errors beside their estimates.
+accuracy: release
+	python3 benches/accuracy.py $(SEEDS)
+
+## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
+reproduce: release
+	SEEDS=$(SEEDS) bash scripts/reproduce.sh
+
+# The tests' own build of the command serves to look for an adapter, so wgpu is built once.
+test-build:
+	$(CARGO) test --locked --no-run
+	@bash scripts/ensure-adapter.sh $(TARGET)/debug/mvbsde
+
+release:
+	$(CARGO) build --locked --release
 	@bash scripts/ensure-adapter.sh $(MVBSDE)
+
+$(PEERS)/installed: benches/peers/requirements.txt
+	python3 -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet -r $<
+	touch $@

@@ -15,8 +15,11 @@ pub(crate) struct Adam(Kernel);
 
 impl Adam {
     pub const MEAN_DECAY: f64 = 0.9;
-    /// Shorter than the usual 0.999: gradients shrink fast here, and runs are short.
-    pub const SQUARE_DECAY: f64 = 0.99;
+    /// The squares are averaged over the last tenth of the steps, but 10 to 100 of them. The first
+    /// gradients can be larger by many orders, and a long memory of those would stall training.
+    pub fn square_decay(update: usize) -> f64 {
+        1.0 - 1.0 / (update as f64 / 10.0).clamp(10.0, 100.0)
+    }
 
     pub fn new(gpu: &Gpu) -> Result<Self> {
         gpu.kernel("adam", "adam", serde_json::json!({})).map(Self)
@@ -39,9 +42,9 @@ impl Adam {
             weights_at = quads.start,
             rate = rate,
             mean_decay = Self::MEAN_DECAY,
-            square_decay = Self::SQUARE_DECAY,
+            square_decay = Self::square_decay(update),
             mean_gain = gain(Self::MEAN_DECAY),
-            square_gain = gain(Self::SQUARE_DECAY),
+            square_gain = gain(Self::square_decay(1)),
             partials = partials,
             weights = (&weights.values, quads.clone()),
             averages = &weights.averages,

@@ -34,6 +34,8 @@ pub(super) struct Audit {
     /// The error of the time step, and of the rest, that stands clear of the audit's own noise.
     pub clear_time_step: f64,
     pub clear_rest: f64,
+    /// The time step's error in the means and spreads of X, relative to X's spread.
+    pub path_time_step: f64,
     /// The pair terms' share of the mean field's error.
     pub misfit: f64,
 }
@@ -89,8 +91,8 @@ pub(super) fn audit(
     let mut misfits = misfit::measure(queue, engine, solution, &fresh, census.as_ref())?;
     drop(census);
     let finer = solution.refined(2 * solution.steps, solution.segments.len());
-    let coarse = auditor.settled(queue, solution, particles / 16, 2)?;
-    let fine = auditor.settled(queue, &finer, particles / 16, 1)?;
+    let (coarse, coarse_spreads) = auditor.settled(queue, solution, particles / 16, 2)?;
+    let (fine, fine_spreads) = auditor.settled(queue, &finer, particles / 16, 1)?;
     let [coarse, fine] = auditor.until(queue, &[(&coarse, 2), (&fine, 1)], wanted)?;
     let time_step = auditor.size(&fine.less(&coarse));
 
@@ -145,9 +147,24 @@ pub(super) fn audit(
         components: (0..size).map(component).collect::<Result<_>>()?,
         y_size,
         clear_time_step: gain * time_step.clear(),
+path_time_step: gain * path_gap(engine, &coarse_spreads, &fine_spreads),
         misfit: (misfit.squares.iter().sum::<f64>() / size as f64).sqrt(),
         clear_rest: whole.clear().hypot(misfit.clear()),
     })
+}
+
+/// The largest gap between the statistics of X on a grid and on one of twice the steps.
+fn path_gap(engine: &Engine, coarse: &[Vec<Spread>], fine: &[Vec<Spread>]) -> f64 {
+    let at_node = |(own, other): (&Vec<Spread>, &Vec<Spread>)| {
+        let gap = |i: usize| {
+            let gap = (own[i].mean - other[i].mean).hypot(own[i].std() - other[i].std());
+            let overall = scales::pooled(coarse, i);
+            gap / (overall.std() + 1e-3 * overall.mean.abs()).max(1e-30)
+        };
+        scales::root_mean_square(&(0..engine.model.x_size()).map(gap).collect::<Vec<f64>>())
+    };
+    let nodes = coarse.iter().zip(fine.iter().step_by(2));
+    nodes.map(at_node).fold(0.0, f64::max)
 }
 
 impl<'a> Auditor<'a> {
@@ -199,7 +216,7 @@ impl<'a> Auditor<'a> {
         };
         let mut shares = DMatrix::zeros(size, size);
         for (component, &nudge) in nudges.iter().enumerate() {
-            let share = (found(&solution.nudged(component, nudge))? - &base) / nudge;
+            let share = (found(&solution.tilted(component, nudge))? - &base) / nudge;
             shares.set_column(component, &share);
         }
         let inverse = shares.try_inverse();
@@ -244,24 +261,22 @@ impl<'a> Auditor<'a> {
         Ok(())
     }
 
-    /// The solution under the settled moments of a population that serves to compare two grids.
+    /// The solution under the settled moments of a population that serves to compare two grids,
+    /// and that population's spreads, if there is one.
     fn settled(
         &self,
         queue: &mut Queue,
         solution: &Solution,
         particles: usize,
         grains: usize,
-    ) -> Result<Resident> {
+    ) -> Result<(Resident, Vec<Vec<Spread>>)> {
         let resident = solution.upload(&self.engine.gpu)?;
-        if solution.is_sampled() {
-            self.settle(
-                queue,
-                &self.census(solution, particles, 0)?,
-                &resident,
-                grains,
-            )?;
+        if !solution.is_sampled() {
+            return Ok((resident, Vec::new()));
         }
-        Ok(resident)
+        let census = self.census(solution, particles, 0)?;
+        self.settle(queue, &census, &resident, grains)?;
+        Ok((resident, census.population.spreads(queue)?))
     }
 
     fn census(&self, solution: &Solution, particles: usize, labelled: usize) -> Result<Census> {
@@ -339,8 +354,10 @@ impl<'a> Auditor<'a> {
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
             };
-            let beside_itself = 0.1 * size.squares.iter().sum::<f64>();
-            if size.allowance.is_nan() || size.allowance <= wanted.max(beside_itself) {
+            let square: f64 = size.squares.iter().sum();
+            // Near the tolerance, noise alone must not cost a further round.
+            let allowed = if square <= 2.0 * wanted { wanted } else { 0.05 * square };
+            if size.allowance.is_nan() || size.allowance <= allowed {
                 break;
             }
         }

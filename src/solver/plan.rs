@@ -13,6 +13,8 @@ const MOST_STEPS: usize = 512;
 const MOST_PARTICLES: usize = 1 << 18;
 /// Results are reported on at least this many steps, unless the user has fixed the grid.
 const REPORTED_STEPS: usize = 16;
+/// A part of the error has slack if it is below this share of what it may be.
+const SLACK: f64 = 0.3;
 
 pub(super) fn tune(name: &str, default: f64) -> f64 {
     std::env::var(name).map_or(default, |v| v.parse().unwrap())
@@ -41,6 +43,18 @@ pub(super) struct Shortfall {
     pub training: f64,
     pub moments: f64,
     pub misfit: f64,
+}
+
+impl Shortfall {
+    /// Asks for more of nothing, and still shows what has slack.
+    pub fn capped(self) -> Self {
+        Self {
+            time_step: self.time_step.min(1.0),
+            training: self.training.min(1.0),
+            moments: self.moments.min(1.0),
+            misfit: self.misfit.min(1.0),
+        }
+    }
 }
 
 pub(super) fn is_dbdp(settings: &Settings) -> bool {
@@ -150,7 +164,7 @@ impl Round {
         };
         let round = Self {
             steps: self.steps * if effort > 2.0 { 2 } else { 1 },
-            particles: scaled(tune("P2", 4096.0) as usize, effort).next_power_of_two(),
+            particles: scaled(tune("P2", 8192.0) as usize, effort).next_power_of_two(),
             labelled: if model.has_random_start() { 512 } else { 128 },
             stages: tune("S2", 20.0) as usize,
             iterations: scaled(iterations, effort.sqrt()),
@@ -170,6 +184,16 @@ impl Round {
             let order = if is_euler(settings) { 1.0 } else { 2.0 };
             let factor = shortfall.time_step.powf(1.0 / order).ceil().clamp(2.0, 6.0) as usize;
             next.steps *= factor.min(MOST_STEPS / self.steps).max(1);
+        }
+        // What has slack gives way, to pay for the finer grid.
+        if next.steps > self.steps && settings.steps.is_none() {
+            if shortfall.training < SLACK {
+                next.batch = (self.batch / 2).max(64);
+                next.iterations = self.iterations.min(20);
+            }
+            if shortfall.moments.max(shortfall.misfit) < 0.3 * SLACK {
+                next.particles = (self.particles / 4).max(2048);
+            }
         }
         let growth =
             |shortfall: f64| (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(2.0, 6.0));
@@ -223,13 +247,23 @@ impl Round {
         }
     }
 
+    /// The population of the round's stage `index`. Later stages make up for the sampling noise of
+    /// earlier ones, so only the last third has it in full.
+    pub fn particles_in(&self, settings: &Settings, index: usize) -> usize {
+        let is_early = settings.particles.is_none() && !self.warm_up && 3 * index < 2 * self.stages;
+        match is_early {
+            true => (self.particles / 4).max(self.labelled).max(sample_size(settings)),
+            false => self.particles,
+        }
+    }
+
     /// The fresh population that the round's result is held against.
     pub fn audit_size(&self, settings: &Settings) -> usize {
         let for_tolerance = (15.0 / tolerance(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
         match settings.particles {
             Some(_) => for_tolerance,
             None => for_tolerance
-                .max(4 * self.particles)
+                .max(2 * self.particles)
                 .min(2 * MOST_PARTICLES),
         }
     }

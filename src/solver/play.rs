@@ -116,9 +116,11 @@ impl Solver {
 
     fn play(&mut self, state: &mut State) -> Result<()> {
         let (engine, settings) = (&self.engine, &self.settings);
-        let workspace = match self.workspace.take() {
+        let round = &state.progress.round;
+        let particles = round.particles_in(settings, state.progress.round_stages);
+        let workspace = match self.workspace.take().filter(|it| it.particles == particles) {
             Some(workspace) => workspace,
-            None => Workspace::new(engine, settings, &state.progress.round)?,
+            None => Workspace::new(engine, settings, round, particles)?,
         };
         let outcome = workspace.run(&mut self.queue, engine, settings, state)?;
         let progress = &mut state.progress;

@@ -137,6 +137,11 @@ fn adjust(network: &mut Network, inputs: &[Scale], outputs: &[f64], may_shrink: 
         let moved = (present.centre - wanted.centre).abs() > wanted.size;
         wanted.size > 0.0 && (large > SLACK * small || moved)
     };
+    // Outputs that were scaled to a population far too wide follow it down.
+    let narrows = |(input, wanted): (usize, &Scale)| {
+        wanted.size > 0.0 && SLACK * wanted.size < network.input_scale(input).size
+    };
+    let may_shrink = may_shrink || inputs.iter().enumerate().any(narrows);
     if inputs.iter().enumerate().any(is_off) {
         network.rescale_inputs(inputs);
     }

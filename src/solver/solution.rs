@@ -172,6 +172,17 @@ impl Solution {
         nudged
     }
 
+    /// The same with a nudge that fades from segment to segment, as an error carried back from
+    /// the horizon does.
+    pub fn tilted(&self, component: usize, by: f64) -> Self {
+        let (mut tilted, count) = (self.clone(), self.segments.len() as f64);
+        for (index, segment) in tilted.segments.iter_mut().enumerate() {
+            let share = 1.0 - index as f64 / count;
+            segment.start.shift_output(component, share * by);
+        }
+        tilted
+    }
+
     pub fn upload(&self, gpu: &Gpu) -> Result<Resident> {
         let (mut values, mut averages) = (Vec::<f32>::new(), Vec::<f32>::new());
         for (_, network) in self.networks() {

@@ -24,6 +24,7 @@ const BANKED: usize = 8192;
 pub(super) struct Workspace {
     /// None if nothing depends on a population.
     census: Option<Census>,
+    pub particles: usize,
     trainer: Trainer,
     witness: Witness,
 }
@@ -35,9 +36,8 @@ pub(super) struct Outcome {
 }
 
 impl Workspace {
-    pub fn new(engine: &Engine, settings: &Settings, round: &Round) -> Result<Self> {
-        let needs = Needs {
-            particles: round.particles,
+    pub fn new(engine: &Engine, settings: &Settings, round: &Round, particles: usize) -> Result<Self> {
+let needs = Needs { particles,
             labelled: if engine.design.direct {
                 0
             } else {
@@ -50,7 +50,7 @@ impl Workspace {
         let census = (engine.has_mean_field() || round.segments > 1)
             .then(|| Census::new(engine, round.steps, round.segments, needs, fit_batch));
         Ok(Self {
-            census: census.transpose()?,
+            census: census.transpose()?, particles,
             trainer: Trainer::new(engine, round.steps / round.segments, round.batch)?,
             witness: Witness::new(engine, round.steps, round.segments)?,
         })
@@ -192,8 +192,7 @@ fn record(
         round: progress.round_number,
         round_end: done - within + round.stages,
         steps: round.steps,
-        particles: round.particles,
-        batch: round.batch,
+        particles: round.particles_in(settings, within), batch: round.batch,
         iterations: earlier + round.iterations * round.segments,
         learning_rate: round.rate_at(settings, within as f64 / round.stages as f64),
         damping: damping(settings, progress),

@@ -13,7 +13,7 @@ const MOST_ROUNDS: usize = 8;
 const MOST_WORK: f64 = 1.6e12;
 /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
 /// time step's error is below this share of Y's size, and its work below this bound.
-const POLISHED_TIME_STEP: (f64, f64) = (0.002, 4e11);
+const POLISHED_TIME_STEP: (f64, f64) = (0.002, 1.2e11);
 /// The same for the other errors.
 const POLISHED_REST: (f64, f64) = (0.005, 8e10);
 
@@ -40,7 +40,7 @@ pub(super) fn work(engine: &Engine, round: &Round) -> f64 {
         round.labelled
     };
     let per_particle = slabs * (row + targets as f64 * pair);
-    let census = f64::from(engine.has_mean_field()) * round.particles as f64 * per_particle;
+    let census = f64::from(engine.has_mean_field()) * 0.5 * round.particles as f64 * per_particle;
     round.stages as f64 * (training + dispatches + census)
 }
 
@@ -78,19 +78,19 @@ pub(super) fn decide(
         ));
     }
     if settings.tolerance.is_none() {
-        let time_step = audit.clear_time_step / (POLISHED_TIME_STEP.0 * audit.y_size);
-        if converged {
+        // A finer grid is of no use while the other errors are larger.
+        let rest = error.training.hypot(error.mean_field) / audit.y_size;
+        let time_step = (audit.clear_time_step / audit.y_size).max(0.5 * audit.path_time_step);
+        let time_step = time_step / POLISHED_TIME_STEP.0.max(rest);
+        let polished = shortfall(0.6 * POLISHED_REST.0 * audit.y_size);
+ if converged {
             if audit.clear_rest > POLISHED_REST.0 * audit.y_size {
-                let rest = shortfall(0.6 * POLISHED_REST.0 * audit.y_size);
-                wishes.push((Shortfall { time_step, ..rest }, POLISHED_REST.1));
+                wishes.push((Shortfall { time_step, ..polished }, POLISHED_REST.1));
             }
-            wishes.push((
-                Shortfall {
-                    time_step,
-                    ..Shortfall::default()
-                },
-                POLISHED_TIME_STEP.1,
-            ));
+            if time_step > 1.0 {
+                let only_grid = Shortfall { time_step, ..polished.capped() };
+                wishes.push((only_grid, POLISHED_TIME_STEP.1));
+            }
         } else {
             // The next round is owed anyway, so let it polish too if that stays cheap.
             let (owed, _) = wishes[0];
@@ -105,7 +105,7 @@ pub(super) fn decide(
     );
     if std::env::var("DBG").is_ok() {
         eprintln!(
-            "spent {spent:.2e} clear {:.5} {:.5}",
+            "spent {spent:.2e} path {:.5} clear {:.5} {:.5}", audit.path_time_step,
             audit.clear_time_step / audit.y_size,
             audit.clear_rest / audit.y_size
         );

@@ -147,9 +147,9 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
             let slope = if slope.abs() < 1e18 { slope } else { 0.0 };
             let (mean, square) = &mut averages[index];
             *mean += (1.0 - Adam::MEAN_DECAY) * (slope - *mean);
-            *square += (1.0 - Adam::SQUARE_DECAY) * (slope * slope - *square);
+            *square += (1.0 - Adam::square_decay(update)) * (slope * slope - *square);
             let mean = *mean / (1.0 - Adam::MEAN_DECAY.powi(update as i32));
-            let square = *square / (1.0 - Adam::SQUARE_DECAY.powi(update as i32));
+            let square = *square / (1.0 - Adam::square_decay(1).powi(update as i32));
             wanted[4 * OFFSET + index] -= RATE * mean / (square.sqrt() + 1e-10);
         }
     }

@@ -78,7 +78,17 @@ fn the_python_of_the_manual_runs() {
     let script: String = blocks
         .filter_map(|block| block.split("```").next())
         .collect();
-    assert!(scratch.python(&script).succeeds().starts_with("1.0 1."));
+    let printed = scratch.python(&script).succeeds();
+    assert!(printed.starts_with("1.0 1."), "{printed}");
+
+    scratch.write("point.csv", "t,x[0],x[1]\n0.5,0.3,-0.2\n");
+    let evaluated = scratch.run("eval run --points point.csv").succeeds();
+    let by_numpy: Vec<&str> = printed.lines().last().unwrap().split(' ').collect();
+    assert_eq!(by_numpy.len(), 3);
+    for (column, found) in ["y", "Z(y)[0]", "Z(y)[1]"].into_iter().zip(by_numpy) {
+        let gap = found.parse::<f64>().unwrap() - numbers(&evaluated, column)[0];
+        assert!(gap.abs() < 1e-4, "{column}: {found} in\n{evaluated}");
+    }
 }
 
 #[test]
