@@ -22,10 +22,10 @@ SOLVES = [
     ("flocking beta=0.2", "flock beta=0.2"),
 ]
 # The peer's own settings. At beta = 0 mvbsde would need no pair sums, so the stage has beta = 0.2.
-EQUAL = "solver.stages=8 solver.fit_iterations=100 solver.tolerance=0.5"
+EQUAL = "solver.stages=8 solver.tolerance=0.5"
 STAGES = [
-    (f"configs/paper/sine-deep-bsde.json solver.labelled=1500 {EQUAL}", "sine"),
-    (f"configs/paper/flocking.json beta=0.2 solver.labelled=1000 {EQUAL}", "flock beta=0.2"),
+    (f"configs/paper/sine.json {EQUAL}", "sine"),
+    (f"configs/paper/flocking.json beta=0.2 {EQUAL}", "flock beta=0.2"),
 ]
 
 

@@ -1,4 +1,4 @@
-// One step of Adam (Kingma and Ba, 2015) on the sum of a gradient's partial copies.
+// One step of Adam (Kingma and Ba, 2015), with weight decay, on the sum of a gradient's copies.
 //
 // Memory: `partials` is splits x quads. `averages` holds, per quad of `weights`, the running mean
 // of the gradient and of its square. A weight with no gradient, such as a scale, does not move.
@@ -9,6 +9,7 @@ struct Params {
     splits: u32,
     weights_at: u32,
     rate: f32,
+    weight_decay: f32,
     mean_decay: f32,
     square_decay: f32,
     // One over Adam's two bias corrections.
@@ -38,5 +39,7 @@ fn run(quad: u32) {
     let square = mix(gradient * gradient, averages[2u * at + 1u], p.square_decay);
     averages[2u * at] = mean;
     averages[2u * at + 1u] = square;
-    weights[at] -= p.rate * p.mean_gain * mean / (sqrt(square * p.square_gain) + 1e-10);
+    let weight = weights[at];
+    let pull = select(vec4f(), p.weight_decay * weight, square > vec4f());
+    weights[at] = weight - p.rate * (p.mean_gain * mean / (sqrt(square * p.square_gain) + 1e-10) + pull);
 }

@@ -317,12 +317,7 @@ impl Queue {
 
     fn poll(&self, submission: wgpu::SubmissionIndex) -> Result<()> {
         self.gpu.check()?;
-        if std::env::var("SPIN").is_ok() {
- let t = Instant::now();
- loop { let w = wgpu::PollType::Wait { submission_index: Some(submission.clone()), timeout: Some(std::time::Duration::ZERO) };
-  if self.gpu.shared.device.poll(w).is_ok() || t.elapsed().as_secs() > 1 { break; }
-  for _ in 0..50 { std::thread::yield_now(); } } }
-let wait = wgpu::PollType::Wait {
+        let wait = wgpu::PollType::Wait {
             submission_index: Some(submission),
             timeout: None,
         };

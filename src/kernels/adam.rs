@@ -15,6 +15,9 @@ pub(crate) struct Adam(Kernel);
 
 impl Adam {
     pub const MEAN_DECAY: f64 = 0.9;
+    /// Times the rate, so that it clears the weights that noise has left, and biases nothing once
+    /// the rate has fallen.
+    pub const WEIGHT_DECAY: f64 = 4.0;
     /// The squares are averaged over the last tenth of the steps, but 10 to 100 of them. The first
     /// gradients can be larger by many orders, and a long memory of those would stall training.
     pub fn square_decay(update: usize) -> f64 {
@@ -41,6 +44,7 @@ impl Adam {
             splits = partials.quads() / quads.len(),
             weights_at = quads.start,
             rate = rate,
+            weight_decay = Self::WEIGHT_DECAY * rate,
             mean_decay = Self::MEAN_DECAY,
             square_decay = Self::square_decay(update),
             mean_gain = gain(Self::MEAN_DECAY),

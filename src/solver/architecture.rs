@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::plan::{self, tune};
+use super::plan;
 use crate::kernels::{Design, Rows, Shape};
 use crate::problem::{Activation, MeanField, Model, Scheme, Settings};
 
@@ -23,15 +23,8 @@ impl Architecture {
     /// runs once a path, and its error is the solve's.
     pub fn first(model: &Model, settings: &Settings) -> Self {
         let size = (model.x_size() + 1).max(model.y_size());
-        let small = vec![
-            if size <= 12 {
-                tune("W", 24.0) as usize
-            } else {
-                32
-            };
-            2
-        ];
-        let large = vec![tune("WL", 32.0) as usize; 3];
+        let small = vec![if size <= 12 { 24 } else { 32 }; 2];
+        let large = vec![32; 3];
         // From a random start, a pair term's misfit goes into Y there, and does not average out.
         let field = if model.has_random_start() {
             &large

@@ -1,4 +1,4 @@
-//! Damping that tightens when stages oscillate.
+//! Damping that tightens when stages oscillate, and eases when they creep.
 
 use serde::{Deserialize, Serialize};
 
@@ -59,11 +59,16 @@ impl Damping {
         let moves = self.positions.windows(2).map(|p| distance(&p[0], &p[1]));
         let travelled: f64 = moves.sum();
         let mean_move = travelled / WINDOW as f64;
-        let turns_back = distance(&self.positions[0], &self.positions[WINDOW]) < 0.6 * travelled;
+        let straightness = distance(&self.positions[0], &self.positions[WINDOW]) / travelled;
+        // Damping itself slows the fall of the moves.
+        let slowest = 0.7 + 0.3 * self.weight;
         let persists = self
             .earlier_move
-            .is_some_and(|earlier| mean_move > 0.7 * earlier);
-        if mean_move > NOISE && (turns_back || persists) {
+            .is_some_and(|earlier| mean_move > slowest * earlier);
+        if straightness > 0.98 && self.weight > 0.7 {
+            // The stages creep one way, so there is nothing to damp.
+            self.weight = (2.0 * self.weight - 1.0).max(0.5);
+        } else if mean_move > NOISE && (straightness < 0.6 || persists) {
             self.weight = (0.5 + 0.5 * self.weight).min(STRONGEST);
         }
         self.earlier_move = Some(mean_move);

@@ -9,9 +9,6 @@ use super::solution::{Resident, Solution};
 use crate::Result;
 use crate::gpu::Queue;
 
-/// The particles that it is measured on.
-pub(super) const LABELLED: usize = 256;
-
 /// Per law and pair term.
 pub(super) fn measure(
     queue: &mut Queue,

@@ -47,8 +47,7 @@ impl Network {
             let (shift, size) = self.shape.output_scaling(output);
             (self.values[shift], self.values[size]) = (scale.centre as f32, scale.size as f32);
             if let Some(gap) = self.gap_of(output) {
-                self.values[self.shape.output_scaling(gap).1] =
-                    (super::plan::tune("K", GAP_SHARE) * scale.size) as f32;
+                self.values[self.shape.output_scaling(gap).1] = (GAP_SHARE * scale.size) as f32;
             }
         }
         let shape = &self.shape;

@@ -4,21 +4,22 @@ use std::f64::consts::PI;
 
 use serde::{Deserialize, Serialize};
 
+use super::population::Needs;
 use super::stiffness::Stiffness;
 use crate::problem::{MeanField, Method, Model, Schedule, Scheme, Settings};
 use crate::{Error, Result};
 
-pub(super) const TOLERANCE: f64 = 0.03;
+const TOLERANCE: f64 = 0.05;
+/// With no tolerance given, a solve aims well within the default, and measures itself as closely
+/// as it would for this one.
+pub(super) const RESOLUTION: f64 = 0.03;
 const MOST_STEPS: usize = 512;
 const MOST_PARTICLES: usize = 1 << 18;
+const MOST_LABELLED: usize = 2048;
 /// Results are reported on at least this many steps, unless the user has fixed the grid.
-const REPORTED_STEPS: usize = 16;
+const REPORTED_STEPS: usize = 12;
 /// A part of the error has slack if it is below this share of what it may be.
 const SLACK: f64 = 0.3;
-
-pub(super) fn tune(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
 
 /// The settings of a run of stages.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -46,13 +47,13 @@ pub(super) struct Shortfall {
 }
 
 impl Shortfall {
-    /// Asks for more of nothing, and still shows what has slack.
-    pub fn capped(self) -> Self {
+    /// The same, but asking no more than `most` of any part besides the time step.
+    pub fn capped(self, most: f64) -> Self {
         Self {
-            time_step: self.time_step.min(1.0),
-            training: self.training.min(1.0),
-            moments: self.moments.min(1.0),
-            misfit: self.misfit.min(1.0),
+            time_step: self.time_step,
+            training: self.training.min(most),
+            moments: self.moments.min(most),
+            misfit: self.misfit.min(most),
         }
     }
 }
@@ -67,6 +68,11 @@ fn is_euler(settings: &Settings) -> bool {
 
 pub(super) fn tolerance(settings: &Settings) -> f64 {
     settings.tolerance.unwrap_or(TOLERANCE)
+}
+
+/// The relative error that populations and audits are sized for.
+pub(super) fn resolution(settings: &Settings) -> f64 {
+    settings.tolerance.unwrap_or(RESOLUTION)
 }
 
 /// Refuses settings that cannot work for the model.
@@ -90,13 +96,13 @@ pub(super) fn sample_size(settings: &Settings) -> usize {
 
 /// Rows per optimiser step of a fit.
 pub(super) fn fit_batch(settings: &Settings) -> usize {
-    settings.batch.unwrap_or(tune("FB", 256.0) as usize)
+    settings.batch.unwrap_or(256)
 }
 
 /// Enough particles that sampling noise is small beside the tolerance.
 pub(super) fn survey_size(model: &Model, settings: &Settings) -> usize {
     let most = (1 << 20) / (model.x_size() + model.z_size());
-    let wanted = (30.0 / tolerance(settings).powi(2)) as usize;
+    let wanted = (30.0 / resolution(settings).powi(2)) as usize;
     wanted
         .min(1 << 18)
         .min(most)
@@ -119,7 +125,11 @@ impl Round {
     /// Many short stages, which bring the mean field near its fixed point at little cost. With
     /// `solver.stages` given, there is one round of that many longer stages instead.
     pub fn first(model: &Model, settings: &Settings, stiffness: Stiffness) -> Self {
-        let per_turn = if is_euler(settings) { 8.0 } else { 2.0 };
+        let per_turn = match (is_euler(settings), model.has_random_start()) {
+            (true, _) => 8.0,
+            (false, true) => 2.0,
+            (false, false) => 1.5,
+        };
         let steps = (per_turn * stiffness.turns.max(2.0) - 0.1).ceil() as usize;
         // One shot can span a growth of about e^3.
         let segments = match stiffness.growth > 3.0 {
@@ -128,15 +138,15 @@ impl Round {
         };
         let segments = segments.min(MOST_STEPS / 8);
         let warm_up = Self {
-            steps: steps.min(MOST_STEPS / 2).next_multiple_of(segments),
+            steps: steps.min(MOST_STEPS / 4).next_multiple_of(segments),
             segments,
             particles: 512,
             labelled: 256,
-            stages: tune("S1", 24.0) as usize,
-            iterations: tune("I1", 12.0) as usize,
-            fit_iterations: tune("F1", 15.0) as usize,
-            batch: tune("B1", 128.0) as usize,
-            rate: tune("R1", 0.04) * rate_share(model),
+            stages: 24,
+            iterations: 12,
+            fit_iterations: 15,
+            batch: 128,
+            rate: 0.04 * rate_share(model, segments),
             warm_up: true,
         };
         let Some(stages) = settings.stages else {
@@ -155,22 +165,27 @@ impl Round {
 
     /// The first round that can end the solve.
     pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
-        let effort = (0.5 * TOLERANCE / tolerance(settings)).clamp(1.0, 8.0);
-        // A function of the start takes many steps to learn, and a number takes quiet ones.
-        let (iterations, batch) = if model.has_random_start() {
-            (40, 128)
-        } else {
-            (tune("I2", 20.0) as usize, 256)
+        let effort = (0.5 * RESOLUTION / resolution(settings)).clamp(1.0, 8.0);
+        let is_random = model.has_random_start();
+        // A function of the start takes many steps to learn. A number takes quiet ones, and then
+        // shows the errors of the time step and of sampling.
+        let (iterations, batch, particles) = match is_random {
+            true => (40, 128, scaled(4096, effort)),
+            false => (20, 256, scaled(8192, effort.powf(1.5))),
         };
+        // DBDP trains two networks for each step, and its Z is constant over one.
+        let iterations = if is_dbdp(settings) { 50 } else { iterations };
+        let doublings = usize::from(!is_random || is_dbdp(settings)) + usize::from(effort > 2.0);
+        let labelled = (12 * model.x_size()).clamp(if is_random { 512 } else { 128 }, 1024);
         let round = Self {
-            steps: self.steps * if effort > 2.0 { 2 } else { 1 },
-            particles: scaled(tune("P2", 8192.0) as usize, effort).next_power_of_two(),
-            labelled: if model.has_random_start() { 512 } else { 128 },
-            stages: tune("S2", 20.0) as usize,
-            iterations: scaled(iterations, effort.sqrt()),
-            fit_iterations: scaled(3 * iterations / 2, effort.sqrt()),
-            batch: scaled(batch, effort.sqrt()).next_multiple_of(64),
-            rate: self.rate * tune("R2", 0.5),
+            steps: self.steps << doublings,
+            particles: particles.next_power_of_two(),
+            labelled: scaled(labelled, effort.sqrt()).next_multiple_of(64),
+            stages: 20,
+            iterations: scaled(iterations, effort.powf(0.7)),
+            fit_iterations: scaled(3 * iterations / 2, effort),
+            batch: scaled(batch, effort.powf(0.3)).next_multiple_of(64),
+            rate: 0.5 * self.rate,
             warm_up: false,
             ..*self
         };
@@ -207,14 +222,19 @@ impl Round {
         }
         if let Some(factor) = growth(shortfall.misfit) {
             next.fit_iterations = scaled(self.fit_iterations, factor);
-            next.labelled = (2 * self.labelled).min(2048).max(self.labelled);
+            let labelled = scaled(self.labelled, factor.min(3.0)).next_multiple_of(64);
+            next.labelled = labelled.min(MOST_LABELLED).max(self.labelled);
         }
+        // A step of the fit costs far less than one on the BSDE, so the fit keeps pace.
+        if shortfall.misfit > SLACK {
+            next.fit_iterations = next.fit_iterations.max(3 * next.iterations / 2);
+        }
+        // A longer round can afford shorter steps, and is the quieter for them.
+        next.rate *= (self.iterations as f64 / next.iterations as f64)
+            .powf(0.3)
+            .min(1.0);
         // From a fixed start only the mean of a misfit matters, and that is mostly sampling noise.
-        let misfit = if model.has_random_start() {
-            shortfall.misfit.min(1.01)
-        } else {
-            shortfall.misfit
-        };
+        let misfit = f64::from(!model.has_random_start()) * shortfall.misfit;
         if let Some(factor) = growth(shortfall.moments.max(misfit)) {
             let particles = scaled(self.particles, factor).next_multiple_of(1024);
             next.particles = particles.min(MOST_PARTICLES).max(self.particles);
@@ -247,24 +267,37 @@ impl Round {
         }
     }
 
+    /// Whether the round's stage `index` leaves the mean field as it is. Until segments have
+    /// learned to meet, paths that Y steers run wild, and their law is worth nothing.
+    pub fn holds_mean_field(&self, model: &Model, index: usize) -> bool {
+        self.warm_up && self.segments > 1 && model.is_coupled() && 3 * index < self.stages
+    }
+
     /// The population of the round's stage `index`. Later stages make up for the sampling noise of
     /// earlier ones, so only the last third has it in full.
     pub fn particles_in(&self, settings: &Settings, index: usize) -> usize {
         let is_early = settings.particles.is_none() && !self.warm_up && 3 * index < 2 * self.stages;
         match is_early {
-            true => (self.particles / 4).max(self.labelled).max(sample_size(settings)),
+            true => (self.particles / 4)
+                .max(self.labelled)
+                .max(sample_size(settings)),
             false => self.particles,
         }
     }
 
     /// The fresh population that the round's result is held against.
-    pub fn audit_size(&self, settings: &Settings) -> usize {
-        let for_tolerance = (15.0 / tolerance(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
-        match settings.particles {
+    pub fn audited(&self, settings: &Settings) -> Needs {
+        let for_tolerance = (15.0 / resolution(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;
+        let particles = match settings.particles {
             Some(_) => for_tolerance,
             None => for_tolerance
-                .max(2 * self.particles)
+                .max(4 * self.particles)
                 .min(2 * MOST_PARTICLES),
+        };
+        Needs {
+            particles,
+            labelled: (2 * self.labelled).clamp(256, MOST_LABELLED),
+            ..Needs::default()
         }
     }
 
@@ -285,8 +318,12 @@ impl Round {
 }
 
 /// Adam moves every weight at about the rate, so the more inputs a unit has, the further it moves.
-fn rate_share(model: &Model) -> f64 {
-    (10.0 / model.x_size() as f64)
-        .powf(tune("RP", 0.5))
-        .min(1.0)
+/// Where segments steer X, each one's noise grows in the next, so they must move more gently.
+fn rate_share(model: &Model, segments: usize) -> f64 {
+    let steering = if segments > 1 && model.is_coupled() {
+        0.25
+    } else {
+        1.0
+    };
+    steering * (10.0 / model.x_size() as f64).sqrt().min(1.0)
 }

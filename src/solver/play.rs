@@ -124,7 +124,11 @@ impl Solver {
         };
         let outcome = workspace.run(&mut self.queue, engine, settings, state)?;
         let progress = &mut state.progress;
-        if engine.has_mean_field() {
+        if engine.has_mean_field()
+            && !progress
+                .round
+                .holds_mean_field(&engine.model, progress.round_stages)
+        {
             progress.damping.observe(engine, &outcome.testimony.spreads);
         }
         if progress.round_stages < progress.round.stages {
@@ -160,8 +164,8 @@ impl Solver {
             engine,
             &state.solution,
             &outcome.testimony.spreads,
-            plan::tolerance(settings),
-            progress.round.audit_size(settings),
+            plan::resolution(settings),
+            progress.round.audited(settings),
             stage,
         )?;
         let error = audit.over(0..engine.model.y_size());

@@ -83,6 +83,48 @@ impl Probe {
         Ok(all)
     }
 
+    /// What the Brownian motions of the same batch move over each segment, a column per path.
+    pub fn shocks(
+        &self,
+        queue: &mut Queue,
+        engine: &Engine,
+        solution: &Resident,
+        stream: Stream,
+        number: usize,
+    ) -> Result<Vec<DMatrix<f64>>> {
+        let (design, noise, paths) = (&engine.design, &self.noise, STARTS * self.repeats);
+        let (size, width) = (engine.model.noise, 4 * design.rows.noise);
+        let mut all = vec![DMatrix::zeros(size, paths); solution.segments];
+        let grid = Grid {
+            dt: solution.dt,
+            grains: 1,
+        };
+        for first in (0..paths).step_by(self.tape.paths) {
+            for (segment, shocks) in all.iter_mut().enumerate() {
+                let (stream, steps) = (
+                    stream.at(number * paths + first),
+                    solution.steps_of(segment),
+                );
+                engine
+                    .random
+                    .draw_increments(queue, noise, stream, steps, grid)?;
+                let increments = queue.read_all(&noise.increments)?;
+                // The slabs that span a whole step.
+                let slabs = increments
+                    .chunks(noise.pairs * width)
+                    .skip(design.levels - 1);
+                let slabs = slabs.step_by(design.slabs_per_step());
+                for (pair, row) in slabs.flat_map(|slab| slab.chunks(width).enumerate()) {
+                    for (component, &value) in row[..size].iter().enumerate() {
+                        shocks[(component, first + 2 * pair)] += f64::from(value);
+                        shocks[(component, first + 2 * pair + 1)] -= f64::from(value);
+                    }
+                }
+            }
+        }
+        Ok(all)
+    }
+
     /// Measures each segment's J by finite differences: a step of `nudges[i]` in component i.
     pub fn sensitivity(
         &self,

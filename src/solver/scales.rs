@@ -66,7 +66,7 @@ pub(super) fn floored(sizes: Vec<f64>, fallback: f64) -> Vec<f64> {
 pub(super) fn room(engine: &Engine, spread: &Spread) -> f64 {
     // Adam moves each weight at one pace, so a lone bias needs longer strides than a whole layer.
     let stride = if engine.design.start.hidden == 0 {
-        super::plan::tune("ST", 8.0)
+        8.0
     } else {
         1.0
     };

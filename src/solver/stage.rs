@@ -36,8 +36,14 @@ pub(super) struct Outcome {
 }
 
 impl Workspace {
-    pub fn new(engine: &Engine, settings: &Settings, round: &Round, particles: usize) -> Result<Self> {
-let needs = Needs { particles,
+    pub fn new(
+        engine: &Engine,
+        settings: &Settings,
+        round: &Round,
+        particles: usize,
+    ) -> Result<Self> {
+        let needs = Needs {
+            particles,
             labelled: if engine.design.direct {
                 0
             } else {
@@ -50,7 +56,8 @@ let needs = Needs { particles,
         let census = (engine.has_mean_field() || round.segments > 1)
             .then(|| Census::new(engine, round.steps, round.segments, needs, fit_batch));
         Ok(Self {
-            census: census.transpose()?, particles,
+            census: census.transpose()?,
+            particles,
             trainer: Trainer::new(engine, round.steps / round.segments, round.batch)?,
             witness: Witness::new(engine, round.steps, round.segments)?,
         })
@@ -79,7 +86,7 @@ let needs = Needs { particles,
                 rate: &rate,
             }
         };
-        let damping = damping(settings, progress);
+        let damping = damping(engine, settings, progress);
         let resident = solution.upload(&engine.gpu)?;
 
         if let Some(census) = &self.census {
@@ -157,8 +164,11 @@ let needs = Needs { particles,
     }
 }
 
-fn damping(settings: &Settings, progress: &Progress) -> f64 {
+fn damping(engine: &Engine, settings: &Settings, progress: &Progress) -> f64 {
     let round = &progress.round;
+    if round.holds_mean_field(&engine.model, progress.round_stages) {
+        return settings.damping.unwrap_or(1.0);
+    }
     // Once the mean field has settled, damping averages its sampling noise over stages.
     let is_late = !round.warm_up && 4 * progress.round_stages >= 3 * round.stages.max(8);
     let adapted = progress.damping.weight.max(if is_late { 0.5 } else { 0.0 });
@@ -192,10 +202,11 @@ fn record(
         round: progress.round_number,
         round_end: done - within + round.stages,
         steps: round.steps,
-        particles: round.particles_in(settings, within), batch: round.batch,
+        particles: round.particles_in(settings, within),
+        batch: round.batch,
         iterations: earlier + round.iterations * round.segments,
         learning_rate: round.rate_at(settings, within as f64 / round.stages as f64),
-        damping: damping(settings, progress),
+        damping: damping(engine, settings, progress),
         loss: misses.iter().flatten().map(Spread::mean_square).sum(),
         fit_error: outcome.laws[RUNNING].fit_error,
         terminal_fit_error: outcome.laws[TERMINAL].fit_error,

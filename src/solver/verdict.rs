@@ -14,8 +14,8 @@ const MOST_WORK: f64 = 1.6e12;
 /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
 /// time step's error is below this share of Y's size, and its work below this bound.
 const POLISHED_TIME_STEP: (f64, f64) = (0.002, 1.2e11);
-/// The same for the other errors.
-const POLISHED_REST: (f64, f64) = (0.005, 8e10);
+/// The same for the other errors. The larger they are, the more work they are worth.
+const POLISHED_REST: [(f64, f64); 2] = [(0.015, 3.5e11), (0.005, 8e10)];
 
 pub(super) enum Decision {
     GoOn(Round, Architecture),
@@ -55,8 +55,8 @@ pub(super) fn decide(
     let allowed = tolerance * audit.y_size;
     // With no mean field there is no fixed point to reach.
     let distance = progress.stages.last().and_then(|stage| stage.law_distance);
-    let is_settled =
-        !engine.has_mean_field() || distance.is_some_and(|d| d <= 0.5 * tolerance.max(0.004));
+    let is_settled = !engine.has_mean_field()
+        || distance.is_some_and(|d| d <= 0.5 * plan::resolution(settings).max(0.004));
     let converged = error.initial <= allowed && is_settled;
 
     let shortfall = |aim: f64| Shortfall {
@@ -74,7 +74,7 @@ pub(super) fn decide(
         shortfall.moments = shortfall.moments.max(if is_settled { 0.0 } else { 1.5 });
         wishes.push((
             shortfall,
-            MOST_WORK * (plan::TOLERANCE / tolerance).clamp(1.0, 30.0),
+            MOST_WORK * (plan::RESOLUTION / tolerance).clamp(1.0, 30.0),
         ));
     }
     if settings.tolerance.is_none() {
@@ -82,13 +82,18 @@ pub(super) fn decide(
         let rest = error.training.hypot(error.mean_field) / audit.y_size;
         let time_step = (audit.clear_time_step / audit.y_size).max(0.5 * audit.path_time_step);
         let time_step = time_step / POLISHED_TIME_STEP.0.max(rest);
-        let polished = shortfall(0.6 * POLISHED_REST.0 * audit.y_size);
- if converged {
-            if audit.clear_rest > POLISHED_REST.0 * audit.y_size {
-                wishes.push((Shortfall { time_step, ..polished }, POLISHED_REST.1));
+        let polished = |share: f64| Shortfall {
+            time_step,
+            ..shortfall(0.6 * share * audit.y_size)
+        };
+        if converged {
+            for (share, budget) in POLISHED_REST {
+                if audit.clear_rest > share * audit.y_size {
+                    wishes.push((polished(share).capped(1.75), budget));
+                }
             }
             if time_step > 1.0 {
-                let only_grid = Shortfall { time_step, ..polished.capped() };
+                let only_grid = polished(POLISHED_REST[1].0).capped(1.0);
                 wishes.push((only_grid, POLISHED_TIME_STEP.1));
             }
         } else {
@@ -103,15 +108,7 @@ pub(super) fn decide(
         &progress.round,
         progress.work + work(engine, &progress.round),
     );
-    if std::env::var("DBG").is_ok() {
-        eprintln!(
-            "spent {spent:.2e} path {:.5} clear {:.5} {:.5}", audit.path_time_step,
-            audit.clear_time_step / audit.y_size,
-            audit.clear_rest / audit.y_size
-        );
-    }
-    let may_go_on = settings.stages.is_none()
-        && progress.round_number < plan::tune("MR", MOST_ROUNDS as f64) as usize;
+    let may_go_on = settings.stages.is_none() && progress.round_number < MOST_ROUNDS;
     for (shortfall, budget) in wishes.into_iter().filter(|_| may_go_on) {
         let next = round.after(model, settings, shortfall);
         // An error that is too large on its own, and whose remedy the user has fixed, stays.

@@ -150,7 +150,9 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
             *square += (1.0 - Adam::square_decay(update)) * (slope * slope - *square);
             let mean = *mean / (1.0 - Adam::MEAN_DECAY.powi(update as i32));
             let square = *square / (1.0 - Adam::square_decay(1).powi(update as i32));
-            wanted[4 * OFFSET + index] -= RATE * mean / (square.sqrt() + 1e-10);
+            let weight = &mut wanted[4 * OFFSET + index];
+            let pull = f64::from(square > 0.0) * Adam::WEIGHT_DECAY * RATE * *weight;
+            *weight -= RATE * (mean / (square.sqrt() + 1e-10) + pull);
         }
     }
     let mut comparison = Comparison::default();
