@@ -88,3 +88,30 @@ fn position(engine: &Engine, spreads: &[Vec<Spread>]) -> (Vec<f64>, Vec<f64>) {
     });
     entries.unzip()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The weight after 60 stages of a map that answers x with `gain` times x.
+    fn settled_weight(gain: f64, weight: f64) -> f64 {
+        let mut damping = Damping {
+            weight,
+            ..Damping::default()
+        };
+        let mut x = 1.0;
+        for _ in 0..60 {
+            x *= damping.weight + (1.0 - damping.weight) * gain;
+            damping.follow(vec![x], &[1.0]);
+        }
+        assert!(x.abs() < 0.01, "gain {gain} left {x}");
+        damping.weight
+    }
+
+    #[test]
+    fn damping_tightens_on_an_oscillation_and_eases_on_a_creep() {
+        assert_eq!(settled_weight(0.5, 0.0), 0.0);
+        assert!(settled_weight(-4.0, 0.0) > 0.6);
+        assert!(settled_weight(0.5, STRONGEST) < 0.7);
+    }
+}

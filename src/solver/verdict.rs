@@ -80,7 +80,9 @@ pub(super) fn decide(
     if settings.tolerance.is_none() {
         // A finer grid is of no use while the other errors are larger.
         let rest = error.training.hypot(error.mean_field) / audit.y_size;
-        let time_step = (audit.clear_time_step / audit.y_size).max(0.5 * audit.path_time_step);
+        // Where Y steers X, a good Y at the start can still hide a poor X.
+        let in_paths = f64::from(model.is_coupled()) * 0.5 * audit.path_time_step;
+        let time_step = (audit.clear_time_step / audit.y_size).max(in_paths);
         let time_step = time_step / POLISHED_TIME_STEP.0.max(rest);
         let polished = |share: f64| Shortfall {
             time_step,

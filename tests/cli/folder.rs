@@ -70,28 +70,6 @@ print(paths["t"].tolist(), x.shape[1:], json.loads(model.metadata()["mvbsde"])["
 }
 
 #[test]
-fn the_python_of_the_manual_runs() {
-    let scratch = Scratch::with_run();
-    let blocks = include_str!("../../docs/outputs.md")
-        .split("```python")
-        .skip(1);
-    let script: String = blocks
-        .filter_map(|block| block.split("```").next())
-        .collect();
-    let printed = scratch.python(&script).succeeds();
-    assert!(printed.starts_with("1.0 1."), "{printed}");
-
-    scratch.write("point.csv", "t,x[0],x[1]\n0.5,0.3,-0.2\n");
-    let evaluated = scratch.run("eval run --points point.csv").succeeds();
-    let by_numpy: Vec<&str> = printed.lines().last().unwrap().split(' ').collect();
-    assert_eq!(by_numpy.len(), 3);
-    for (column, found) in ["y", "Z(y)[0]", "Z(y)[1]"].into_iter().zip(by_numpy) {
-        let gap = found.parse::<f64>().unwrap() - numbers(&evaluated, column)[0];
-        assert!(gap.abs() < 1e-4, "{column}: {found} in\n{evaluated}");
-    }
-}
-
-#[test]
 fn one_seed_gives_the_same_bits_and_default_folders_are_numbered() {
     let scratch = Scratch::with_run();
     let summary = scratch

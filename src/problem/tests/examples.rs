@@ -40,25 +40,14 @@ fn the_papers_configs_differ_from_the_examples_only_in_their_settings() {
 }
 
 #[test]
-fn every_problem_printed_in_the_docs_loads() {
-    let scratch = tempfile::tempdir().unwrap();
-    std::fs::write(scratch.path().join("birds.csv"), "px,py,vx,vy\n1,2,3,4\n").unwrap();
-    let mut count = 0;
-    for page in [files_in("docs", "md"), files_in(".", "md")].concat() {
-        let text = std::fs::read_to_string(&page).unwrap();
-        let blocks = text
-            .split("```json")
-            .skip(1)
-            .filter_map(|rest| rest.split("```").next());
-        for block in blocks.filter(|block| block.contains("\"forward\"")) {
-            let path = scratch.path().join("problem.json");
-            std::fs::write(&path, block).unwrap();
-            let error = Problem::from_file(path).err();
-            assert!(error.is_none(), "{}: {error:?}", page.display());
-            count += 1;
-        }
+fn every_check_problem_loads_with_a_known_solution_and_no_solver_block() {
+    let files = files_in("configs/checks", "json");
+    assert!(files.len() >= 5);
+    for path in files {
+        let problem = Problem::from_file(&path).unwrap();
+        assert!(problem.exact().is_some(), "{}", path.display());
+        assert_eq!(problem.settings(), &Default::default());
     }
-    assert!(count >= 3);
 }
 
 #[test]

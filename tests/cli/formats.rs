@@ -1,0 +1,59 @@
+//! Run folders that released versions wrote. The fixtures are never edited.
+
+use std::fs;
+use std::path::Path;
+
+use crate::support::{Scratch, assert_has, numbers};
+
+/// A scratch folder with a copy of the fixture in `run`.
+fn with_fixture(name: &str) -> Scratch {
+    let scratch = Scratch::new();
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("tests/fixtures")
+        .join(name);
+    fs::create_dir(scratch.path("run")).unwrap();
+    for file in fs::read_dir(fixture).unwrap().map(Result::unwrap) {
+        fs::copy(file.path(), scratch.path("run").join(file.file_name())).unwrap();
+    }
+    scratch
+}
+
+#[test]
+fn a_finished_run_of_format_1_opens_whole() {
+    let scratch = with_fixture("format-1");
+    // The points, with the values that the version which wrote the run gave there.
+    let stored = scratch.text("run/values.csv");
+    let values = scratch.run("eval run --points run/values.csv").succeeds();
+    for column in stored.lines().next().unwrap().split(',') {
+        for (now, then) in numbers(&values, column)
+            .iter()
+            .zip(numbers(&stored, column))
+        {
+            assert!((now - then).abs() < 1e-4, "{column}: {now} against {then}");
+        }
+    }
+    assert_has(
+        &scratch.run("solve run --resume").succeeds(),
+        &["Tiny", "after 2 stages"],
+    );
+    scratch.run("report run").succeeds();
+    assert_has(&scratch.text("run/report.html"), &["Tiny", "<svg"]);
+    assert_has(
+        &scratch.run("simulate run --particles 100").succeeds(),
+        &["gap"],
+    );
+    scratch
+        .run("solve run/problem.json --start-from run")
+        .succeeds();
+}
+
+#[test]
+fn a_stopped_run_of_format_1_resumes() {
+    let scratch = with_fixture("format-1-stopped");
+    let before = numbers(&scratch.text("run/stages.csv"), "loss");
+    scratch.run("solve run --resume").succeeds();
+    let after = numbers(&scratch.text("run/stages.csv"), "loss");
+    assert!(after.len() > before.len() && after.starts_with(&before));
+    let error = &scratch.json("run/result.json")["errors"]["y"]["initial"];
+    assert!(error.as_f64().unwrap() < 0.1, "{error}");
+}
