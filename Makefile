@@ -14,10 +14,11 @@ demo:
 	@bash scripts/ensure-adapter.sh $(TARGET)/debug/mvbsde
 	$(TARGET)/debug/mvbsde solve flocking
 
-## Run every test, after installing the tools that they call.
+## Run every test, after installing the tools that they call. The tests fill the cores themselves,
+## so lavapipe is spared its worker threads.
 test: test-build
 	@bash scripts/ensure-test-tools.sh
-	$(CARGO) test --locked
+	LP_NUM_THREADS=0 $(CARGO) test --locked
 
 ## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
 portability: test-build

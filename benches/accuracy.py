@@ -6,10 +6,12 @@ usage: accuracy.py [SEEDS [PROBLEM...]]     the shader cache is off for seed 1, 
 import sys
 from statistics import mean, median
 
-from runs import header, over_components, row, solve
+from runs import header, over_components, row, solve_seeds
 
 # Per problem: the variable, its statistic, the node, and the published or closed-form value.
 EXPECTED: dict[str, list[tuple[str, str, int, float]]] = {
+    "sine": [],
+    "flocking": [],
     "linear": [("y", "mean", 0, 2.306059)],
     "price-impact": [("Y_x", "mean", 0, 2.445664), ("x", "mean", -1, 0.081079)],
     "price-impact-planner": [("Y_x", "mean", 0, 1.556489), ("x", "mean", -1, 0.409769)],
@@ -32,12 +34,11 @@ def main() -> None:
     ratios: list[float] = []
     header("Problem", "Expected, found", "Error of Y₀", "Its estimate", "Converged", "Seconds")
     for problem in sys.argv[2:] or EXPECTED:
-        results = [solve(problem, seed, cold=seed == 1) for seed in seeds]
+        results = solve_seeds(problem, seeds, timed=1)
         values = EXPECTED.get(problem, [])
         errors, estimates = [], []
         for result in results:
-            name = next(iter(result.get("errors") or {values[0][0]: None}))
-            name = name if name in result["error_estimate"] else next(iter(result["error_estimate"]))
+            name = next(name for name in result["error_estimate"] if name in result.get("errors", [name]))
             known = result.get("errors", {}).get(name, {}).get("initial")
             if known is None:
                 known = abs(over_components(result, *values[0][:3]) - values[0][3])

@@ -2,16 +2,16 @@
 
 usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
 Times are whole-process with the shader cache off; "warm" is one more run with it on.
+The long solves at a small tolerance are timed on seed 1 only.
 """
 
 import json
-import os
 import subprocess
 import sys
 from functools import cache
 from statistics import mean, median
 
-from runs import MVBSDE, ROOT, Result, header, over_components, row, solve
+from runs import MVBSDE, ROOT, Result, header, over_components, row, solve, solve_seeds
 
 PEERS = ROOT / "benches/peers"
 SOLVES = [
@@ -30,9 +30,7 @@ STAGES = [
 
 
 def output(*command: object) -> Result:
-    # These two slow a current numpy where an environment sets them.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("OPENBLAS_")}
-    text = subprocess.run(list(map(str, command)), capture_output=True, check=True, env=environment)
+    text = subprocess.run(list(map(str, command)), capture_output=True, check=True)
     return json.loads(text.stdout.splitlines()[-1])
 
 
@@ -59,10 +57,12 @@ def solves(seeds: range) -> None:
     header("Solve", "Errors", "Converged", "Seconds", "Warm", "MiB", "JAX's errors", "JAX's seconds", "Ratio")
     for case, peer_case in SOLVES:
         peer = jax(peer_case)
-        results = [solve(case, seed, cold=True) for seed in seeds]
-        seconds = mean(result["wall"] for result in results)
+        is_long = "tolerance" in case
+        timed = 1 if is_long else len(seeds)
+        results = solve_seeds(case, seeds, timed)
+        seconds = mean(result["wall"] for result in results[:timed])
         # The first run fills the cache, unless it is full already.
-        warm = min(solve(case)["wall"] for _ in range(2)) if "tolerance" not in case else ""
+        warm = "" if is_long else min(solve(case)["wall"] for _ in range(2))
         converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
         memory = round(max(result["peak_mib"] for result in results))
         ratio = seconds / peer["seconds"]

@@ -5,6 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,14 @@ MVBSDE = os.environ.get("MVBSDE", str(ROOT / "target/release/mvbsde"))
 Result = dict[str, Any]
 
 
-def solve(case: str, seed: int = 1, cold: bool = False) -> Result:
+def solve(case: str, seed: int = 1, cold: bool = False, one_core: bool = False) -> Result:
     """Solves `PROBLEM KEY=VALUE ...`, and adds `wall`, `peak_mib` and `stage_ends` to its result."""
     problem, *changes = case.split()
     with tempfile.TemporaryDirectory() as folder:
         command = [MVBSDE, "solve", problem, "--seed", str(seed), "--out", folder, "--quiet"]
         command += [word for change in changes for word in ("--set", change)]
         environment = os.environ | {"MESA_SHADER_CACHE_DISABLE": str(cold).lower()}
+        environment |= {"LP_NUM_THREADS": "0"} if one_core else {}
         start = time.perf_counter()
         process = subprocess.Popen(command, env=environment, cwd=ROOT, stderr=subprocess.DEVNULL)
         _, status, usage = os.wait4(process.pid, 0)
@@ -31,6 +33,13 @@ def solve(case: str, seed: int = 1, cold: bool = False) -> Result:
         column = header.split(",").index("seconds")
         ends = [float(row.split(",")[column]) for row in rows]
     return result | {"wall": wall, "peak_mib": usage.ru_maxrss / 1024, "stage_ends": ends}
+
+
+def solve_seeds(case: str, seeds: range, timed: int) -> list[Result]:
+    """The first `timed` seeds run alone, with the shader cache off. The rest share the cores."""
+    alone = [solve(case, seed, cold=True) for seed in seeds[:timed]]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return alone + list(pool.map(lambda seed: solve(case, seed, one_core=True), seeds[timed:]))
 
 
 def over_components(result: Result, name: str, statistic: str, node: int) -> float:

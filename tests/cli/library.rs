@@ -16,7 +16,7 @@ fn a_saved_solution_loads_with_the_same_values() {
     let values = solved.evaluate(&t, &x).unwrap();
     assert_eq!(
         Vec::from_iter(values.names()),
-        ["y", "Z(y)", "crowd", "gap"]
+        ["y", "Z(y)", "crowd", "centre", "gap"]
     );
     assert_eq!(values.get("Z(y)").unwrap().len(), 4);
     assert!(matches!(solved.evaluate(&t, &x[..3]), Err(Error::Input(_))));
