@@ -2,7 +2,7 @@
 
 usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
 Times are whole-process with the shader cache off; "warm" is one more run with it on.
-The long solves at a small tolerance are timed on seed 1 only.
+The long solves at a small tolerance take three seeds, and are timed on the first.
 """
 
 import json
@@ -59,7 +59,7 @@ def solves(seeds: range) -> None:
         peer = jax(peer_case)
         is_long = "tolerance" in case
         timed = 1 if is_long else len(seeds)
-        results = solve_seeds(case, seeds, timed)
+        results = solve_seeds(case, seeds[:3] if is_long else seeds, timed)
         seconds = mean(result["wall"] for result in results[:timed])
         # The first run fills the cache, unless it is full already.
         warm = "" if is_long else min(solve(case)["wall"] for _ in range(2))

@@ -101,20 +101,30 @@ impl<'a> Auditor<'a> {
         }
         let resident = solution.upload(&engine.gpu)?;
         let probe = Probe::new(engine, solution.steps / resident.segments, REPEATS)?;
-        let batches = (0.1 / tolerance).ceil().min(32.0) as usize;
+        let batches = (0.1 / tolerance).ceil().min(16.0) as usize;
         let weight =
             resident.segments as f64 / (model.horizon * (batches * STARTS * REPEATS) as f64);
+        // Per segment: the bias, transposed into the order of Z's outputs, and its variance.
+        let mut found = vec![(DMatrix::zeros(model.noise, model.y_size()), 0.0); resident.segments];
         for number in MOST_BATCHES..MOST_BATCHES + batches {
             let misses = probe.misses(queue, engine, &resident, (self.stream, 1), number)?;
             let shocks = probe.shocks(queue, engine, &resident, self.stream, number)?;
-            let found = self.sensitivity.errors(misses).into_iter().zip(shocks);
-            for (segment, (errors, shocks)) in unbiased.segments.iter_mut().zip(found) {
-                // Column by column, the transpose has the order of Z's outputs.
-                let bias = shocks * extrapolate(engine, &errors).transpose() * weight;
-                if let Some(network) = &mut segment.z {
-                    let outputs = bias.iter().enumerate();
-                    outputs.for_each(|(output, bias)| network.shift_output(output, -bias));
+            let batch = self.sensitivity.errors(misses).into_iter().zip(shocks);
+            for ((bias, variance), (errors, shocks)) in found.iter_mut().zip(batch) {
+                let errors = extrapolate(engine, &errors) * weight;
+                *bias += &shocks * errors.transpose();
+                for path in (0..errors.ncols()).step_by(2) {
+                    let odd = errors.column(path) - errors.column(path + 1);
+                    *variance += odd.norm_squared() * shocks.column(path).norm_squared();
                 }
+            }
+        }
+        for (segment, (bias, variance)) in unbiased.segments.iter_mut().zip(found) {
+            // A bias that does not stand clear of its noise would only add noise to the estimate.
+            let share = (1.0 - 3.0 * variance / bias.norm_squared()).max(0.0);
+            if let Some(network) = &mut segment.z {
+                let outputs = bias.iter().enumerate();
+                outputs.for_each(|(output, bias)| network.shift_output(output, -share * bias));
             }
         }
         Ok(unbiased)

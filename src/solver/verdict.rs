@@ -15,7 +15,7 @@ const MOST_WORK: f64 = 1.6e12;
 /// time step's error is below this share of Y's size, and its work below this bound.
 const POLISHED_TIME_STEP: (f64, f64) = (0.002, 1.2e11);
 /// The same for the other errors. The larger they are, the more work they are worth.
-const POLISHED_REST: [(f64, f64); 2] = [(0.015, 3.5e11), (0.005, 8e10)];
+const POLISHED_REST: [(f64, f64); 2] = [(0.02, 3.5e11), (0.005, 8e10)];
 
 pub(super) enum Decision {
     GoOn(Round, Architecture),
