@@ -26,7 +26,7 @@ mkdir -p docs/figures
 # DBDP's iterations count once for each of the 20 time steps.
 sweep sine configs/paper/sine.json --over d=5,10 --over "$methods" --with solver.iterations=100,25 \
     --seeds "$seeds" --track-errors
-figures sine errors-y-initial-by-seconds errors-y-mean-by-seconds
+figures sine errors-y-initial-by-stage errors-y-mean-by-stage
 sweep sine-defaults sine --over d=5,10 --over "$methods" --seeds "$seeds"
 
 sweep dimension configs/paper/sine-by-dimension.json --over d=5,8,10,12,15 \
