@@ -51,13 +51,15 @@ fn rig(queue: &mut Queue, problem: &Problem, steps: usize, segments: usize) -> R
 #[test]
 fn every_kernel_agrees_with_its_twin_with_checks_on_and_off() {
     let [cpu, gpu] = profiles();
-    let mut checked_cpu = cpu.clone();
-    checked_cpu.tiles.checked = true;
-    for gpu in [cpu, checked_cpu, gpu] {
-        for check in every_kernel(&gpu).unwrap() {
-            let is_f32 = check.allowed == ALLOWED;
-            let allowed = if is_f32 { ROUNDING } else { check.allowed };
-            assert_within(Ok(check.error), allowed, (check.kernel, gpu.tiles));
+    // Only an adapter that runs unchecked by itself may be made to.
+    for checked in [true, cpu.tiles.checked] {
+        for mut gpu in [cpu.clone(), gpu.clone()] {
+            gpu.tiles.checked = checked;
+            for check in every_kernel(&gpu).unwrap() {
+                let is_f32 = check.allowed == ALLOWED;
+                let allowed = if is_f32 { ROUNDING } else { check.allowed };
+                assert_within(Ok(check.error), allowed, (check.kernel, gpu.tiles));
+            }
         }
     }
 }
