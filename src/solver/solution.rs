@@ -165,22 +165,22 @@ impl Solution {
 
     /// The same solution with one component of Y moved at the start of every segment.
     pub fn nudged(&self, component: usize, by: f64) -> Self {
-        let mut nudged = self.clone();
-        for segment in &mut nudged.segments {
-            segment.start.shift_output(component, by);
-        }
-        nudged
+        self.with_starts_moved(component, |_| by)
     }
 
     /// The same with a nudge that fades from segment to segment, as an error carried back from
     /// the horizon does.
     pub fn tilted(&self, component: usize, by: f64) -> Self {
-        let (mut tilted, count) = (self.clone(), self.segments.len() as f64);
-        for (index, segment) in tilted.segments.iter_mut().enumerate() {
-            let share = 1.0 - index as f64 / count;
-            segment.start.shift_output(component, share * by);
+        let count = self.segments.len() as f64;
+        self.with_starts_moved(component, |index| (1.0 - index as f64 / count) * by)
+    }
+
+    fn with_starts_moved(&self, component: usize, by: impl Fn(usize) -> f64) -> Self {
+        let mut moved = self.clone();
+        for (index, segment) in moved.segments.iter_mut().enumerate() {
+            segment.start.shift_output(component, by(index));
         }
-        tilted
+        moved
     }
 
     pub fn upload(&self, gpu: &Gpu) -> Result<Resident> {
