@@ -3,11 +3,16 @@
 //
 // Memory: `costates` is levels x paths x (X, t | Y), read at the start and written at the end.
 // `deltas` has one row per row of the rollout's tape, then one per path for the start network.
+// Teams (lib/team.wgsl) keep no deltas: each sums its own copy of the gradient into `partials`.
 // Threads: one per path, looping over slabs (lib/slabs.wgsl). Where X depends on neither Y nor Z
 // (not `coupled`), no weight can move it, and its derivative is left out.
 
 struct Params {
     threads: u32,
+    // The paths.
+    count: u32,
+    // The copy of the gradient that the first team writes.
+    first_copy: u32,
     first_slab: u32,
     end_slab: u32,
     tape_slab: u32,
@@ -27,18 +32,41 @@ struct Params {
 @input increments
 @input given
 @input records
-@input traces
 @output costates
+#if team
+@output partials
+#else
+@input traces
 @output deltas
+#endif
 
 #include "lib/activation.wgsl"
 #include "lib/slabs.wgsl"
-{{ mlp_backward("start", start, false) }}
+#set networks = [["start", start], ["z", z], ["field", coupled and field]]
+#if team
+{{ team_functions() }}
+#for name, net in networks if net
+{{ team_weights(name, net, name != "field") }}
+{{ team_backward(name, net, name != "field", coupled and name != "start") }}
+#endfor
+
+fn begin() {
+#for name, net in networks if net
+    {{ name }}_load(params.{{ name }}_at);
+#endfor
+}
+
+fn finish(team: u32) {
+    let at = (p.first_copy + team) * {{ start.quads + (z.quads if z else 0) }}u;
+    start_store(at);
 #if z
-{{ mlp_backward("z", z, coupled) }}
+    z_store(at + {{ start.quads }}u);
 #endif
-#if field and coupled
-{{ mlp_backward("field", field, true) }}
+}
+#else
+#for name, net in networks if net
+{{ mlp_backward(name, net, coupled and name != "start") }}
+#endfor
 #endif
 
 fn change_pullback(at: Point, bar: Change) -> Point {
@@ -56,7 +84,7 @@ fn change_pullback(at: Point, bar: Change) -> Point {
 #set carried = range(0 if coupled else rows.x, rows.state)
 fn run(path: u32) {
     let fine_at = path * {{ rows.state }}u;
-    let coarse_at = (p.threads + path) * {{ rows.state }}u;
+    let coarse_at = (p.count + path) * {{ rows.state }}u;
     var fine: array<vec4f, {{ rows.state }}>;
     var coarse: array<vec4f, {{ rows.state }}>;
 #for i in carried
@@ -66,11 +94,12 @@ fn run(path: u32) {
 #endif
 #endfor
 
+    var x: array<vec4f, {{ rows.x }}>;
     var index = p.end_slab;
     loop {
         index--;
         let slab = slab_at(index);
-        let row = (index - p.tape_slab) * p.threads + path;
+        let row = (index - p.tape_slab) * p.count + path;
         let record = row * {{ rows.record }}u;
         var at: Point;
         at.x = {{ load("records", "record", rows.x) }};
@@ -80,6 +109,7 @@ fn run(path: u32) {
 #endif
         at.z = {{ load("records", "record + " ~ (rows.state + rows.field) ~ "u", rows.z) }};
         read_surroundings(&at, slab, index - p.tape_slab, path);
+        x = at.x;
 
         var bar: Change;
 #for i in carried
@@ -89,18 +119,28 @@ fn run(path: u32) {
         var back = change_pullback(at, bar);
 
 #if z
+        let z_bar = {{ split_heads(z, "back.z", "back.z", "f32(slab.coarse)") }};
+#if team
+        let through_z = z_pullback(at.x, z_bar);
+#else
 {{ load_trace("z_trace", z, "row * " ~ z.trace ~ "u") }}
-        let z = z_backward(p.z_at, z_trace, {{ split_heads(z, "back.z", "back.z", "f32(slab.coarse)") }});
+        let z = z_backward(p.z_at, z_trace, z_bar);
 {{ store("deltas", "row * " ~ z.deltas ~ "u", "z.deltas", z.deltas) }}
+        let through_z = z.inputs;
+#endif
 #for i in range(rows.x if coupled else 0)
-        back.x[{{ i }}] += z.inputs[{{ i }}];
+        back.x[{{ i }}] += through_z[{{ i }}];
 #endfor
 #endif
 #if coupled and field
+#if team
+        let through_field = field_pullback(at.x, back.field);
+#else
 {{ load_trace("field_trace", field, "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
-        let field = field_backward(p.field_at, field_trace, back.field);
+        let through_field = field_backward(p.field_at, field_trace, back.field).inputs;
+#endif
 #for i in range(rows.x)
-        back.x[{{ i }}] += field.inputs[{{ i }}];
+        back.x[{{ i }}] += through_field[{{ i }}];
 #endfor
 #elif coupled
 {{ add_given_slopes("back", "row * " ~ given_quads ~ "u", rows.field_size, rows.x) }}
@@ -121,10 +161,17 @@ fn run(path: u32) {
 #endif
 #endfor
 
-    // A sweep in several dispatches writes these deltas each time, and last with the right values.
     let coarse_bar = {{ slice("coarse", rows.x ~ "u", rows.y) }};
     let y_bar = array({% for i in range(rows.x, rows.state) %}fine[{{ i }}] + coarse[{{ i }}], {% endfor %});
+    let start_bar = {{ split_heads(start, "y_bar", "coarse_bar", "1.0") }};
+#if team
+    // Of a sweep in several dispatches, only the last one reaches the start.
+    let reached = p.first_slab == p.tape_slab;
+    _ = start_pullback(x, array({% for i in range(start.outputs) %}select(vec4f(), start_bar[{{ i }}], reached), {% endfor %}));
+#else
+    // A sweep in several dispatches writes these deltas each time, and last with the right values.
 {{ load_trace("start_trace", start, "p.start_trace_at + path * " ~ start.trace ~ "u") }}
-    let start = start_backward(p.start_at, start_trace, {{ split_heads(start, "y_bar", "coarse_bar", "1.0") }});
+    let start = start_backward(p.start_at, start_trace, start_bar);
 {{ store("deltas", "p.start_delta_at + path * " ~ start.deltas ~ "u", "start.deltas", start.deltas) }}
+#endif
 }

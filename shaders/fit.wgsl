@@ -1,11 +1,18 @@
 // One least-squares pass of a network over labelled rows: forward, then backward.
 //
 // Memory: a row of `labels` is (X, t | wanted outputs). `traces`, `deltas` and `errors` get one
-// row per thread; `errors` is the network's output less the label.
+// row per thread; `errors` is the network's output less the label. Teams (lib/team.wgsl) keep no
+// traces or deltas: each sums its own copy of the gradient into `partials`.
 // Threads: one per row, which walk through the labels with a stride coprime to their number.
 
 struct Params {
     threads: u32,
+#if team
+    // The rows.
+    count: u32,
+    // 0 wants the errors only.
+    training: u32,
+#endif
     first_label: u32,
     label_count: u32,
     offset: u32,
@@ -17,28 +24,59 @@ struct Params {
 
 @input weights
 @input labels
+@output errors
+#if team
+@output partials
+#else
 @output traces
 @output deltas
-@output errors
+#endif
 
 #include "lib/activation.wgsl"
+#if team
+{{ team_functions() }}
+{{ team_weights("net", net, true) }}
+{{ team_forward("net", net) }}
+{{ team_backward("net", net, true, false) }}
+
+fn begin() {
+    net_load(params.net_at);
+}
+
+fn finish(team: u32) {
+    net_store(team * {{ net.quads }}u);
+}
+#else
 {{ mlp_forward("net", net) }}
 {{ mlp_backward("net", net, false) }}
+#endif
 
 fn run(row: u32) {
     let label = p.first_label + (p.offset + row * p.stride) % p.label_count;
     let first = label * {{ net.inputs + net.outputs }}u;
-    let forward = net_forward(p.net_at, {{ load("labels", "first", net.inputs) }});
+    let point = {{ load("labels", "first", net.inputs) }};
+#if team
+    let outputs = net_outputs(point);
+#else
+    let forward = net_forward(p.net_at, point);
+    let outputs = forward.outputs;
+#endif
 {{ fetch("scale", net.outputs, "p.net_at + " ~ (2 * net.inputs + net.outputs) ~ "u") }}
     var bar: array<vec4f, {{ net.outputs }}>;
 #for i in range(net.outputs)
-    let error{{ i }} = forward.outputs[{{ i }}] - labels(first + {{ net.inputs + i }}u);
+    let error{{ i }} = outputs[{{ i }}] - labels(first + {{ net.inputs + i }}u);
     errors[row * {{ net.outputs }}u + {{ i }}u] = error{{ i }};
     // Padding has a scale of 0.
     let unit{{ i }} = select(vec4f(1.0), scale{{ i }}, scale{{ i }} > vec4f());
     bar[{{ i }}] = 2.0 * p.weight * (error{{ i }} / unit{{ i }}) / unit{{ i }};
 #endfor
+#if team
+    if p.training == 1u {
+        _ = net_pullback(point, bar);
+    }
+#else
     let backward = net_backward(p.net_at, forward.trace, bar);
 {{ store("traces", "row * " ~ net.trace ~ "u", "forward.trace", net.trace) }}
 {{ store("deltas", "row * " ~ net.deltas ~ "u", "backward.deltas", net.deltas) }}
+#endif
 }

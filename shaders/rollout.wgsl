@@ -3,10 +3,12 @@
 // Memory: `states` is levels x paths x (X, t | Y), read at the start and written at the end.
 // The tape is slabs x paths: `records` of (X, t | Y | pair terms | Z) before each step, and
 // the networks' `traces`. Without a field network, `given` holds the pair terms, row for row.
-// Threads: one per path, looping over slabs (lib/slabs.wgsl).
+// Threads: one per path, looping over slabs (lib/slabs.wgsl). Teams (lib/team.wgsl) keep no traces.
 
 struct Params {
     threads: u32,
+    // The paths.
+    count: u32,
     first_slab: u32,
     end_slab: u32,
     // The slab that the tape and `increments` start with.
@@ -31,15 +33,31 @@ struct Params {
 @input given
 @output states
 @output records
+#if not team
 @output traces
+#endif
 
 #include "lib/activation.wgsl"
 #include "lib/slabs.wgsl"
-#if z
-{{ mlp_forward("z", z) }}
-#endif
-#if field
-{{ mlp_forward("field", field) }}
+#set networks = [["z", z], ["field", field]]
+#if team
+{{ team_functions() }}
+#for name, net in networks if net
+{{ team_weights(name, net, false) }}
+{{ team_forward(name, net) }}
+#endfor
+
+fn begin() {
+#for name, net in networks if net
+    {{ name }}_load(params.{{ name }}_at);
+#endfor
+}
+
+fn finish(team: u32) {}
+#else
+#for name, net in networks if net
+{{ mlp_forward(name, net) }}
+#endfor
 #endif
 
 fn change(at: Point) -> Change {
@@ -50,14 +68,14 @@ fn run(path: u32) {
     let fine_at = path * {{ rows.state }}u;
     var fine = {{ slice("states", "fine_at", rows.state) }};
 #if levels == 2
-    let coarse_at = (p.threads + path) * {{ rows.state }}u;
+    let coarse_at = (p.count + path) * {{ rows.state }}u;
     var coarse = {{ slice("states", "coarse_at", rows.state) }};
 #endif
 
     var index = p.first_slab;
     loop {
         let slab = slab_at(index);
-        let row = (index - p.tape_slab) * p.threads + path;
+        let row = (index - p.tape_slab) * p.count + path;
         var state = fine;
 #if levels == 2
 #for i in range(rows.state)
@@ -71,14 +89,19 @@ fn run(path: u32) {
         at.x = {{ slice("state", "0u", rows.x) }};
         at.y = {{ slice("state", rows.x ~ "u", rows.y) }};
         read_surroundings(&at, slab, index - p.tape_slab, path);
-#if z
+#if z and team
+        let z = z_outputs(at.x);
+        at.z = {{ merge_heads(z, "z", "f32(slab.coarse)") }};
+#elif z
         let z = z_forward(p.z_at, at.x);
         at.z = {{ merge_heads(z, "z.outputs", "f32(slab.coarse)") }};
         if p.tracing == 1u {
 {{ store("traces", "row * " ~ z.trace ~ "u", "z.trace", z.trace) }}
         }
 #endif
-#if field
+#if field and team
+        at.field = field_outputs(at.x);
+#elif field
         let field = field_forward(p.field_at, at.x);
         at.field = field.outputs;
 #if coupled and field.hidden

@@ -72,9 +72,11 @@ fn run(thread: u32) {
     }
 #endif
     let net = start_forward(p.net_at, x);
+#if not teamed
     if p.tracing == 1u {
 {{ store("traces", "p.trace_at + thread * " ~ start.trace ~ "u", "net.trace", start.trace) }}
     }
+#endif
 {{ store("states", "row", "x", rows.x) }}
     let y = {{ merge_heads(start, "net.outputs", "f32(thread >= p.paths)") }};
 {{ store("states", "row + " ~ rows.x ~ "u", "y", rows.y) }}

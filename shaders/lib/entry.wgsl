@@ -21,10 +21,29 @@ fn main(
     @builtin(subgroup_invocation_id) subgroup_lane: u32,
 #endif
 ) {
-    p = params;
-    let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
 #if share
     lane = subgroup_lane;
+#endif
+#if team
+    // Before `params` is copied: LLVM is slow on a long block that runs into a loop, and on lavapipe
+    // those loads end the block.
+    begin();
+#endif
+    p = params;
+    let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
+#if team
+    // Each team loads the weights in `begin`, then takes its share of the `p.count` rows.
+    if first < p.threads {
+        var next = first;
+        loop {
+            crew = min(8u, p.count - next);
+            run(min(next + lane, p.count - 1u));
+            next += p.threads;
+            if next >= p.count { break; }
+        }
+        finish(first / 8u);
+    }
+#elif share
     // A tail thread still has loads to share, so it repeats the last thread's work.
     if first < p.threads {
         run(min(first + local, p.threads - 1u));

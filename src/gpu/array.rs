@@ -11,6 +11,13 @@ use crate::{Error, Result};
 /// Quads in one row of a mirror texture. 8,192 rows, the default limit, then hold 128 MiB.
 pub(super) const MIRROR_WIDTH: usize = 1024;
 
+/// lavapipe compiles a kernel anew for each pattern of heights that are powers of two among its
+/// textures, so none is, short of the limit.
+fn mirror_height(quads: usize) -> usize {
+    let rows = quads.div_ceil(MIRROR_WIDTH).max(3);
+    rows + usize::from(rows.is_power_of_two() && rows < 8192)
+}
+
 /// A zero-initialised array of quads. Clones share the storage.
 #[derive(Clone)]
 pub(crate) struct Array(Arc<Storage>);
@@ -127,7 +134,7 @@ impl Array {
                 label: None,
                 size: wgpu::Extent3d {
                     width: MIRROR_WIDTH as u32,
-                    height: self.quads().max(1).div_ceil(MIRROR_WIDTH) as u32,
+                    height: mirror_height(self.quads()) as u32,
                     depth_or_array_layers: 1,
                 },
                 mip_level_count: 1,

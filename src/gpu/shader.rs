@@ -22,7 +22,7 @@ macro_rules! sources {
 }
 
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
-    let macros = sources!["lib/rows", "lib/dense", "lib/mlp"].map(|(_, text)| text);
+    let macros = sources!["lib/rows", "lib/dense", "lib/mlp", "lib/team"].map(|(_, text)| text);
     let includes = sources!["lib/activation", "lib/entry", "lib/slabs", "lib/threefry"];
     let kernels = sources![
         "adam", "adjoint", "blend", "fit", "gradient", "halve", "map", "moments", "pairs", "peak",
@@ -77,6 +77,8 @@ impl Shader {
         let share = tiles.share && context.get("share").is_some();
         let workgroup = if share { 8 } else { tiles.workgroup };
         context["share"] = share.into();
+        // Present even where it was not given.
+        context["team"] = (context["team"] == true).into();
         context["mirror"] = tiles.mirror.into();
         context["workgroup"] = workgroup.into();
         context["groups_per_row"] = limits.groups.into();

@@ -2,15 +2,17 @@
 
 use super::code::{Change, body, component, free, inputs, point_input};
 use super::rollout::SlabCost;
-use super::{Design, Pass, Slots};
+use super::{Design, Gradient, Pass, Shape, Slots, Summation, Tape, team};
 use crate::Result;
 use crate::expr::Input;
-use crate::gpu::{Gpu, Kernel, Queue, args};
+use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 use crate::problem::Model;
 
 pub(crate) struct Adjoint {
     kernel: Kernel,
     cost: SlabCost,
+    /// The arithmetic of the weight gradient, per path and slab.
+    gradient_flops: f64,
 }
 
 impl Adjoint {
@@ -53,20 +55,62 @@ impl Adjoint {
         };
         let mut context = design.context();
         context["pullback"] = body(&graph, "Point", &parts, name).into();
+        context["team"] = design.teamed.into();
         let field = design.running_field().filter(|_| design.coupled);
+        let networks: Vec<&Shape> = design.z.iter().chain(field).collect();
         Ok(Self {
             kernel: gpu.kernel("adjoint", "adjoint", context)?,
-            cost: SlabCost::of(design.z.iter().chain(field), graph.cost(&slopes)),
+            cost: SlabCost::of(&networks, design.teamed, graph.cost(&slopes)),
+            gradient_flops: design.z.as_ref().map_or(0.0, |z| z.flops()),
         })
     }
 
-    /// Takes the tape's costates back through all its slabs, to the start network at `start_at`.
-    pub fn run(&self, queue: &mut Queue, pass: &Pass, start_at: usize) -> Result<()> {
+    /// How the gradient of a tape is summed, if it is one of `parts` in a batch.
+    pub fn summation(
+        &self,
+        gpu: &Gpu,
+        design: &Design,
+        gradient: &Gradient,
+        tape: &Tape,
+        parts: usize,
+    ) -> Result<Summation> {
+        let (paths, slabs) = (tape.paths, tape.sizes.slabs);
+        if !design.teamed {
+            let job = gradient.job(gpu, &tape.products(design), &tape.traces, &tape.deltas)?;
+            return Ok(Summation::Tiles(job.one_of(parts, &gpu.limits)));
+        }
+        let teams = team::count(&gpu.tiles, paths, slabs).min((gpu.tiles.threads / parts).max(2));
+        let runs = self
+            .cost
+            .split(0..slabs, paths, team::SIZE * teams, &gpu.limits)
+            .len();
+        Ok(Summation::Teams { teams, runs })
+    }
+
+    /// Takes the tape's costates back through all its slabs, to the start network at `start_at`,
+    /// and writes its copies of the gradient to `partials`, from copy `first_copy` on.
+    pub fn run(
+        &self,
+        queue: &mut Queue,
+        pass: &Pass,
+        start_at: usize,
+        summation: &Summation,
+        (partials, first_copy): (&Array, usize),
+    ) -> Result<()> {
         let tape = pass.tape;
+        let (threads, each) = match summation {
+            Summation::Teams { teams, .. } => {
+                (team::SIZE * teams, self.cost.flops + self.gradient_flops)
+            }
+            Summation::Tiles(_) => (tape.paths, self.cost.flops),
+        };
         let slabs = pass.first_slab..pass.first_slab + tape.sizes.slabs;
-        let runs = self.cost.split(slabs, tape.paths, &queue.gpu().limits);
-        for slabs in runs.iter().rev() {
+        let runs = self
+            .cost
+            .split(slabs, tape.paths, threads, &queue.gpu().limits);
+        for (index, slabs) in runs.iter().rev().enumerate() {
             let own = args![
+                first_copy = first_copy + index * threads / team::SIZE,
                 start_at = start_at,
                 start_trace_at = tape.paths * tape.sizes.start_trace_at,
                 start_delta_at = tape.paths * tape.sizes.start_delta_at,
@@ -74,11 +118,19 @@ impl Adjoint {
                 traces = &tape.traces,
                 costates = &tape.costates,
                 deltas = &tape.deltas,
+                partials = partials,
             ];
-            let flops = self.cost.flops * (tape.paths * slabs.len()) as f64;
             let args = [&own[..], &pass.args(slabs)].concat();
-            queue.run(&self.kernel, tape.paths, flops, &args)?;
+            queue.run(
+                &self.kernel,
+                threads,
+                each * (tape.paths * slabs.len()) as f64,
+                &args,
+            )?;
         }
-        Ok(())
+        match summation {
+            Summation::Teams { .. } => Ok(()),
+            Summation::Tiles(job) => job.run(queue, partials, first_copy),
+        }
     }
 }

@@ -2,62 +2,122 @@
 
 use std::ops::Range;
 
-use super::{Net, Product, Shape};
+use super::{Gradient, Net, Product, Shape, Summation, team};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
-use crate::problem::Activation;
 
 /// Which labels a pass takes: `rows` of those in `among`, evenly spread, or in order if that is all.
 #[derive(Debug, Clone)]
-pub(crate) struct Selection {
-    pub among: Range<usize>,
-    pub rows: usize,
+struct Selection {
+    among: Range<usize>,
+    rows: usize,
     /// Passes with consecutive numbers go on where the one before stopped.
-    pub number: usize,
+    number: usize,
 }
 
 pub(crate) struct Fit {
     kernel: Kernel,
+    summation: Summation,
     pub shape: Shape,
-    /// The most rows of one pass.
+    /// The most rows of one pass, and the rows of one whose gradient is wanted.
     pub rows: usize,
-    pub traces: Array,
-    pub deltas: Array,
+    pub batch: usize,
+    traces: Array,
+    deltas: Array,
     /// The last pass's outputs less its labels.
     pub errors: Array,
+    /// The copies of the last gradient.
+    pub partials: Array,
 }
 
 impl Fit {
-    pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape, rows: usize) -> Result<Self> {
-        let context = serde_json::json!({ "share": true, "activation": activation, "net": shape });
-        let rows = rows.min(gpu.limits.array_quads / shape.trace.max(shape.deltas));
+    pub fn new(
+        gpu: &Gpu,
+        gradient: &Gradient,
+        shape: &Shape,
+        rows: usize,
+        batch: usize,
+    ) -> Result<Self> {
+        let activation = gradient.activation;
+        let teamed = team::can_hold(&gpu.tiles, shape);
+        let context = serde_json::json!({ "share": true, "team": teamed, "activation": activation, "net": shape });
+        let rows = rows
+            .max(batch)
+            .min(gpu.limits.array_quads / shape.trace.max(shape.deltas));
+        let batch = batch.min(rows);
+        let traced = if teamed { 0 } else { rows };
+        let traces = Array::new(gpu, "fit's traces", traced * shape.trace)?;
+        let deltas = Array::new(gpu, "fit's deltas", traced * shape.deltas)?;
+        let product = Product {
+            shape,
+            rows: batch,
+            trace_at: 0,
+            delta_at: 0,
+        };
+        let summation = match teamed {
+            true => Summation::Teams {
+                teams: team::count(&gpu.tiles, batch, 1),
+                runs: 1,
+            },
+            false => Summation::Tiles(gradient.job(gpu, &[product], &traces, &deltas)?),
+        };
         Ok(Self {
             kernel: gpu.kernel("fit", "fit", context)?,
+            partials: Array::new(gpu, "gradients", summation.copies() * shape.quads)?,
+            summation,
             shape: shape.clone(),
             rows,
-            traces: Array::new(gpu, "fit's traces", rows * shape.trace)?,
-            deltas: Array::new(gpu, "fit's deltas", rows * shape.deltas)?,
+            batch,
+            traces,
+            deltas,
             errors: Array::new(gpu, "fit's errors", rows * shape.outputs)?,
         })
     }
 
-    /// The weight gradient of a pass over `rows` rows.
-    pub fn product(&self, rows: usize) -> Product<'_> {
-        Product {
-            shape: &self.shape,
-            rows,
-            trace_at: 0,
-            delta_at: 0,
+    /// Fills `errors` for some labels, in order.
+    pub fn test(
+        &self,
+        queue: &mut Queue,
+        net: Net,
+        labels: &Array,
+        among: Range<usize>,
+    ) -> Result<()> {
+        let selection = Selection {
+            rows: among.len(),
+            among,
+            number: 0,
+        };
+        self.pass(queue, net, labels, &selection, false)
+    }
+
+    /// Fills `errors` and `partials` for the batch with the given number. The loss is the mean
+    /// squared error, in units of the network's output scales.
+    pub fn differentiate(
+        &self,
+        queue: &mut Queue,
+        net: Net,
+        (labels, among): (&Array, Range<usize>),
+        number: usize,
+    ) -> Result<()> {
+        let selection = Selection {
+            among,
+            rows: self.batch,
+            number,
+        };
+        self.pass(queue, net, labels, &selection, true)?;
+        match &self.summation {
+            Summation::Teams { .. } => Ok(()),
+            Summation::Tiles(job) => job.run(queue, &self.partials, 0),
         }
     }
 
-    /// The loss is the mean squared error, in units of the network's output scales.
-    pub fn run(
+    fn pass(
         &self,
         queue: &mut Queue,
         net: Net,
         labels: &Array,
         selection: &Selection,
+        training: bool,
     ) -> Result<()> {
         let (count, rows) = (selection.among.len(), selection.rows);
         // Near the golden section, and small enough that the shader's product fits 32 bits.
@@ -65,6 +125,8 @@ impl Fit {
         let stride = (1..=wanted).rev().find(|&s| gcd(s, count) == 1);
         let stride = stride.filter(|_| rows < count).unwrap_or(1);
         let args = args![
+            count = rows,
+            training = training,
             first_label = selection.among.start,
             label_count = count,
             offset = selection.number * rows % count * stride % count,
@@ -75,10 +137,19 @@ impl Fit {
             labels = labels,
             traces = (&self.traces, 0..rows * self.shape.trace),
             deltas = (&self.deltas, 0..rows * self.shape.deltas),
-            errors = &self.errors,
+            errors = (&self.errors, 0..rows * self.shape.outputs),
+            partials = &self.partials,
         ];
-        let flops = 2.0 * rows as f64 * self.shape.flops();
-        queue.run(&self.kernel, rows, flops, &args)
+        let (threads, passes) = match self.summation {
+            // No more teams than have a copy of the gradient, or a row.
+            Summation::Teams { teams, .. } => (
+                team::SIZE * teams.min(rows.div_ceil(team::SIZE)),
+                if training { 3.0 } else { 1.0 },
+            ),
+            Summation::Tiles(_) => (rows, 2.0),
+        };
+        let flops = passes * rows as f64 * self.shape.flops();
+        queue.run(&self.kernel, threads, flops, &args)
     }
 }
 

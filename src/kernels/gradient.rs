@@ -14,8 +14,26 @@ pub(crate) struct Product<'a> {
     pub delta_at: usize,
 }
 
+/// How a gradient is summed over rows, into copies that Adam adds up.
+pub(crate) enum Summation {
+    /// Within the kernel that finds the deltas: each team makes a copy in each of its dispatches.
+    Teams { teams: usize, runs: usize },
+    /// By a kernel of its own, from stored traces and deltas.
+    Tiles(Job),
+}
+
+impl Summation {
+    pub fn copies(&self) -> usize {
+        match self {
+            Self::Teams { teams, runs } => teams * runs,
+            Self::Tiles(job) => job.splits,
+        }
+    }
+}
+
 /// The tiles that cover some networks, which lie one after another in the weights.
 pub(crate) struct Job {
+    kernel: Kernel,
     tiles: Array,
     traces: Array,
     deltas: Array,
@@ -36,17 +54,33 @@ impl Job {
         self.splits = self.splits.min(room & !15).max(self.fewest_splits);
         self
     }
+
+    /// Writes the job's copies of the gradient to `partials`, from copy `first_split` on.
+    pub fn run(&self, queue: &mut Queue, partials: &Array, first_split: usize) -> Result<()> {
+        let args = args![
+            tile_count = self.count,
+            splits = self.splits,
+            first_split = first_split,
+            weight_quads = self.quads,
+            tiles = &self.tiles,
+            traces = &self.traces,
+            deltas = &self.deltas,
+            partials = partials,
+        ];
+        queue.run(&self.kernel, self.count * self.splits, self.flops, &args)
+    }
 }
 
+/// A shape of tile. Its kernel is compiled with its first job, since teams need none.
 pub(crate) struct Gradient {
-    kernel: Kernel,
+    pub(super) activation: Activation,
     ins: usize,
     outs: usize,
 }
 
 impl Gradient {
-    /// Compiles the tile that covers `shape`, the network with the most rows, at the least cost.
-    pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape) -> Result<Self> {
+    /// The tile that covers `shape`, the network with the most rows, at the least cost.
+    pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape) -> Self {
         let cost = |&(ins, outs): &(usize, usize)| -> usize {
             // A load costs about as much as one and a half blocks, and an activation as one.
             let per_tile = 5 * ins + 3 * outs + 2 * ins * outs;
@@ -59,12 +93,11 @@ impl Gradient {
             .filter(|(ins, outs)| ins * outs <= gpu.tiles.gradient_blocks)
             .min_by_key(cost)
             .unwrap_or((1, 1));
-        let context = serde_json::json!({ "ins": ins, "outs": outs, "activation": activation });
-        Ok(Self {
-            kernel: gpu.kernel("gradient", "gradient", context)?,
+        Self {
+            activation,
             ins,
             outs,
-        })
+        }
     }
 
     pub fn job(
@@ -108,7 +141,14 @@ impl Gradient {
         let splits = rows.div_ceil(gpu.tiles.gradient_rows).min(room);
         let fewest_splits = rows.div_ceil(gpu.limits.loops).next_multiple_of(16);
         let flops = products.iter().map(|p| p.rows as f64 * p.shape.flops());
+        let Self {
+            activation,
+            ins,
+            outs,
+        } = self;
+        let context = serde_json::json!({ "ins": ins, "outs": outs, "activation": activation });
         Ok(Job {
+            kernel: gpu.kernel("gradient", "gradient", context)?,
             tiles: Array::with(gpu, "gradient tiles", &fields)?,
             traces: traces.clone(),
             deltas: deltas.clone(),
@@ -118,26 +158,5 @@ impl Gradient {
             splits: splits.next_multiple_of(16).max(fewest_splits),
             quads,
         })
-    }
-
-    /// Writes the job's copies of the gradient to `partials`, from copy `first_split` on.
-    pub fn run(
-        &self,
-        queue: &mut Queue,
-        job: &Job,
-        partials: &Array,
-        first_split: usize,
-    ) -> Result<()> {
-        let args = args![
-            tile_count = job.count,
-            splits = job.splits,
-            first_split = first_split,
-            weight_quads = job.quads,
-            tiles = &job.tiles,
-            traces = &job.traces,
-            deltas = &job.deltas,
-            partials = partials,
-        ];
-        queue.run(&self.kernel, job.count * job.splits, job.flops, &args)
     }
 }

@@ -3,8 +3,9 @@
 use serde::Serialize;
 use serde_json::json;
 
-use super::Shape;
+use super::{Shape, team};
 use crate::expr::{Graph, Id, Input};
+use crate::gpu::Tiles;
 use crate::problem::{Activation, Average, Law, Model};
 
 /// The quads that hold `size` values.
@@ -115,9 +116,21 @@ pub(crate) struct Design {
     pub coupled: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,
+    /// Whether teams of threads hold the paths' networks, and sum their gradient as they go.
+    pub teamed: bool,
 }
 
 impl Design {
+    /// The same design, teamed if the device's teams can hold each network on a path.
+    pub fn on(self, tiles: &Tiles) -> Self {
+        let shapes = [&self.start]
+            .into_iter()
+            .chain(&self.z)
+            .chain(self.running_field());
+        let teamed = { shapes }.all(|shape| team::can_hold(tiles, shape));
+        Self { teamed, ..self }
+    }
+
     /// Euler steps per time step.
     pub fn slabs_per_step(&self) -> usize {
         2 * self.levels - 1
@@ -151,6 +164,7 @@ impl Design {
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
             "restarts": self.restarts,
+            "teamed": self.teamed,
         })
     }
 }

@@ -22,6 +22,7 @@ mod random;
 mod rollout;
 mod start;
 mod tape;
+mod team;
 mod terminal;
 
 pub(crate) use adam::{Adam, Weights};
@@ -31,8 +32,8 @@ pub(crate) use blend::Blend;
 pub(crate) use cloud::{Block, Cloud, observe_cloud};
 pub(crate) use direct::{Direct, Sample};
 pub(crate) use extrapolate::Extrapolate;
-pub(crate) use fit::{Fit, Selection};
-pub(crate) use gradient::{Gradient, Job, Product};
+pub(crate) use fit::Fit;
+pub(crate) use gradient::{Gradient, Product, Summation};
 pub(crate) use layout::{Design, Rows, Slots, quads};
 pub(crate) use map::{Map, Place};
 pub(crate) use moments::{Moments, Spread, Totals, Weighting};

@@ -16,7 +16,6 @@ pub(crate) struct Net<'a> {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]
 pub(crate) struct Shape {
     /// The true sizes of the input, each hidden layer and the output.
-    #[serde(skip)]
     pub sizes: Vec<usize>,
     /// The outputs are `heads` runs of `size` values (see `shaders/lib/mlp.wgsl`), not in quads.
     pub heads: usize,
@@ -39,10 +38,13 @@ pub(crate) struct Shape {
 /// One layer, in quads.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 pub(crate) struct Layer {
+    pub number: usize,
     pub inputs: usize,
     /// How many of the inputs are hidden units. The rest are the network's own inputs.
     pub activated: usize,
     pub outputs: usize,
+    /// The outputs in eights (see `shaders/lib/team.wgsl`).
+    pub octets: usize,
     pub biases: usize,
     pub blocks: usize,
     /// Where its inputs start in a trace.
@@ -66,6 +68,8 @@ impl Shape {
             let reads_inputs = index == 0 || index == hidden.len();
             let layer = Layer {
                 inputs: activated + if reads_inputs { inputs } else { 0 },
+                number: index,
+                octets: size.div_ceil(8),
                 activated,
                 outputs: quads(size),
                 biases: at,

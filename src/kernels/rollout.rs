@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::code::{Change, body, component, point_input};
-use super::{Design, Keep, Noise, Shape, Slots, Tape};
+use super::{Design, Keep, Noise, Shape, Slots, Tape, team};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
@@ -28,8 +28,9 @@ pub(crate) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub(super) fn args(&self, slabs: &Range<usize>) -> [(&'static str, Arg<'a>); 13] {
+    pub(super) fn args(&self, slabs: &Range<usize>) -> [(&'static str, Arg<'a>); 14] {
         args![
+            count = self.tape.paths,
             first_slab = slabs.start,
             end_slab = slabs.end,
             tape_slab = self.first_slab,
@@ -55,21 +56,26 @@ pub(super) struct SlabCost {
 }
 
 impl SlabCost {
-    pub fn of<'a>(networks: impl IntoIterator<Item = &'a Shape>, other_flops: usize) -> Self {
-        let base = Self {
-            flops: 1.0 + other_flops as f64,
-            loops: 1,
-        };
-        networks.into_iter().fold(base, |cost, shape| Self {
-            flops: cost.flops + shape.flops(),
-            loops: cost.loops + shape.loops(),
-        })
+    pub fn of(networks: &[&Shape], teamed: bool, other_flops: usize) -> Self {
+        let loops = |shape: &&Shape| if teamed { team::SIZE } else { shape.loops() };
+        let flops = networks.iter().map(|shape| shape.flops());
+        Self {
+            flops: 1.0 + other_flops as f64 + flops.sum::<f64>(),
+            loops: 1 + networks.iter().map(loops).sum::<usize>(),
+        }
     }
 
-    /// Cuts slabs into runs that each fit one dispatch.
-    pub fn split(&self, slabs: Range<usize>, paths: usize, limits: &Limits) -> Vec<Range<usize>> {
+    /// Cuts slabs into runs that each fit one dispatch of `threads` threads.
+    pub fn split(
+        &self,
+        slabs: Range<usize>,
+        paths: usize,
+        threads: usize,
+        limits: &Limits,
+    ) -> Vec<Range<usize>> {
         let by_flops = (limits.flops / (self.flops * paths as f64)) as usize;
-        let most = by_flops.min(limits.loops / self.loops).max(1);
+        let by_loops = limits.loops / (self.loops * paths.div_ceil(threads));
+        let most = by_flops.min(by_loops).max(1);
         let starts = slabs.clone().step_by(most);
         starts.map(|at| at..slabs.end.min(at + most)).collect()
     }
@@ -77,6 +83,7 @@ impl SlabCost {
 
 pub(crate) struct Rollout {
     kernel: Kernel,
+    teamed: bool,
     cost: SlabCost,
 }
 
@@ -92,9 +99,12 @@ impl Rollout {
         let mut context = design.context();
         context["change"] = body(&change.graph, "Change", &parts, name).into();
         let flops = change.graph.cost(&[parts[0].1, parts[1].1].concat());
+        let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
+        context["team"] = design.teamed.into();
         Ok(Self {
+            teamed: design.teamed,
             kernel: gpu.kernel("rollout", "rollout", context)?,
-            cost: SlabCost::of(design.z.iter().chain(design.running_field()), flops),
+            cost: SlabCost::of(&networks, design.teamed, flops),
         })
     }
 
@@ -112,7 +122,12 @@ impl Rollout {
         advancing: bool,
     ) -> Result<()> {
         let tape = pass.tape;
-        for slabs in self.cost.split(slabs, tape.paths, &queue.gpu().limits) {
+        let (tiles, limits) = (queue.gpu().tiles, queue.gpu().limits);
+        let teams = self
+            .teamed
+            .then(|| team::count(&tiles, tape.paths, slabs.len()));
+        let threads = teams.map_or(tape.paths, |teams| team::SIZE * teams);
+        for slabs in self.cost.split(slabs, tape.paths, threads, &limits) {
             let own = args![
                 recorded_slabs = tape.sizes.recorded_slabs,
                 record_quads = tape.sizes.record_quads,
@@ -124,7 +139,7 @@ impl Rollout {
             ];
             let flops = self.cost.flops * (tape.paths * slabs.len()) as f64;
             let args = [&own[..], &pass.args(&slabs)].concat();
-            queue.run(&self.kernel, tape.paths, flops, &args)?;
+            queue.run(&self.kernel, threads, flops, &args)?;
         }
         Ok(())
     }

@@ -62,7 +62,7 @@ impl Tape {
         let start_trace_at = field_trace_at + slabs * field.map_or(0, |field| field.hidden);
         let start_delta_at = slabs * z.map_or(0, |z| z.deltas);
 
-        let training = usize::from(keep == Keep::Everything);
+        let traced = usize::from(keep == Keep::Everything && !design.teamed);
         let ending = match keep {
             Keep::Node { with_ends, .. } => usize::from(with_ends) * design.levels,
             Keep::Ends | Keep::Everything => design.levels,
@@ -74,8 +74,8 @@ impl Tape {
         let arrays = [
             design.levels * rows.state,
             recorded_slabs * record_quads,
-            training * (start_trace_at + design.start.trace),
-            training * (start_delta_at + design.start.deltas),
+            traced * (start_trace_at + design.start.trace),
+            traced * (start_delta_at + design.start.deltas),
             ending * rows.state,
             ending * rows.y,
             slabs * given(&design.field),

@@ -97,6 +97,7 @@ impl Architecture {
             direct: settings.mean_field == Some(MeanField::Direct),
             coupled: model.is_coupled(),
             restarts,
+            teamed: false,
         }
     }
 

@@ -5,7 +5,7 @@ use super::regression::Descent;
 use super::solution::Resident;
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Grid, Job, Keep, Noise, Origin, Stream, Tape};
+use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Summation, Tape};
 
 /// Noise is drawn ahead for about this many quads, which saves dispatches and stays in cache.
 const NOISE_QUADS: usize = 1 << 16;
@@ -25,7 +25,7 @@ pub(crate) struct Training<'a> {
 /// The arrays of a batch of paths over one segment.
 pub(crate) struct Trainer {
     /// A batch too large for one tape runs in parts, one after another on the same arrays.
-    parts: Vec<(Tape, Job)>,
+    parts: Vec<(Tape, Summation)>,
     batch: usize,
     noise: Noise,
     pub partials: Array,
@@ -41,17 +41,22 @@ impl Trainer {
         // Whole fours keep twin paths, and the twin starts that they share, in one part.
         let paths = batch.div_ceil(count).next_multiple_of(4);
         let tape = Tape::new(gpu, design, paths, steps, Keep::Everything)?;
-        let part = |first: usize| -> Result<(Tape, Job)> {
+        let part = |first: usize| -> Result<(Tape, Summation)> {
             let tape = tape.shortened(batch - first);
-            let products = tape.products(design);
-            let job = engine
-                .gradient
-                .job(gpu, &products, &tape.traces, &tape.deltas)?;
-            Ok((tape, job.one_of(count, &gpu.limits)))
+            let summation =
+                engine
+                    .adjoint
+                    .summation(gpu, design, &engine.gradient, &tape, count)?;
+            Ok((tape, summation))
         };
-        let parts: Vec<(Tape, Job)> = (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
+        let parts: Vec<(Tape, Summation)> =
+            (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
         let ahead = (NOISE_QUADS.min(gpu.limits.array_quads) / (per_path * paths)).clamp(1, 16);
-        let partials = parts.iter().map(|(_, job)| job.splits * job.quads).sum();
+        let copies = parts
+            .iter()
+            .map(|(_, summation)| summation.copies())
+            .sum::<usize>();
+        let partials = copies * (design.start.quads + design.z.as_ref().map_or(0, |z| z.quads));
         Ok(Self {
             noise: engine.random.noise(gpu, ahead * paths, steps)?,
             partials: Array::new(gpu, "gradients", partials)?,
@@ -85,8 +90,8 @@ impl Training<'_> {
         let (noise, steps) = (&trainer.noise, solution.steps_of(segment));
         let stride = trainer.parts[0].0.paths.next_multiple_of(4);
         let weight = 1.0 / (trainer.batch as f64 * self.y_size.powi(2));
-        let mut first_split = 0;
-        for (part, (tape, job)) in trainer.parts.iter().enumerate() {
+        let mut copies = 0;
+        for (part, (tape, summation)) in trainer.parts.iter().enumerate() {
             let first = (iteration * trainer.parts.len() + part) * stride;
             let within = first % (2 * noise.pairs);
             if within == 0 {
@@ -116,10 +121,11 @@ impl Training<'_> {
             engine.advance(queue, solution, &pass)?;
             engine.finish(queue, solution, tape, segment, weight)?;
             let start = solution.start(segment);
-            engine.adjoint.run(queue, &pass, start.at)?;
-            let gradient = &engine.gradient;
-            gradient.run(queue, job, &trainer.partials, first_split)?;
-            first_split += job.splits;
+            let partials = (&trainer.partials, copies);
+            engine
+                .adjoint
+                .run(queue, &pass, start.at, summation, partials)?;
+            copies += summation.copies();
         }
         Ok(())
     }

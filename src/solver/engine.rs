@@ -59,6 +59,7 @@ impl Engine {
         storage: Storage,
         seed: u64,
     ) -> Result<Self> {
+        let design = design.on(&gpu.tiles);
         let law = |law: &Law| -> Result<LawKernels> {
             let averages = Averages::new(gpu, &model.graph, law, design.rows, storage)?;
             let fields = law.field_values();
@@ -89,7 +90,7 @@ impl Engine {
             adjoint: Adjoint::new(gpu, model, &design)?,
             terminal: Terminal::new(gpu, model, &design, Goal::Terminal)?,
             junction: design.restarts.then(junction).transpose()?,
-            gradient: Gradient::new(gpu, design.activation, busiest.unwrap_or(&design.start))?,
+            gradient: Gradient::new(gpu, design.activation, busiest.unwrap_or(&design.start)),
             adam: Adam::new(gpu)?,
             moments: Moments::new(gpu)?,
             blend: Blend::new(gpu)?,

@@ -7,16 +7,14 @@ use super::solution::Resident;
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Fit, Job, Map, Net, Place, Selection, Shape, Totals, Weighting};
+use crate::kernels::{Fit, Map, Net, Place, Shape, Totals, Weighting};
 
 /// Rows per pass when all labels are visited.
 const PASS_ROWS: usize = 4096;
 
 pub(super) struct Regression {
     fit: Fit,
-    batch: usize,
-    job: Job,
-    partials: Array,
+
     /// From a label and the network's error there to a label between the two.
     damp: Map,
 }
@@ -43,12 +41,7 @@ impl Descent<'_> {
 impl Regression {
     pub fn new(engine: &Engine, shape: &Shape, batch: usize) -> Result<Self> {
         let gpu = &engine.gpu;
-        let fit = Fit::new(gpu, engine.design.activation, shape, batch.max(PASS_ROWS))?;
-        let batch = batch.min(fit.rows);
-        let products = [fit.product(batch)];
-        let job = engine
-            .gradient
-            .job(gpu, &products, &fit.traces, &fit.deltas)?;
+        let fit = Fit::new(gpu, &engine.gradient, shape, PASS_ROWS, batch)?;
 
         let (point, width) = (4 * shape.inputs, 4 * (shape.inputs + shape.outputs));
         let mut graph = Graph::default();
@@ -64,11 +57,8 @@ impl Regression {
             _ => Place::Scalar,
         };
         Ok(Self {
-            partials: Array::new(gpu, "gradients", job.splits * job.quads)?,
             damp: Map::new(gpu, "damp", &graph, &row, place)?,
             fit,
-            batch,
-            job,
         })
     }
 
@@ -87,15 +77,9 @@ impl Regression {
         descent: &Descent,
     ) -> Result<()> {
         for (number, rate, update) in descent.steps() {
-            let selection = Selection {
-                among: among.clone(),
-                rows: self.batch,
-                number,
-            };
-            let (weights, partials) = (&solution.weights, &self.partials);
-            self.fit
-                .run(queue, solution.net(quads.start), labels, &selection)?;
-            engine.gradient.run(queue, &self.job, partials, 0)?;
+            let (weights, partials) = (&solution.weights, &self.fit.partials);
+            let (net, labels) = (solution.net(quads.start), (labels, among.clone()));
+            self.fit.differentiate(queue, net, labels, number)?;
             let adam = &engine.adam;
             adam.step(queue, weights, quads.clone(), partials, rate, update)?;
         }
@@ -112,12 +96,7 @@ impl Regression {
     ) -> Result<()> {
         for first in rows.clone().step_by(self.fit.rows) {
             let among = first..rows.end.min(first + self.fit.rows);
-            let selection = Selection {
-                among: among.clone(),
-                rows: among.len(),
-                number: 0,
-            };
-            self.fit.run(queue, net, labels, &selection)?;
+            self.fit.test(queue, net, labels, among.clone())?;
             visit(queue, &self.fit.errors, among)?;
         }
         Ok(())

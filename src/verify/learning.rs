@@ -4,7 +4,7 @@ use super::mlp::{Mlp, sum_of_copies};
 use super::{Comparison, Numbers, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Adam, Fit, Net, Predict, Selection, Shape, Weights, quads};
+use crate::kernels::{Adam, Fit, Net, Predict, Shape, Weights, quads};
 use crate::problem::Activation;
 use crate::solver::Engine;
 
@@ -73,30 +73,15 @@ pub(super) fn fit_error(
     let (gpu, numbers) = (&engine.gpu, &mut Numbers::new(2));
     let mlp = Mlp::random(shape, engine.design.activation, numbers);
     let labels = random_rows(numbers, OFFSET + rows, &[shape.sizes[0], shape.size]);
-    let fit = Fit::new(gpu, engine.design.activation, shape, rows)?;
-    let products = [fit.product(rows)];
-    let gradient = &engine.gradient;
-    let job = gradient.job(gpu, &products, &fit.traces, &fit.deltas)?;
-    let partials = Array::new(gpu, "gradients", job.splits * job.quads)?;
-    let selection = Selection {
-        among: OFFSET..labels.len(),
-        rows,
-        number: 0,
-    };
-    let (weights, table) = (
-        &upload(queue, &mlp)?,
-        Array::with(gpu, "labels", &labels.concat())?,
-    );
-    fit.run(
+    let fit = Fit::new(gpu, &engine.gradient, shape, rows, rows)?;
+    let (weights, at) = (&upload(queue, &mlp)?, OFFSET);
+    let table = Array::with(gpu, "labels", &labels.concat())?;
+    fit.differentiate(
         queue,
-        Net {
-            weights,
-            at: OFFSET,
-        },
-        &table,
-        &selection,
+        Net { weights, at },
+        (&table, OFFSET..labels.len()),
+        0,
     )?;
-    gradient.run(queue, &job, &partials, 0)?;
 
     let errors = |mlp: &Mlp, label: &[f32]| -> Vec<f64> {
         let outputs = mlp.at(&widen(&label[..shape.sizes[0]]), 0.0).into_iter();
@@ -114,7 +99,7 @@ pub(super) fn fit_error(
         let squares = errors.map(|(i, error)| (error / mlp.output_size(i)).powi(2));
         squares.sum::<f64>() / rows as f64
     };
-    let slopes = sum_of_copies(&queue.read_all(&partials)?, job.quads);
+    let slopes = sum_of_copies(&queue.read_all(&fit.partials)?, shape.quads);
     Ok(comparison.error().max(mlp.gradient_error(&slopes, loss)))
 }
 

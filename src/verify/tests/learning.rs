@@ -1,5 +1,5 @@
 use super::*;
-use crate::kernels::{Fit, Net, Selection, Shape};
+use crate::kernels::{Fit, Gradient, Net, Shape};
 use crate::problem::Activation;
 use crate::verify::learning::{fit_error, predict_error};
 use crate::verify::mlp::Mlp;
@@ -42,10 +42,10 @@ fn every_activation_agrees_forwards_and_backwards() {
 
 #[test]
 fn networks_of_awkward_shapes_predict_and_fit() {
-    for queue in &mut queues() {
+    for queue in &mut network_queues() {
         let rig = rig(queue, &coupled(&[]), 1, 1);
         let activation = rig.engine.design.activation;
-        for (hidden, size, rows) in [(&[][..], 1, 1), (&[13, 1, 9], 5, 211)] {
+        for (hidden, size, rows) in [(&[][..], 1, 1), (&[13, 1, 9], 5, 211), (&[35], 34, 9)] {
             let error = predict_error(queue, activation, &Shape::new(9, hidden, size, 2), rows);
             assert_within(error, ROUNDING, hidden);
             let error = fit_error(queue, &rig.engine, &Shape::new(9, hidden, size, 1), rows);
@@ -66,17 +66,17 @@ fn consecutive_passes_of_a_fit_visit_every_label_once() {
         let labels = Array::with(&gpu, "labels", &labels).unwrap();
         // A network of zeros misses each label by the label's number.
         let weights = &Array::new(&gpu, "weights", shape.quads).unwrap();
-        let fit = Fit::new(&gpu, Activation::Ramp, &shape, 12).unwrap();
+        let gradient = Gradient::new(&gpu, Activation::Ramp, &shape);
+        let fit = Fit::new(&gpu, &gradient, &shape, 12, 12).unwrap();
         let mut seen = Vec::new();
         for number in 0..5 {
-            let (among, rows) = (among.clone(), 12);
-            let selection = Selection {
-                among,
-                rows,
+            fit.differentiate(
+                queue,
+                Net { weights, at: 0 },
+                (&labels, among.clone()),
                 number,
-            };
-            fit.run(queue, Net { weights, at: 0 }, &labels, &selection)
-                .unwrap();
+            )
+            .unwrap();
             let errors = queue.read_all(&fit.errors).unwrap();
             seen.extend(errors.chunks(4).map(|error| -error[0] as usize));
         }

@@ -26,6 +26,14 @@ fn queues() -> [Queue; 2] {
     profiles().each_ref().map(queue_on)
 }
 
+/// The same, and one for the CPU's kernels for networks too large for a team.
+fn network_queues() -> [Queue; 3] {
+    let [cpu, gpu] = profiles();
+    let mut row_by_row = cpu.clone();
+    row_by_row.tiles.team_quads = 0;
+    [cpu, row_by_row, gpu].each_ref().map(queue_on)
+}
+
 /// Limits that cut even a small job in every way.
 fn cramped(gpu: &Gpu) -> Gpu {
     let mut gpu = gpu.clone();

@@ -30,7 +30,7 @@ fn direct_sums_and_their_gradients_agree() {
 
 #[test]
 fn inner_segments_aim_at_the_next_start_network() {
-    for queue in &mut queues() {
+    for queue in &mut network_queues() {
         assert_agrees(queue, &coupled(&[]), 6, 3);
     }
 }
@@ -84,6 +84,18 @@ fn a_batch_in_parts_and_in_many_dispatches_has_the_same_gradient() {
         let errors = rig.path_errors(queue, 9, 9).unwrap();
         assert_within(Ok(errors.worst()), ROUNDING, errors);
     }
+}
+
+#[test]
+fn a_team_with_many_turns_at_wide_networks_agrees() {
+    let [mut gpu, _] = profiles();
+    gpu.tiles.team_rows = 1 << 20;
+    let queue = &mut queue_on(&gpu);
+    let rig = rig(queue, &coupled(&[("solver.hidden", "[33]")]), 2, 1);
+    assert_eq!(rig.engine.design.teamed, gpu.tiles.share);
+    assert_within(rig.gradient_error(queue, 0, 43), ROUNDING, "gradient");
+    let errors = rig.path_errors(queue, 43, 43).unwrap();
+    assert_within(Ok(errors.worst()), ROUNDING, errors);
 }
 
 #[test]
