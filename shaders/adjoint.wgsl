@@ -124,7 +124,7 @@ fn run(path: u32) {
         let through_z = z_pullback(at.x, z_bar);
 #else
 {{ load_trace("z_trace", z, "row * " ~ z.trace ~ "u") }}
-        let z = z_backward(p.z_at, z_trace, z_bar);
+        let z = z_backward(p.z_at, at.x, z_trace, z_bar);
 {{ store("deltas", "row * " ~ z.deltas ~ "u", "z.deltas", z.deltas) }}
         let through_z = z.inputs;
 #endif
@@ -137,7 +137,7 @@ fn run(path: u32) {
         let through_field = field_pullback(at.x, back.field);
 #else
 {{ load_trace("field_trace", field, "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
-        let through_field = field_backward(p.field_at, field_trace, back.field).inputs;
+        let through_field = field_backward(p.field_at, at.x, field_trace, back.field).inputs;
 #endif
 #for i in range(rows.x)
         back.x[{{ i }}] += through_field[{{ i }}];
@@ -171,7 +171,7 @@ fn run(path: u32) {
 #else
     // A sweep in several dispatches writes these deltas each time, and last with the right values.
 {{ load_trace("start_trace", start, "p.start_trace_at + path * " ~ start.trace ~ "u") }}
-    let start = start_backward(p.start_at, start_trace, start_bar);
+    let start = start_backward(p.start_at, x, start_trace, start_bar);
 {{ store("deltas", "p.start_delta_at + path * " ~ start.deltas ~ "u", "start.deltas", start.deltas) }}
 #endif
 }

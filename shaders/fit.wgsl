@@ -53,8 +53,8 @@ fn finish(team: u32) {
 
 fn run(row: u32) {
     let label = p.first_label + (p.offset + row * p.stride) % p.label_count;
-    let first = label * {{ net.inputs + net.outputs }}u;
-    let point = {{ load("labels", "first", net.inputs) }};
+    let first = label * {{ net.point + net.outputs }}u;
+    let point = {{ load("labels", "first", net.point) }};
 #if team
     let outputs = net_outputs(point);
 #else
@@ -64,7 +64,7 @@ fn run(row: u32) {
 {{ fetch("scale", net.outputs, "p.net_at + " ~ (2 * net.inputs + net.outputs) ~ "u") }}
     var bar: array<vec4f, {{ net.outputs }}>;
 #for i in range(net.outputs)
-    let error{{ i }} = outputs[{{ i }}] - labels(first + {{ net.inputs + i }}u);
+    let error{{ i }} = outputs[{{ i }}] - labels(first + {{ net.point + i }}u);
     errors[row * {{ net.outputs }}u + {{ i }}u] = error{{ i }};
     // Padding has a scale of 0.
     let unit{{ i }} = select(vec4f(1.0), scale{{ i }}, scale{{ i }} > vec4f());
@@ -75,7 +75,7 @@ fn run(row: u32) {
         _ = net_pullback(point, bar);
     }
 #else
-    let backward = net_backward(p.net_at, forward.trace, bar);
+    let backward = net_backward(p.net_at, point, forward.trace, bar);
 {{ store("traces", "row * " ~ net.trace ~ "u", "forward.trace", net.trace) }}
 {{ store("deltas", "row * " ~ net.deltas ~ "u", "backward.deltas", net.deltas) }}
 #endif

@@ -20,7 +20,7 @@ struct Params {
 
 fn run(thread: u32) {
     let row = p.first_row + thread;
-    let forward = net_forward(p.net_at, {{ load("points", "p.points_at + row * p.point_stride", net.inputs) }});
+    let forward = net_forward(p.net_at, {{ load("points", "p.points_at + row * p.point_stride", net.point) }});
     let result = {{ merge_heads(net, "forward.outputs", "-1.0") }};
 #set quads = (net.size + 3) // 4
 {{ store("values", "row * " ~ quads ~ "u", "result", quads) }}

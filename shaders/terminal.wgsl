@@ -73,7 +73,7 @@ fn run(row: u32) {
 #if coupled
     var back = goal_pullback(at, bar);
 #if net
-    let through = field_backward(p.net_at, net.trace, {{ split_heads(net, "back.field", "back.field", "gap") }}).inputs;
+    let through = field_backward(p.net_at, at.x, net.trace, {{ split_heads(net, "back.field", "back.field", "gap") }}).inputs;
 #for i in range(rows.x)
     back.x[{{ i }}] += through[{{ i }}];
 #endfor

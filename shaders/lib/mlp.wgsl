@@ -2,6 +2,7 @@
 //
 // Weights, from quad `at`: the inputs' shifts and scales, the outputs' shifts and scales, then
 // each layer's biases and blocks. The last layer reads the last hidden layer and the inputs.
+// A `radial` network has one more input, which `Shape::radius_scaling` describes.
 // A trace is what the backward pass and the weight gradient need of the forward pass: every
 // hidden layer before its activation, then the scaled inputs.
 
@@ -11,11 +12,19 @@ struct {{ name }}_Forward {
     outputs: array<vec4f, {{ net.outputs }}>,
 }
 
-fn {{ name }}_forward(at: u32, raw: array<vec4f, {{ net.inputs }}>) -> {{ name }}_Forward {
+fn {{ name }}_forward(at: u32, raw: array<vec4f, {{ net.point }}>) -> {{ name }}_Forward {
     var result: {{ name }}_Forward;
 {{ fetch("scaling", net.scaling, "at") }}
-#for i in range(net.inputs)
+#for i in range(net.point)
     let input{{ i }} = (raw[{{ i }}] - scaling{{ i }}) * scaling{{ net.inputs + i }};
+#endfor
+#if net.radial
+    let time = input{{ net.point - 1 }}[{{ (net.sizes[0] - 1) % 4 }}];
+    let square = {% for i in range(net.point) %}dot(input{{ i }}, input{{ i }}) + {% endfor %}-time * time;
+    let trend = scaling{{ net.point }}.x + scaling{{ net.point }}.y * time;
+    let input{{ net.point }} = vec4f((square - trend) * scaling{{ net.inputs + net.point }}.x, 0.0, 0.0, 0.0);
+#endif
+#for i in range(net.inputs)
     result.trace[{{ net.hidden + i }}] = input{{ i }};
 #endfor
 #for layer in net.layers
@@ -45,15 +54,16 @@ fn {{ name }}_forward(at: u32, raw: array<vec4f, {{ net.inputs }}>) -> {{ name }
 #endmacro
 
 // `deltas` are the loss's derivatives in each layer's outputs before activation. `inputs`, its
-// derivatives in the raw inputs, is filled only if `to_inputs`.
+// derivatives in the raw x, is filled only if `to_inputs`.
 #macro mlp_backward(name, net, to_inputs)
 struct {{ name }}_Backward {
     deltas: array<vec4f, {{ net.deltas }}>,
-    inputs: array<vec4f, {{ net.inputs }}>,
+    inputs: array<vec4f, {{ net.point }}>,
 }
 
 fn {{ name }}_backward(
     at: u32,
+    raw: array<vec4f, {{ net.point }}>,
     trace: array<vec4f, {{ net.trace }}>,
     outputs: array<vec4f, {{ net.outputs }}>,
 ) -> {{ name }}_Backward {
@@ -77,6 +87,11 @@ fn {{ name }}_backward(
 #for i in range(wanted)
 #if i < layer.activated
     let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * slope(trace[{{ layer.trace + i }}]);
+#elif i - layer.activated == net.point
+#for j in range(net.point)
+    let scale{{ l }}_{{ j }} = scaling{{ net.inputs + j }};
+    result.inputs[{{ j }}] += 2.0 * back{{ l }}_{{ i }}.x * scaling{{ net.inputs + net.point }}.x * ((raw[{{ j }}] - scaling{{ j }}) * scale{{ l }}_{{ j }}) * scale{{ l }}_{{ j }};
+#endfor
 #else
     result.inputs[{{ i - layer.activated }}] += back{{ l }}_{{ i }} * scaling{{ net.inputs + i - layer.activated }};
 #endif

@@ -34,3 +34,8 @@ fn threefry(counter: vec4u, key: vec4u) -> vec4u {
     x = second_four_rounds(x) + vec4u(parity, key.xy, key.z + 4u);
     return first_four_rounds(x) + vec4u(key.xyz, key.w + 5u);
 }
+
+// 23 bits and a half, so that both u and 1 - u are exact and neither is 0.
+fn uniforms(bits: vec4u) -> vec4f {
+    return (vec4f(bits >> vec4u(9u)) + 0.5) / 8388608.0;
+}

@@ -121,6 +121,9 @@ impl Arguments {
             let advice = solution.outcome().advice.as_deref().unwrap_or_default();
             console::warn(format!("not converged. {advice}"));
         }
+        if let Some(caution) = summary::repulsion(solution.outcome()) {
+            console::note(caution);
+        }
         Ok(())
     }
 

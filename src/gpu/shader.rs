@@ -26,7 +26,7 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let includes = sources!["lib/activation", "lib/entry", "lib/slabs", "lib/threefry"];
     let kernels = sources![
         "adam", "adjoint", "blend", "fit", "gradient", "halve", "map", "moments", "pairs", "peak",
-        "predict", "random", "rollout", "start", "tally", "terminal", "totals"
+        "predict", "random", "rollout", "start", "strata", "tally", "terminal", "totals"
     ];
 
     let mut environment = Environment::new();

@@ -40,7 +40,7 @@ pub(crate) use moments::{Moments, Spread, Totals, Weighting};
 pub(crate) use network::{Net, Shape};
 pub(crate) use pairs::{Pairs, Sources};
 pub(crate) use predict::Predict;
-pub(crate) use random::{Grid, Noise, Random, Stream};
+pub(crate) use random::{Grid, Noise, Random, Spines, Stream};
 pub(crate) use rollout::{Pass, Rollout};
 pub(crate) use start::{Origin, Start};
 pub(crate) use tape::{Keep, Tape};

@@ -20,7 +20,10 @@ pub(crate) struct Shape {
     /// The outputs are `heads` runs of `size` values (see `shaders/lib/mlp.wgsl`), not in quads.
     pub heads: usize,
     pub size: usize,
+    /// The point (x, t), and all inputs: a `radial` network has one more quad, for its radius.
+    pub point: usize,
     pub inputs: usize,
+    pub radial: bool,
     pub outputs: usize,
     /// All hidden layers together.
     pub hidden: usize,
@@ -55,9 +58,20 @@ pub(crate) struct Layer {
 
 impl Shape {
     pub fn new(inputs: usize, hidden: &[usize], size: usize, heads: usize) -> Self {
+        Self::laid_out(inputs, hidden, size, heads, false)
+    }
+
+    /// The same network, which also reads how far x is from the centre of its population.
+    pub fn with_radius(&self) -> Self {
+        let hidden = &self.sizes[1..self.layers.len()];
+        Self::laid_out(self.sizes[0], hidden, self.size, self.heads, true)
+    }
+
+    fn laid_out(inputs: usize, hidden: &[usize], size: usize, heads: usize, radial: bool) -> Self {
         let outputs = heads * size;
         let sizes: Vec<usize> = [&[inputs], hidden, &[outputs]].concat();
-        let (inputs, outputs) = (quads(inputs), quads(outputs));
+        let (point, outputs) = (quads(inputs), quads(outputs));
+        let inputs = point + usize::from(radial);
         let all_hidden: usize = hidden.iter().map(|&width| quads(width)).sum();
         let scaling = 2 * (inputs + outputs);
 
@@ -85,6 +99,8 @@ impl Shape {
             sizes,
             heads,
             size,
+            point,
+            radial,
             inputs,
             outputs,
             hidden: all_hidden,
@@ -96,11 +112,13 @@ impl Shape {
         }
     }
 
-    /// How many of a layer's inputs are hidden units, and how many it has in all.
+    /// How many of a layer's inputs are hidden units, and how many it has in all. A radius is
+    /// the last of them.
     pub fn fan_in(&self, layer: usize) -> (usize, usize) {
         let hidden = if layer == 0 { 0 } else { self.sizes[layer] };
         let reads_inputs = self.layers[layer].inputs > self.layers[layer].activated;
-        (hidden, hidden + usize::from(reads_inputs) * self.sizes[0])
+        let own = self.sizes[0] + usize::from(self.radial);
+        (hidden, hidden + usize::from(reads_inputs) * own)
     }
 
     /// The index, in floats, of the weight from one of a layer's inputs to one of its outputs.
@@ -108,6 +126,7 @@ impl Shape {
         let hidden = self.fan_in(layer).0;
         let layer = &self.layers[layer];
         let padded = match input.checked_sub(hidden) {
+            Some(own) if own == self.sizes[0] => 4 * (layer.activated + self.point),
             Some(own) => 4 * layer.activated + own,
             None => input,
         };
@@ -122,6 +141,21 @@ impl Shape {
     /// The indices of an input's shift and scale: the network sees `(x - shift) * scale`.
     pub fn input_scaling(&self, input: usize) -> (usize, usize) {
         (input, 4 * self.inputs + input)
+    }
+
+    /// The indices of a, b and c in the radius (|x|² - a - b t) c, where x and t are as scaled.
+    pub fn radius_scaling(&self) -> [usize; 3] {
+        let (shift, scale) = self.input_scaling(4 * self.point);
+        [shift, shift + 1, scale]
+    }
+
+    /// The weights from the radius to a layer's outputs, if it reads that.
+    pub fn radius_weights(&self, layer: usize) -> Vec<usize> {
+        let (hidden, all) = self.fan_in(layer);
+        let outputs = (0..self.sizes[layer + 1]).filter(|_| self.radial && all > hidden);
+        outputs
+            .map(|output| self.weight(layer, all - 1, output))
+            .collect()
     }
 
     /// The indices of an output's shift and scale: the network gives `shift + scale * y`.

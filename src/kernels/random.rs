@@ -1,4 +1,4 @@
-//! Counter-based random numbers (`shaders/random.wgsl`).
+//! Counter-based random numbers (`shaders/random.wgsl` and `strata.wgsl`).
 
 use std::ops::Range;
 
@@ -14,7 +14,7 @@ const QUAD_FLOPS: usize = 300;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stream {
     pub seed: u64,
-    /// Below 2^31: the top bit tells the initial law from the increments.
+    /// Below 2^30: the top two bits tell the initial law and the spines from the increments.
     pub purpose: u32,
     pub stage: usize,
     /// The first path or start to draw for. It is even, since twins share their numbers.
@@ -57,8 +57,19 @@ pub(crate) struct Noise {
     pub pairs: usize,
 }
 
+/// The time integrals of a population's Brownian motions, which hold most of what sets its paths
+/// apart. They are stratified, and the increments are then drawn to agree with them.
+pub(crate) struct Spines {
+    values: Array,
+    pairs: usize,
+    /// The steps of the horizon.
+    steps: usize,
+}
+
 pub(crate) struct Random {
     kernel: Kernel,
+    bridged: Kernel,
+    strata: Kernel,
     levels: usize,
     noise_quads: usize,
     normal_quads: usize,
@@ -75,7 +86,9 @@ impl Random {
     pub fn new(gpu: &Gpu, design: &Design, draws: &Draws) -> Result<Self> {
         let (normal_quads, uniform_quads) = draw_quads(draws);
         Ok(Self {
-            kernel: gpu.kernel("random", "random", serde_json::json!({}))?,
+            kernel: gpu.kernel("random", "random", serde_json::json!({ "bridged": false }))?,
+            bridged: gpu.kernel("random", "random", serde_json::json!({ "bridged": true }))?,
+            strata: gpu.kernel("strata", "strata", serde_json::json!({}))?,
             levels: design.levels,
             noise_quads: design.rows.noise,
             normal_quads,
@@ -120,11 +133,71 @@ impl Random {
         queue.run(&self.kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
     }
 
+    /// Room for the spines of the paths of a [`Noise`], over a horizon of `steps` steps.
+    pub fn spines(&self, gpu: &Gpu, noise: &Noise, steps: usize) -> Result<Spines> {
+        Ok(Spines {
+            values: Array::new(gpu, "spines", noise.pairs * self.noise_quads)?,
+            pairs: noise.pairs,
+            steps,
+        })
+    }
+
+    /// Draws a population's spines, and the inputs of its initial law, all stratified.
+    pub fn stratify(
+        &self,
+        queue: &mut Queue,
+        noise: &Noise,
+        spines: &Spines,
+        stream: Stream,
+    ) -> Result<()> {
+        for (bit, values, quads, normal_quads) in [
+            (31, &noise.draws, self.draw_quads, self.normal_quads),
+            (30, &spines.values, self.noise_quads, self.noise_quads),
+        ] {
+            let stream = Stream {
+                purpose: stream.purpose | 1 << bit,
+                ..stream
+            };
+            let shape = args![quads = quads, normal_quads = normal_quads, values = values];
+            let (threads, args) = (spines.pairs * quads, [&shape[..], &stream.args(0)].concat());
+            queue.run(
+                &self.strata,
+                threads,
+                (2 * threads * QUAD_FLOPS) as f64,
+                &args,
+            )?;
+        }
+        Ok(())
+    }
+
     /// Draws the Brownian increments over `steps`.
     pub fn draw_increments(
         &self,
         queue: &mut Queue,
         noise: &Noise,
+        stream: Stream,
+        steps: Range<usize>,
+        grid: Grid,
+    ) -> Result<()> {
+        self.draw(queue, (noise, None), stream, steps, grid)
+    }
+
+    /// Draws one step's increments under their spines. The steps must come in order from 0.
+    pub fn draw_step(
+        &self,
+        queue: &mut Queue,
+        (noise, spines): (&Noise, &Spines),
+        stream: Stream,
+        step: usize,
+        grid: Grid,
+    ) -> Result<()> {
+        self.draw(queue, (noise, Some(spines)), stream, step..step + 1, grid)
+    }
+
+    fn draw(
+        &self,
+        queue: &mut Queue,
+        (noise, spines): (&Noise, Option<&Spines>),
         stream: Stream,
         steps: Range<usize>,
         grid: Grid,
@@ -139,9 +212,12 @@ impl Random {
             grains = grid.grains,
             scale = (grid.dt / draws as f64).sqrt(),
             values = (&noise.increments, 0..threads * (2 * self.levels - 1)),
+            steps = spines.map_or(0, |spines| spines.steps),
+            spines = spines.map(|spines| &spines.values),
         ];
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
         let flops = (threads * draws * QUAD_FLOPS) as f64;
-        queue.run(&self.kernel, threads, flops, &args)
+        let kernel = spines.map_or(&self.kernel, |_| &self.bridged);
+        queue.run(kernel, threads, flops, &args)
     }
 }

@@ -10,7 +10,7 @@ const ENOUGH: usize = 16;
 
 /// Whether a team can hold a network. A kernel's text grows with the number of its weights.
 pub(super) fn can_hold(tiles: &Tiles, shape: &Shape) -> bool {
-    tiles.share && shape.quads <= tiles.team_quads
+    tiles.share && !shape.radial && shape.quads <= tiles.team_quads
 }
 
 /// How many teams share `threads` threads' worth of work, each thread with `rows` rows.

@@ -49,6 +49,10 @@ pub struct Outcome {
     /// Unless it converged: what went wrong, and what to change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advice: Option<String>,
+    /// Only for a solution that plain fictitious play would leave: the factor, above 1, by which
+    /// its stages would multiply an error in Y. The equations may then have other solutions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repelling_gain: Option<f64>,
     /// The adapter's name.
     pub adapter: String,
     /// The time it took.
@@ -138,6 +142,7 @@ impl Outcome {
             name: name.to_owned(),
             status: Status::Diverged,
             advice: None,
+            repelling_gain: None,
             adapter,
             seconds: Seconds::default(),
             stages: 0,
@@ -154,6 +159,7 @@ impl Outcome {
             false => Status::NotConverged,
         };
         self.advice = verdict.advice.clone();
+        self.repelling_gain = verdict.repelling_gain;
         self.relative_error_estimate = Some(verdict.relative_error).filter(|e| e.is_finite());
         let names = model.backward.iter().map(|variable| variable.name.clone());
         let estimates = names.zip(verdict.estimates.iter().copied());

@@ -32,6 +32,15 @@ pub fn verdict(outcome: &Outcome) -> String {
     text
 }
 
+/// A caution about a solution that only Newton steps reach.
+pub fn repulsion(outcome: &Outcome) -> Option<String> {
+    let gain = significant(outcome.repelling_gain?, 2);
+    Some(format!(
+        "This solution repels plain fictitious play, with a gain of {gain}, so the equations may \
+         have others. `--set solver.damping=0` looks for a stable one."
+    ))
+}
+
 /// `1 stage`, `2 stages`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

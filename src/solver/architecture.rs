@@ -4,9 +4,11 @@ use serde::{Deserialize, Serialize};
 
 use super::plan;
 use crate::kernels::{Design, Rows, Shape};
-use crate::problem::{Activation, MeanField, Model, Scheme, Settings};
+use crate::problem::{Activation, Law, MeanField, Model, Scheme, Settings};
 
 const WIDEST: usize = 64;
+/// Most pair terms depend on distances, and a network needs a unit per component to form one.
+pub(super) const MANY_COMPONENTS: usize = 20;
 
 /// Each kind of network's hidden layers. `solver.hidden` sets them all.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -16,6 +18,9 @@ pub(crate) struct Architecture {
     pub field: Vec<usize>,
     pub value: Vec<usize>,
     pub activation: Activation,
+    /// Whether the pair terms' networks read the radius.
+    #[serde(default)]
+    pub radial: bool,
 }
 
 impl Architecture {
@@ -43,6 +48,7 @@ impl Architecture {
             field: chosen(field),
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
+            radial: model.x_size() >= MANY_COMPONENTS,
         }
     }
 
@@ -66,6 +72,7 @@ impl Architecture {
             field: widen(&self.field, field),
             value: widen(&self.value, solution),
             activation: self.activation,
+            radial: self.radial,
         }
     }
 
@@ -78,6 +85,14 @@ impl Architecture {
         };
         let network = |hidden: &[usize], size: usize, heads: usize| {
             (size > 0).then(|| Shape::new(inputs, hidden, size, heads))
+        };
+        let field = |law: &Law| {
+            let shape = network(&self.field, law.field_values().len(), 1)?;
+            Some(if self.radial {
+                shape.with_radius()
+            } else {
+                shape
+            })
         };
         // From a fixed start, Y at t = 0 is a constant.
         let is_constant = !restarts && !model.has_random_start();
@@ -92,8 +107,8 @@ impl Architecture {
                 usize::from(model.diffuses()) * model.z_size(),
                 levels,
             ),
-            field: network(&self.field, model.law.field_values().len(), 1),
-            terminal_field: network(&self.field, model.terminal_law.field_values().len(), 1),
+            field: field(&model.law),
+            terminal_field: field(&model.terminal_law),
             direct: settings.mean_field == Some(MeanField::Direct),
             coupled: model.is_coupled(),
             restarts,

@@ -25,7 +25,8 @@ pub(super) struct Auditor<'a> {
     /// Few paths, for changes that move every path smoothly.
     small: Probe,
     sensitivity: Sensitivity,
-    feedback: DMatrix<f64>,
+    /// From an error that the probe finds to the error that it stands for.
+    pub feedback: DMatrix<f64>,
 }
 
 impl<'a> Auditor<'a> {

@@ -4,6 +4,7 @@ use super::architecture::Architecture;
 use super::checkpoint::{Progress, Saved, State};
 use super::damping::Damping;
 use super::engine::Engine;
+use super::newton::Newton;
 use super::plan::{self, Round};
 use super::stiffness::Stiffness;
 use super::{memory, pilot};
@@ -69,13 +70,19 @@ pub(super) fn afresh(
         guess = pilot::first_guess(queue, &engine, sample_size)?.0;
     }
     check(&engine, &round)?;
-    let (solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
+    let (mut solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
         Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {
             return afresh(queue, model, settings, architecture, retries + 1);
         }
         prepared => prepared?,
     };
+    // A blow-up may have come of the Newton steps themselves.
+    let newton = match Newton::is_allowed(&engine, settings, &round) && retries < RETRIES {
+        true => Newton::if_needed(queue, &engine, &round, &guess, &mut solution, y_size)?,
+        false => None,
+    };
     let progress = Progress {
+        newton,
         round,
         round_number: 1,
         round_stages: 0,
@@ -143,6 +150,8 @@ pub(super) fn related(
         progress.round = round;
         progress.damping.weight = source.damping.weight;
     }
+    let may_step = Newton::is_allowed(&engine, settings, &progress.round);
+    progress.newton = source.newton.clone().filter(|_| may_step);
     let count = solution.segments.len();
     for (index, segment) in solution.segments.iter_mut().enumerate() {
         let nearest = index * source.round.segments / count;

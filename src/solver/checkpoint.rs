@@ -8,6 +8,7 @@ use super::architecture::Architecture;
 use super::damping::Damping;
 use super::engine::Engine;
 use super::network::Network;
+use super::newton::Newton;
 use super::plan::Round;
 use super::solution::Solution;
 use super::{Checkpoint, Stage, Tensor, Verdict};
@@ -25,6 +26,8 @@ pub(super) struct Progress {
     pub round_stages: usize,
     pub stages: Vec<Stage>,
     pub damping: Damping,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newton: Option<Newton>,
     /// The size of Y, in which the loss is measured.
     pub y_size: f64,
     /// How often the solve has begun again on a finer grid, after blowing up.
@@ -65,8 +68,15 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
         vector("output_shift", outputs, &|i| shape.output_scaling(i).0),
         vector("output_scale", outputs, &|i| shape.output_scaling(i).1),
     ];
+    if shape.radial {
+        all.push(vector("radius.scaling", 3, &|i| shape.radius_scaling()[i]));
+    }
     for layer in 0..shape.layers.len() {
-        let (rows, columns) = (shape.sizes[layer + 1], shape.fan_in(layer).1);
+        // The radius has tensors of its own, so a reader that knows nothing of it still works.
+        let radial = shape.radius_weights(layer);
+        let columns = shape.fan_in(layer).1 - radial.len().min(1);
+        all.push((format!("radius.layer{layer}"), vec![radial.len()], radial));
+        let rows = shape.sizes[layer + 1];
         let weights = (0..rows * columns).map(|i| shape.weight(layer, i % columns, i / columns));
         all.push((
             format!("layer{layer}.weight"),
@@ -96,7 +106,7 @@ pub(super) fn save(engine: &Engine, state: &State) -> Checkpoint {
     for (name, network) in solution.networks() {
         for (part, shape, indices) in tensors_of(&network.shape) {
             let pick = |values: &[f32]| indices.iter().map(|&index| values[index]).collect();
-            if part.starts_with("layer") {
+            if part.contains("layer") {
                 put(
                     format!("adam.mean.{name}.{part}"),
                     shape.clone(),
@@ -201,7 +211,7 @@ impl<'a> Saved<'a> {
                 ("adam.mean.", &mut network.mean),
                 ("adam.square.", &mut network.square),
             ];
-            let count = if part.starts_with("layer") { 3 } else { 1 };
+            let count = if part.contains("layer") { 3 } else { 1 };
             for (prefix, values) in groups.into_iter().take(count) {
                 let saved = self.values(&format!("{prefix}{name}.{part}"), &shape)?;
                 indices

@@ -31,7 +31,7 @@ pub(super) fn expected(
     };
     let paths = running.paths.chunks(steps + 1).zip(&terminal.paths);
     let costs: Vec<f64> = paths.map(path_cost).collect();
-    // Twins are not independent, but pairs of them are.
+    // Twins are not independent. Pairs of them are stratified, which only lessens the error.
     let pairs = costs
         .chunks(2)
         .map(|twins| twins.iter().sum::<f64>() / twins.len() as f64);

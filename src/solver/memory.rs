@@ -28,7 +28,9 @@ fn per_particle(model: &Model, design: &Design) -> u64 {
         .filter(|law| is_nested(law))
         .map(|law| Slots::of(&law.sums).quads);
     let sums = design.levels * sums.max().unwrap_or(0);
-    16 * (states + 2 * (records + sums + rest.iter().sum::<usize>())) as u64
+    16 * (states
+        + design.rows.noise.div_ceil(2)
+        + 2 * (records + sums + rest.iter().sum::<usize>())) as u64
 }
 
 /// The quads of one labelled particle's running labels.
@@ -36,15 +38,20 @@ fn per_labelled(design: &Design, steps: usize) -> usize {
     let field = design
         .field
         .iter()
-        .map(|shape| (steps + 1) * (shape.inputs + shape.outputs));
+        .map(|shape| (steps + 1) * (shape.point + shape.outputs));
     let terminal = design
         .terminal_field
         .iter()
-        .map(|shape| shape.inputs + shape.outputs);
+        .map(|shape| shape.point + shape.outputs);
     field.chain(terminal).max().unwrap_or(0)
 }
 
 fn besides_particles(design: &Design, round: &Round) -> u64 {
+    // The larger kind of tape, so that the figure does not depend on the device.
+    let design = &Design {
+        teamed: false,
+        ..design.clone()
+    };
     let tape = Tape::sizes(design, round.steps / round.segments, Keep::Everything);
     let tape = tape.arrays.iter().sum::<usize>() * round.batch.min(Tiles::CPU.tape_paths);
     let labels = 2 * round.labelled * per_labelled(design, round.steps);

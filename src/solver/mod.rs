@@ -25,6 +25,7 @@ mod mean_field;
 mod memory;
 mod misfit;
 mod network;
+mod newton;
 mod pilot;
 mod plan;
 mod play;

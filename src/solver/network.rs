@@ -1,8 +1,10 @@
 //! A network on the host: its starting weights, its scales, and a bound on its slope.
 
+use nalgebra::DVector;
 use rand::{Rng, RngExt};
 
-use crate::kernels::Shape;
+use super::architecture::MANY_COMPONENTS;
+use crate::kernels::{Shape, Spread};
 use crate::problem::Activation;
 
 /// The size of the gap between the coarse and the fine copy's value, relative to the value's.
@@ -50,13 +52,19 @@ impl Network {
                 self.values[self.shape.output_scaling(gap).1] = (GAP_SHARE * scale.size) as f32;
             }
         }
-        let shape = &self.shape;
+        let (shape, x_size) = (&self.shape, self.shape.sizes[0] - 1);
         for layer in 0..shape.layers.len() - 1 {
             let fan_in = shape.fan_in(layer).1;
             let bound = (3.0 / fan_in as f32).sqrt();
             for output in 0..shape.sizes[layer + 1] {
                 self.values[shape.bias(layer, output)] = rng.random_range(-0.5..0.5);
                 for input in 0..fan_in {
+                    // Among many components of x, t and the radius would be drowned out.
+                    let bound = match layer == 0 && x_size >= MANY_COMPONENTS {
+                        true if input >= x_size => 1.0,
+                        true => 0.3 * bound,
+                        false => bound,
+                    };
                     self.values[shape.weight(layer, input, output)] =
                         rng.random_range(-bound..bound);
                 }
@@ -141,6 +149,47 @@ impl Network {
         }
     }
 
+    /// Gives the radius a mean near 0 at every node, and a spread near 1, on a population with
+    /// these spreads of (X, t).
+    pub fn centre_radius(&mut self, nodes: &[Vec<Spread>]) {
+        let (x_size, count) = (self.shape.sizes[0] - 1, nodes.len() as f64);
+        let scaled = |node: &[Spread], input: usize| {
+            let (shift, factor) = self.shape.input_scaling(input);
+            let (shift, factor) = (
+                f64::from(self.values[shift]),
+                f64::from(self.values[factor]),
+            );
+            (
+                (node[input].mean - shift) * factor,
+                (node[input].std() * factor).powi(2),
+            )
+        };
+        let (mut times, mut squares, mut noise) = (Vec::new(), Vec::new(), 0.0);
+        for node in nodes {
+            let x = (0..x_size).map(|input| scaled(node, input));
+            times.push(scaled(node, x_size).0);
+            squares.push(
+                x.clone()
+                    .map(|(mean, variance)| mean * mean + variance)
+                    .sum(),
+            );
+            // As if the components were independent and normal.
+            noise += x.map(|(m, v)| 2.0 * v * v + 4.0 * m * m * v).sum::<f64>() / count;
+        }
+        let (times, squares) = (DVector::from_vec(times), DVector::<f64>::from_vec(squares));
+        let covariance = times.add_scalar(-times.mean()).dot(&squares) / count;
+        let slope = covariance / times.variance().max(1e-12);
+        let rest = squares - slope * times;
+        let scaling = [
+            rest.mean(),
+            slope,
+            1.0 / (noise + rest.variance()).sqrt().max(1.0),
+        ];
+        for (index, value) in self.shape.radius_scaling().into_iter().zip(scaling) {
+            self.values[index] = value as f32;
+        }
+    }
+
     /// Changes one output's size, and the weights so that the function stays the same.
     pub fn resize_output(&mut self, output: usize, size: f64) {
         let ratio = (self.output_scale(output).size / size) as f32;
@@ -199,7 +248,8 @@ impl Network {
         self.values[self.shape.output_scaling(output).0] += by as f32;
     }
 
-    /// An upper bound on the Lipschitz constant in x, which is every input but the last.
+    /// An upper bound on the Lipschitz constant in x, which is every input but the last. For a
+    /// radial network it holds within twice the population's typical distance from its centre.
     pub fn lipschitz(&self, activation: Activation) -> f64 {
         let shape = &self.shape;
         let last = shape.layers.len() - 1;
@@ -230,7 +280,8 @@ impl Network {
             } else {
                 shape.size
             };
-            spectral_bound((0..rows).map(row).collect())
+            let bound = spectral_bound((0..rows).map(row).collect());
+            bound + f64::from(from_x) * self.slope_through_radius(layer)
         };
         let slope = match activation {
             Activation::Relu | Activation::Tanh => 1.0,
@@ -241,6 +292,23 @@ impl Network {
             bound * slope * norm(layer, false)
         });
         deep + if last > 0 { norm(last, true) } else { 0.0 }
+    }
+
+    fn slope_through_radius(&self, layer: usize) -> f64 {
+        let (shape, value) = (&self.shape, |index: usize| f64::from(self.values[index]));
+        let weights = shape.radius_weights(layer).into_iter().enumerate();
+        let squares = weights.map(|(output, index)| match layer + 1 < shape.layers.len() {
+            true => value(index).powi(2),
+            false => (value(index) * self.output_scale(output).size).powi(2),
+        });
+        let (norm, x_size) = (squares.sum::<f64>().sqrt(), shape.sizes[0] - 1);
+        if norm == 0.0 {
+            return 0.0;
+        }
+        let factor = (0..x_size)
+            .map(|input| value(shape.input_scaling(input).1))
+            .fold(0.0, f64::max);
+        norm * value(shape.radius_scaling()[2]) * 4.0 * (x_size as f64).sqrt() * factor
     }
 }
 

@@ -117,9 +117,12 @@ pub(super) fn prepare(
         let outputs: Vec<Scale> = summary.labels.iter().map(scale).collect();
         if let Some(network) = &mut law.network {
             network.initialise(&scales::inputs(engine, nodes), &outputs, &mut rng);
+            if network.shape.radial {
+                network.centre_radius(nodes);
+            }
         }
     }
-    fit_roughly(queue, engine, &census, &mut solution)?;
+    fit_roughly(queue, engine, &census, &mut solution, &|_| 0.02)?;
     let errors = aim(queue, engine, &mut solution)?;
 
     let model = &engine.model;
@@ -155,19 +158,40 @@ fn fit_roughly(
     engine: &Engine,
     census: &Census,
     solution: &mut Solution,
+    rate: &dyn Fn(f64) -> f64,
 ) -> Result<()> {
     let resident = solution.upload(&engine.gpu)?;
-    let descent = Descent {
-        updates: 0..FIT_ITERATIONS,
-        rate: &|_| 0.02,
-    };
     for (law, state) in solution.laws.iter_mut().enumerate() {
         if let Some(network) = state.network.as_mut().filter(|_| !engine.design.direct) {
-            census.fit(queue, engine, &resident, law, 0.0, &descent)?;
-            network.updates = FIT_ITERATIONS;
+            let updates = network.updates..network.updates + FIT_ITERATIONS;
+            network.updates = updates.end;
+            census.fit(
+                queue,
+                engine,
+                &resident,
+                law,
+                0.0,
+                &Descent { updates, rate },
+            )?;
         }
     }
     solution.download(queue, &resident)
+}
+
+/// Brings the whole mean field nearer to that of the solution's own population, whose spreads it
+/// returns. `rate` is the round's learning rate.
+pub(super) fn improve(
+    queue: &mut Queue,
+    engine: &Engine,
+    solution: &mut Solution,
+    rate: f64,
+) -> Result<Vec<Vec<Spread>>> {
+    let census = census(engine, solution)?;
+    let spreads = observe(queue, engine, &census, solution)?.0;
+    fit_roughly(queue, engine, &census, solution, &|done| {
+        rate * (1.0 - done)
+    })?;
+    Ok(spreads)
 }
 
 /// Simulates a small population, and gives the solution its moments and sample.

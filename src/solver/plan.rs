@@ -285,6 +285,17 @@ impl Round {
         }
     }
 
+    /// How many of the round's first `done` stages are in its last third, over which noise is averaged.
+    pub fn late_stages(&self, done: usize) -> usize {
+        usize::from(!self.warm_up) * done.saturating_sub((2 * self.stages).div_ceil(3))
+    }
+
+    /// The population of the round's average stage.
+    pub fn mean_particles(&self, settings: &Settings) -> f64 {
+        let all = (0..self.stages).map(|index| self.particles_in(settings, index));
+        all.sum::<usize>() as f64 / self.stages as f64
+    }
+
     /// The fresh population that the round's result is held against.
     pub fn audited(&self, settings: &Settings) -> Needs {
         let for_tolerance = (15.0 / resolution(settings).powi(2)).clamp(4096.0, 262_144.0) as usize;

@@ -6,6 +6,7 @@ use rand::rngs::ChaCha8Rng;
 use super::architecture::Architecture;
 use super::checkpoint::{self, Saved, State};
 use super::engine::{Engine, Purpose};
+use super::newton::Answer;
 use super::plan::{self, Round};
 use super::stage::{Outcome, Workspace};
 use super::verdict::{self, Decision};
@@ -116,19 +117,29 @@ impl Solver {
 
     fn play(&mut self, state: &mut State) -> Result<()> {
         let (engine, settings) = (&self.engine, &self.settings);
-        let round = &state.progress.round;
-        let particles = round.particles_in(settings, state.progress.round_stages);
+        let (round, index) = (&state.progress.round, state.progress.round_stages);
+        let particles = round.particles_in(settings, index);
         let workspace = match self.workspace.take().filter(|it| it.particles == particles) {
             Some(workspace) => workspace,
             None => Workspace::new(engine, settings, round, particles)?,
         };
         let outcome = workspace.run(&mut self.queue, engine, settings, state)?;
         let progress = &mut state.progress;
-        if engine.has_mean_field()
-            && !progress
-                .round
-                .holds_mean_field(&engine.model, progress.round_stages)
-        {
+        if let Some(newton) = progress.newton.take() {
+            let stages = progress.stages.len();
+            let record = &mut progress.stages[stages - 1];
+            let answer = Answer {
+                round: &progress.round,
+                round_stages: progress.round_stages,
+                stages,
+                spreads: &outcome.testimony.spreads,
+            };
+            progress.newton = newton.step(&mut self.queue, engine, &mut state.solution, answer)?;
+            if let Some(newton) = &progress.newton {
+                record.y0_mean = newton.aim().to_vec();
+            }
+        }
+        if engine.has_mean_field() && !progress.round.holds_mean_field(&engine.model, index) {
             progress.damping.observe(engine, &outcome.testimony.spreads);
         }
         if progress.round_stages < progress.round.stages {
@@ -184,7 +195,7 @@ impl Solver {
         } = state;
         let (gpu, model) = (&self.engine.gpu, &self.engine.model);
         memory::check(gpu, model, &self.engine.design, &round)?;
-        progress.work += verdict::work(&self.engine, &progress.round);
+        progress.work += verdict::work(&self.engine, &self.settings, &progress.round);
         *solution = solution.refined(round.steps, round.segments);
         if architecture != progress.architecture {
             self.engine =

@@ -4,7 +4,9 @@ use super::engine::Engine;
 use super::solution::Resident;
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Block, Cloud, Grid, Keep, Noise, Origin, Spread, Stream, Tape, Totals};
+use crate::kernels::{
+    Block, Cloud, Grid, Keep, Noise, Origin, Spines, Spread, Stream, Tape, Totals,
+};
 
 /// The most particles in one block, which bounds the scratch space that all blocks share.
 const BLOCK: usize = 1 << 16;
@@ -28,7 +30,9 @@ pub(super) struct Needs {
 pub(super) struct Population {
     pub cloud: Cloud,
     tapes: Vec<Tape>,
+    /// The blocks take turns with the noise, and each has its own spines.
     noise: Noise,
+    spines: Vec<Spines>,
     /// Per node, the spread of each column of the records.
     spreads: Totals,
     /// Per segment, the spread of the fine copies' misses.
@@ -74,10 +78,15 @@ impl Population {
         }
         let banked = needs.banked.min(tapes[0].paths) * design.rows.state;
         let bank = |segment: usize| Array::new(gpu, "banked states", segment.min(1) * banked);
+        let noise = engine.random.noise(gpu, tapes[0].paths, 1)?;
+        let spines = tapes
+            .iter()
+            .map(|_| engine.random.spines(gpu, &noise, steps));
         let misses = || Totals::new(gpu, segments, design.rows.y);
         Ok(Self {
             cloud: Cloud::new(gpu, blocks, design.levels, scratch_quads, engine.storage)?,
-            noise: engine.random.noise(gpu, tapes[0].paths, 1)?,
+            spines: spines.collect::<Result<_>>()?,
+            noise,
             spreads: Totals::new(gpu, steps + 1, sizes.record_quads)?,
             misses: needs.misses.then(misses).transpose()?,
             banks: (0..segments).map(bank).collect::<Result<_>>()?,
@@ -113,8 +122,8 @@ impl Population {
                     }
                 }
                 let (stream, grid) = (stream.at(index * self.tapes[0].paths), Grid { dt, grains });
-                let random = &engine.random;
-                random.draw_increments(queue, &self.noise, stream, node..node + 1, grid)?;
+                let noise = (&self.noise, &self.spines[index]);
+                engine.random.draw_step(queue, noise, stream, node, grid)?;
                 engine.advance(queue, solution, &pass)?;
                 if node + 1 == steps.end {
                     self.measure_misses(queue, engine, solution, index, segment)?;
@@ -161,7 +170,9 @@ impl Population {
     ) -> Result<()> {
         for (index, tape) in self.tapes.iter().enumerate() {
             let stream = stream.at(index * self.tapes[0].paths);
-            engine.random.draw_starts(queue, &self.noise, stream)?;
+            engine
+                .random
+                .stratify(queue, &self.noise, &self.spines[index], stream)?;
             let origin = Origin::Drawn {
                 noise: &self.noise,
                 first: 0,

@@ -165,6 +165,10 @@ impl Probe {
 pub(super) struct Sensitivity(Vec<DMatrix<f64>>);
 
 impl Sensitivity {
+    pub fn of_first_segment(&self) -> &DMatrix<f64> {
+        &self.0[0]
+    }
+
     /// Turns each path's misses into the errors of Y at each segment's start that would explain
     /// them. A segment inherits the error of the start that it aims at.
     pub fn errors(&self, mut misses: Misses) -> Misses {

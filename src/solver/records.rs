@@ -55,6 +55,9 @@ pub struct Verdict {
     pub relative_error: f64,
     /// What that was held against.
     pub tolerance: f64,
+    /// The mean field's gain at the solution, if Newton steps found one where it is above 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repelling_gain: Option<f64>,
 }
 
 /// An estimated error of Y at t = 0, and its parts, which add in squares.

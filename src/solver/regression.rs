@@ -43,7 +43,7 @@ impl Regression {
         let gpu = &engine.gpu;
         let fit = Fit::new(gpu, &engine.gradient, shape, PASS_ROWS, batch)?;
 
-        let (point, width) = (4 * shape.inputs, 4 * (shape.inputs + shape.outputs));
+        let (point, width) = (4 * shape.point, 4 * (shape.point + shape.outputs));
         let mut graph = Graph::default();
         let mut row: Vec<Id> = (0..width).map(|i| graph.input(Input::Free(i))).collect();
         for (output, label) in row[point..].iter_mut().enumerate() {

@@ -120,7 +120,11 @@ pub(super) fn follow(
     for ((law, nodes), labels) in solution.laws.iter_mut().zip(nodes).zip(labels) {
         if let Some(network) = &mut law.network {
             let sizes: Vec<f64> = labels.iter().map(label_size).collect();
+            let before = network.input_scale(0);
             adjust(network, &inputs(engine, nodes), &sizes, true);
+            if network.shape.radial && (settled || network.input_scale(0) != before) {
+                network.centre_radius(nodes);
+            }
         }
     }
 }

@@ -79,12 +79,14 @@ impl Workspace {
             let stages = progress.round_stages as f64 + done;
             round.rate_at(settings, stages / round.stages as f64)
         };
-        let descent = |updates: &mut usize, count: usize| {
+        // Adam's jitter moves a whole network's mean, so the rate also falls within each fit, and
+        // within any training that a late Newton step will magnify.
+        let fading = |done: f64| rate(done) * (2.0 * (1.0 - done)).min(1.0);
+        let is_magnified =
+            progress.newton.is_some() && round.late_stages(progress.round_stages + 1) > 0;
+        let next = |updates: &mut usize, count: usize| {
             *updates += count;
-            Descent {
-                updates: *updates - count..*updates,
-                rate: &rate,
-            }
+            *updates - count..*updates
         };
         let damping = damping(engine, settings, progress);
         let resident = solution.upload(&engine.gpu)?;
@@ -97,10 +99,19 @@ impl Workspace {
             census.take(queue, engine, &resident, noise, window)?;
 
             // Fit the mean field to it.
-            census.adopt_moments(queue, engine, &resident, damping)?;
+            // Newton steps do the moments' averaging, and a lag would unsettle them.
+            let of_moments = if progress.newton.is_some() {
+                0.0
+            } else {
+                damping
+            };
+            census.adopt_moments(queue, engine, &resident, of_moments)?;
             for (law, state) in solution.laws.iter_mut().enumerate() {
                 if let Some(network) = state.network.as_mut().filter(|_| !engine.design.direct) {
-                    let descent = descent(&mut network.updates, round.fit_iterations);
+                    let descent = Descent {
+                        updates: next(&mut network.updates, round.fit_iterations),
+                        rate: &fading,
+                    };
                     census.fit(queue, engine, &resident, law, damping, &descent)?;
                 }
             }
@@ -117,7 +128,10 @@ impl Workspace {
             y_size: progress.y_size,
         };
         let mut updates = solution.segments[0].start.updates;
-        let descent = descent(&mut updates, round.iterations);
+        let descent = Descent {
+            updates: next(&mut updates, round.iterations),
+            rate: if is_magnified { &fading } else { &rate },
+        };
         match settings.method {
             Some(Method::Dbdp) => dbdp::train(queue, &training, &descent)?,
             Some(Method::DeepBsde) | None => deep_bsde::train(queue, &training, &descent)?,
@@ -169,9 +183,14 @@ fn damping(engine: &Engine, settings: &Settings, progress: &Progress) -> f64 {
     if round.holds_mean_field(&engine.model, progress.round_stages) {
         return settings.damping.unwrap_or(1.0);
     }
+
     // Once the mean field has settled, damping averages its sampling noise over stages.
     let is_late = !round.warm_up && 4 * progress.round_stages >= 3 * round.stages.max(8);
-    let adapted = progress.damping.weight.max(if is_late { 0.5 } else { 0.0 });
+    let averaged = match progress.newton {
+        Some(_) => 1.0 - 1.0 / round.late_stages(progress.round_stages + 1).max(1) as f64,
+        None => 0.5 * f64::from(is_late),
+    };
+    let adapted = progress.damping.weight.max(averaged);
     settings.damping.unwrap_or(adapted)
 }
 

@@ -4,6 +4,7 @@ use super::architecture::Architecture;
 use super::audit::Audit;
 use super::checkpoint::Progress;
 use super::engine::Engine;
+use super::newton::Newton;
 use super::plan::{self, Round, Shortfall};
 use super::{Estimate, Verdict};
 use crate::problem::{Scheme, Settings};
@@ -23,7 +24,7 @@ pub(super) enum Decision {
 }
 
 /// A rough count of a round's arithmetic, with memory traffic and dispatches counted in.
-pub(super) fn work(engine: &Engine, round: &Round) -> f64 {
+pub(super) fn work(engine: &Engine, settings: &Settings, round: &Round) -> f64 {
     let design = &engine.design;
     let slabs = (round.steps * design.slabs_per_step()) as f64;
     let averages = &engine.laws[0].averages;
@@ -40,7 +41,7 @@ pub(super) fn work(engine: &Engine, round: &Round) -> f64 {
         round.labelled
     };
     let per_particle = slabs * (row + targets as f64 * pair);
-    let census = f64::from(engine.has_mean_field()) * 0.5 * round.particles as f64 * per_particle;
+    let census = f64::from(engine.has_mean_field()) * round.mean_particles(settings) * per_particle;
     round.stages as f64 * (training + dispatches + census)
 }
 
@@ -108,14 +109,14 @@ pub(super) fn decide(
 
     let (round, spent) = (
         &progress.round,
-        progress.work + work(engine, &progress.round),
+        progress.work + work(engine, settings, &progress.round),
     );
     let may_go_on = settings.stages.is_none() && progress.round_number < MOST_ROUNDS;
     for (shortfall, budget) in wishes.into_iter().filter(|_| may_go_on) {
         let next = round.after(model, settings, shortfall);
         // An error that is too large on its own, and whose remedy the user has fixed, stays.
         let is_stuck = next == *round || (error.time_step > allowed && next.steps == round.steps);
-        if !is_stuck && spent + work(engine, &next) <= budget {
+        if !is_stuck && spent + work(engine, settings, &next) <= budget {
             // Networks grow only once longer training has not been enough.
             let grows = |shortfall: f64| !converged && shortfall > 1.5 && progress.round_number > 2;
             let architecture = &progress.architecture;
@@ -133,6 +134,7 @@ pub(super) fn decide(
             .collect(),
         relative_error: error.initial / audit.y_size.max(1e-30),
         tolerance,
+        repelling_gain: progress.newton.as_ref().and_then(Newton::repelling_gain),
     })
 }
 

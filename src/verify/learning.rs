@@ -48,7 +48,7 @@ pub(super) fn predict_error(
         OFFSET..points.len(),
     );
     let predict = Predict::new(&gpu, activation, shape)?;
-    predict.run(queue, net, table.rows(shape.inputs), used, &values)?;
+    predict.run(queue, net, table.rows(shape.point), used, &values)?;
 
     let found = queue.read_all(&values)?;
     let [mut far, mut near] = [(); 2].map(|()| Comparison::default());
@@ -85,7 +85,7 @@ pub(super) fn fit_error(
 
     let errors = |mlp: &Mlp, label: &[f32]| -> Vec<f64> {
         let outputs = mlp.at(&widen(&label[..shape.sizes[0]]), 0.0).into_iter();
-        let pairs = outputs.zip(widen(&label[4 * shape.inputs..]));
+        let pairs = outputs.zip(widen(&label[4 * shape.point..]));
         pairs.map(|(output, label)| output - label).collect()
     };
     let mut comparison = Comparison::default();

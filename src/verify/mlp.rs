@@ -34,6 +34,9 @@ impl Mlp {
             draw(shift, -0.3, 0.3);
             draw(scale, 0.4, 0.9);
         }
+        for index in shape.radius_scaling().into_iter().filter(|_| shape.radial) {
+            draw(index, 0.1, 0.3);
+        }
         for layer in 0..shape.layers.len() {
             let bound = (2.0 / shape.fan_in(layer).1 as f32).sqrt();
             for index in groups(shape, layer).concat() {
@@ -63,7 +66,13 @@ impl Mlp {
             let (shift, scale) = shape.input_scaling(i);
             (x - values[shift]) * values[scale]
         };
-        let inputs: Vec<f64> = point.iter().enumerate().map(scaled).collect();
+        let mut inputs: Vec<f64> = point.iter().enumerate().map(scaled).collect();
+        if let [x @ .., t] = &inputs[..]
+            && shape.radial
+        {
+            let [a, b, c] = shape.radius_scaling().map(|index| values[index]);
+            inputs.push((x.iter().map(|x| x * x).sum::<f64>() - a - b * t) * c);
+        }
         let mut units = Vec::new();
         for layer in 0..shape.layers.len() {
             let activated = units.iter().map(|&u| activate(self.activation, u));

@@ -68,6 +68,7 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
     let errors = [
         ("threefry", random::threefry_error(queue)?),
         ("random", random::increments_error(queue, &rig.engine, 37)?),
+        ("strata", random::strata_error(queue, &rig.engine, 37)?),
         ("map, math", expressions::operators_error(queue)?),
         ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
         ("blend", reductions::blend_error(queue, 5)?),

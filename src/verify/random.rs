@@ -1,6 +1,6 @@
-//! The twin of `random.wgsl` and `lib/threefry.wgsl`.
+//! The twin of `random.wgsl`, `strata.wgsl` and `lib/threefry.wgsl`.
 
-use std::f64::consts::TAU;
+use std::f64::consts::{SQRT_2, TAU};
 
 use super::Comparison;
 use crate::Result;
@@ -168,5 +168,79 @@ pub(super) fn increments_error(queue: &mut Queue, engine: &Engine, paths: usize)
             }
         }
     }
+    Ok(comparison.error())
+}
+
+/// What the first of two twin paths draws in one column of a stratified table.
+fn stratified(stream: Stream, path: usize, column: usize) -> f64 {
+    let (low, high) = (stream.seed as u32, (stream.seed >> 32) as u32);
+    let key = [low, high, stream.purpose, stream.stage as u32];
+    let [order, place] = [0, 1].map(|i| threefry([0, i, column as u32 / 4, 1], key)[column % 4]);
+    let stirred = |x: u32, key: u32| {
+        let mixed = x ^ x.wrapping_mul(0x9E37_79B6);
+        mixed.wrapping_mul(0x2C1B_3C6D).wrapping_add(key)
+    };
+    let pair = ((stream.first + path) / 2) as u32;
+    let shuffled = (0..4).fold(pair.reverse_bits(), |x, turn| {
+        stirred(x, order << (6 * turn))
+    });
+    let bits = stirred(stirred(shuffled.reverse_bits(), order), place).reverse_bits();
+    (f64::from(bits >> 9) + 0.5) / f64::from(1 << 23)
+}
+
+/// The normal quantile, by bisection.
+fn quantile(u: f64) -> f64 {
+    let halve = |(low, high): (f64, f64), _| {
+        let middle = 0.5 * (low + high);
+        let is_below = 0.5 * libm::erfc(-middle / SQRT_2) < u;
+        if is_below {
+            (middle, high)
+        } else {
+            (low, middle)
+        }
+    };
+    (0..50).fold((-8.0, 8.0), halve).0
+}
+
+/// A population's initial draws, and its increments against the spines that they must add up to.
+pub(super) fn strata_error(queue: &mut Queue, engine: &Engine, paths: usize) -> Result<f64> {
+    let (stream, steps, grid) = (STREAM.at(1 << 20), 3, Grid { dt: 0.1, grains: 1 });
+    let (random, design, draws) = (&engine.random, &engine.design, &engine.model.draws);
+    let noise = random.noise(&engine.gpu, paths, 1)?;
+    let spines = random.spines(&engine.gpu, &noise, steps)?;
+    random.stratify(queue, &noise, &spines, stream)?;
+    let with_bit = |bit: u32| Stream {
+        purpose: stream.purpose | 1 << bit,
+        ..stream
+    };
+
+    let mut comparison = Comparison::default();
+    let found = queue.read_all(&noise.draws)?;
+    let width = found.len() / noise.pairs;
+    for (index, value) in found.iter().enumerate() {
+        let u = stratified(with_bit(31), 2 * (index / width), index % width);
+        let is_normal = index % width < 4 * quads(draws.normals);
+        comparison.add(&[*value], &[if is_normal { quantile(u) } else { u }]);
+    }
+
+    let (width, count) = (4 * design.rows.noise, steps * design.levels);
+    let length = (1..=count).map(|m| (m * m) as f64).sum::<f64>() * grid.dt / design.levels as f64;
+    let mut integrals = vec![0.0; noise.pairs * width];
+    for step in 0..steps {
+        random.draw_step(queue, (&noise, &spines), stream, step, grid)?;
+        let found = queue.read_all(&noise.increments)?;
+        // The fine copy's slabs.
+        for (half, slab) in found.chunks(integrals.len()).step_by(2).enumerate() {
+            let weight = (count - step * design.levels - half) as f64 / length.sqrt();
+            let pairs = integrals.iter_mut().zip(slab);
+            pairs.for_each(|(sum, &increment)| *sum += weight as f32 * increment);
+        }
+    }
+    let wanted =
+        |index: usize| quantile(stratified(with_bit(30), 2 * (index / width), index % width));
+    comparison.add(
+        &integrals,
+        &(0..integrals.len()).map(wanted).collect::<Vec<f64>>(),
+    );
     Ok(comparison.error())
 }

@@ -42,7 +42,7 @@ pub fn of_run(problem: &Problem, history: &History, outcome: Option<&Outcome>) -
 
 fn add_key_numbers(page: &mut Page, outcome: &Outcome) {
     let mut verdict = summary::verdict(outcome);
-    if let Some(advice) = &outcome.advice {
+    for advice in outcome.advice.iter().chain(&summary::repulsion(outcome)) {
         verdict += &format!("\n{advice}");
     }
     page.verdict(outcome.status == Status::Converged, &verdict);

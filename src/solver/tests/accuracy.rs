@@ -41,6 +41,28 @@ fn a_pair_term_in_the_drift_the_driver_and_the_terminal_meets_its_closed_form() 
 }
 
 #[test]
+fn a_pair_term_of_many_components_follows_the_distance_from_the_crowd() {
+    let text = r#"{
+        "params": { "d": 24 },
+        "horizon": 1,
+        "forward": { "x": { "initial": "normal(d)" } },
+        "backward": { "y": { "terminal": 0, "driver": "crowd" } },
+        "mean_field": { "crowd": "E(exp(-norm2(x - x') / d))" }
+    }"#;
+    let budget = "solver.stages=4 solver.steps=2 solver.iterations=1 solver.fit_iterations=150";
+    let mut solved = solve(text, &format!("{budget} solver.particles=1024"));
+    let saved = solved.solver.checkpoint();
+    assert_eq!(saved.tensors["field.layer0.weight"].shape, [12, 25]);
+    assert_eq!(saved.tensors["field.radius.layer0"].shape, [12]);
+    for size in [0.8_f32, 1.0, 1.25] {
+        let x: Vec<f32> = (0..24).map(|i| [size, -size][i % 2]).collect();
+        let wanted = (-24.0 * f64::from(size).powi(2) / 26.0).exp() * (24.0_f64 / 26.0).powi(12);
+        let found = solved.solver.evaluate(&[0.5], &x).unwrap().fields[0];
+        assert_near(found.into(), wanted, 0.04 * wanted);
+    }
+}
+
+#[test]
 fn learned_and_direct_pair_terms_agree_in_a_game_that_they_shape() {
     let game = |changes: &str| {
         let budget = "solver.stages=12 solver.steps=4 solver.iterations=25 solver.batch=128";

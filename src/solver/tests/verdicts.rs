@@ -46,6 +46,63 @@ fn damping_tightens_where_plain_fictitious_play_oscillates() {
 }
 
 #[test]
+fn newton_steps_reach_a_solution_that_repels_plain_stages() {
+    // Each stage answers the last one's Y with 2.3 times as much.
+    let (rho, a) = (-2.0, 0.25_f64);
+    let wanted = 2.0 * a.exp() / (1.0 + rho / a * a.exp_m1());
+    let solved = solve("linear", "rho=-2");
+    assert_converged(&solved);
+    assert_near(solved.first("y"), wanted, 0.002);
+    assert_near(
+        solved.verdict.repelling_gain.unwrap(),
+        -rho / a * a.exp_m1(),
+        0.05,
+    );
+
+    let plain = "rho=-2 solver.damping=0.5 solver.stages=8 solver.iterations=50 solver.steps=4";
+    match try_solve(&profiles()[0], &problem("linear", plain)) {
+        Ok(solved) => assert!(!solved.verdict.converged),
+        Err(error) => assert!(matches!(error, Error::Diverged(_))),
+    }
+}
+
+#[test]
+fn of_three_solutions_the_default_is_the_middle_one_and_damping_gives_a_stable_one() {
+    // Y = tanh(2 Y + 0.05), whose roots are near -0.95, -0.05 and 0.96.
+    let herd = r#"{
+        "horizon": 1,
+        "forward": { "x": { "initial": 0.05, "drift": "2 * E(y)", "diffusion": 0.1 } },
+        "backward": { "y": { "terminal": "tanh(x)" } }
+    }"#;
+    let (middle, outer) = (solve(herd, ""), solve(herd, "solver.damping=0"));
+    assert_converged(&middle);
+    assert_near(middle.first("y"), -0.0505, 0.002);
+    assert_converged(&outer);
+    assert_near(outer.first("y"), 0.962, 0.003);
+    assert!(middle.verdict.repelling_gain.is_some() && outer.verdict.repelling_gain.is_none());
+}
+
+#[test]
+fn a_solve_with_newton_steps_resumes_to_the_same_bits() {
+    let problem = problem(
+        "linear",
+        "rho=-2 solver.hidden=[4] solver.stages=12 solver.iterations=10",
+    );
+    let (gpu, model, settings) = (&profiles()[0], problem.model(), problem.settings());
+    let mut solver = Solver::new(gpu, model, settings, Cancel::default()).unwrap();
+    while solver.verdict().is_none() {
+        let saved = solver.checkpoint();
+        assert!(saved.progress.contains("newton"));
+        solver = Solver::resume(gpu, model, settings, Cancel::default(), &saved).unwrap();
+        solver.next_stage().unwrap();
+    }
+    assert_eq!(
+        solver.checkpoint(),
+        try_solve(gpu, &problem).unwrap().solver.checkpoint()
+    );
+}
+
+#[test]
 fn a_blow_up_names_the_variable_the_time_and_the_stage() {
     let model = |drift: &str, driver: &str, terminal: &str, observed: &str| {
         format!(

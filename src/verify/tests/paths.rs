@@ -61,6 +61,31 @@ fn dbdp_agrees_from_data_rows_and_wide_draws() {
 }
 
 #[test]
+fn pair_terms_that_read_the_radius_agree_and_steer_the_gradient() {
+    let text = r#"{
+        "params": { "d": 21 },
+        "horizon": 0.5,
+        "define": { "crowd": "E(exp(-norm2(x - x') / d))" },
+        "forward": { "x": { "initial": "normal(d)", "drift": "y * crowd - x", "diffusion": "outer(ones(d), [0.3])" } },
+        "noise": 1,
+        "backward": { "y": { "terminal": "crowd", "driver": "crowd" } },
+        "solver": { "hidden": [3], "scheme": "euler" }
+    }"#;
+    for (queue, d) in queues().iter_mut().zip(["21", "23"]) {
+        let problem = Problem::from_json(text).unwrap().set("d", d).unwrap();
+        let engine = rig(queue, &problem, 2, 1).engine;
+        let field = engine.design.field.as_ref().unwrap();
+        assert!(field.radial);
+        assert_within(
+            crate::verify::learning::fit_error(queue, &engine, field, 9),
+            ROUNDING,
+            d,
+        );
+        assert_agrees(queue, &problem, 2, 1);
+    }
+}
+
+#[test]
 fn a_fixed_start_and_a_problem_without_noise_agree() {
     let text = r#"{
         "horizon": 1,

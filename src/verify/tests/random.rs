@@ -2,7 +2,7 @@ use std::ops::Range;
 
 use super::*;
 use crate::kernels::{Grid, Stream};
-use crate::verify::random::{KNOWN_ANSWERS, STREAM, increments_error, threefry};
+use crate::verify::random::{KNOWN_ANSWERS, STREAM, increments_error, strata_error, threefry};
 
 const UNIT: Grid = Grid { dt: 1.0, grains: 1 };
 
@@ -42,6 +42,7 @@ fn euler_increments_agree_with_the_twin() {
         let rig = euler(queue);
         for paths in [1, 131] {
             assert_within(increments_error(queue, &rig.engine, paths), 1e-5, paths);
+            assert_within(strata_error(queue, &rig.engine, 9 * paths), 1e-5, paths);
         }
     }
 }
@@ -117,5 +118,54 @@ fn two_grains_follow_the_brownian_motion_of_the_doubled_grid() {
             comparison.add(&coarse[half], &widen(&fine[whole]));
         }
         assert_within(Ok(comparison.error()), 1e-6, "halves");
+    }
+}
+
+#[test]
+fn a_population_is_stratified_and_its_increments_are_still_independent_normals() {
+    const PAIRS: usize = 4096;
+    let [queue, _] = &mut queues();
+    let (rig, gpu) = (euler(queue), queue.gpu().clone());
+    let random = &rig.engine.random;
+    let noise = random.noise(&gpu, 2 * PAIRS, 1).unwrap();
+    let spines = random.spines(&gpu, &noise, 3).unwrap();
+    let columns = |values: Vec<f32>| {
+        let width = values.len() / PAIRS;
+        let column = move |i: usize| widen(&values[i..]).into_iter().step_by(width).collect();
+        (0..4).map(column).collect::<Vec<Vec<f64>>>()
+    };
+    for stage in 0..8 {
+        let stream = Stream { stage, ..STREAM };
+        random.stratify(queue, &noise, &spines, stream).unwrap();
+        let mut all = columns(queue.read_all(&noise.draws).unwrap());
+        for column in &all {
+            let mut sorted = column[..64].to_vec();
+            sorted.sort_by(f64::total_cmp);
+            for (stratum, z) in sorted.into_iter().enumerate() {
+                let u = 0.5 * libm::erfc(-z / std::f64::consts::SQRT_2);
+                assert_within(Ok((64.0 * u - stratum as f64 - 0.5).abs()), 0.501, stage);
+            }
+        }
+        for step in 0..3 {
+            random
+                .draw_step(queue, (&noise, &spines), stream, step, UNIT)
+                .unwrap();
+            all.extend(columns(queue.read_all(&noise.increments).unwrap()));
+        }
+        for (i, a) in all.iter().enumerate() {
+            for (j, b) in all[..=i].iter().enumerate() {
+                let moment = |power: i32| {
+                    let products = a.iter().zip(b).map(|(a, b)| (a * b).powi(power));
+                    products.sum::<f64>() / PAIRS as f64
+                };
+                let same = f64::from(i == j);
+                assert_within(Ok((moment(1) - same).abs()), 0.09, (stage, i, j));
+                assert_within(
+                    Ok((moment(2) / (1.0 + 2.0 * same) - 1.0).abs()),
+                    0.25,
+                    (stage, i, j),
+                );
+            }
+        }
     }
 }
