@@ -11,6 +11,8 @@ from runs import header, over_components, row, solve_seeds
 # Per problem: the variable, its statistic, the node, and the published or closed-form value.
 EXPECTED: dict[str, list[tuple[str, str, int, float]]] = {
     "sine": [],
+    "sine d=50": [],
+    "sine d=100": [],
     "flocking": [],
     "linear": [("y", "mean", 0, 2.306059)],
     "price-impact": [("Y_x", "mean", 0, 2.445664), ("x", "mean", -1, 0.081079)],
@@ -50,6 +52,8 @@ def main() -> None:
             f"{mean(over_components(result, name, statistic, node) for result in results):.5g}"
             for name, statistic, node, value in values
         ]
+        if not values and "z" in results[0]["errors"][name]:
+            found.append(f"error of Z: {mean(result['errors'][name]['z'] for result in results):.1%}")
         converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
         row(problem, "; ".join(found), mean(errors), mean(estimates), converged, results[0]["wall"])
     covered = sum(ratio <= 2 for ratio in ratios)

@@ -1,8 +1,7 @@
 """Runs mvbsde and its peers in one sitting, and prints times, errors and ratios as Markdown.
 
 usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
-Times are whole-process with the shader cache off; "warm" is one more run with it on.
-The long solves at a small tolerance take three seeds, and are timed on the first.
+Times are whole-process with the shader cache off; "warm" is one more run with it on, for the short ones.
 """
 
 import json
@@ -58,9 +57,8 @@ def solves(seeds: range) -> None:
     for case, peer_case in SOLVES:
         peer = jax(peer_case)
         is_long = "tolerance" in case
-        timed = 1 if is_long else len(seeds)
-        results = solve_seeds(case, seeds[:3] if is_long else seeds, timed)
-        seconds = mean(result["wall"] for result in results[:timed])
+        results = solve_seeds(case, seeds, timed=len(seeds))
+        seconds = mean(result["wall"] for result in results)
         # The first run fills the cache, unless it is full already.
         warm = "" if is_long else min(solve(case)["wall"] for _ in range(2))
         converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"

@@ -74,7 +74,7 @@ impl Array {
             let mib = |quads: usize| quads as f64 / 65_536.0;
             return Err(Error::Input(format!(
                 "the {label} need {:.1} MiB in one buffer, and the device allows {:.1}. Lower \
-                 `solver.steps` or `solver.hidden`, or the problem's sizes",
+                 `solver.steps`, `solver.batch` or `solver.hidden`, or the problem's sizes",
                 mib(quads),
                 mib(gpu.limits.array_quads)
             )));

@@ -32,14 +32,15 @@ pub(super) fn may_retry(settings: &Settings, retries: usize) -> bool {
     retries <= RETRIES && settings.steps.is_none() && settings.stages.is_none()
 }
 
-/// Runs the pilot. Each earlier attempt that blew up makes the grid finer, the segments shorter
-/// and the learning rate lower.
+/// Runs the pilot. Each of the `retries` makes the grid finer, the segments shorter and the learning
+/// rate lower. Only the `first` attempt may take Newton steps, since a blow-up can come of them.
 pub(super) fn afresh(
     queue: &mut Queue,
     model: &Model,
     settings: &Settings,
     architecture: &Architecture,
     retries: usize,
+    first: bool,
 ) -> Result<(Engine, State)> {
     let gpu = queue.gpu().clone();
     let sample_size = plan::sample_size(settings);
@@ -72,12 +73,11 @@ pub(super) fn afresh(
     check(&engine, &round)?;
     let (mut solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
         Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {
-            return afresh(queue, model, settings, architecture, retries + 1);
+            return afresh(queue, model, settings, architecture, retries + 1, first);
         }
         prepared => prepared?,
     };
-    // A blow-up may have come of the Newton steps themselves.
-    let newton = match Newton::is_allowed(&engine, settings, &round) && retries < RETRIES {
+    let newton = match first && Newton::is_allowed(&engine, settings, &round) {
         true => Newton::if_needed(queue, &engine, &round, &guess, &mut solution, y_size)?,
         false => None,
     };
@@ -140,7 +140,7 @@ pub(super) fn related(
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);
-    let (engine, mut state) = afresh(queue, model, settings, &architecture, 0)?;
+    let (engine, mut state) = afresh(queue, model, settings, &architecture, 0, false)?;
     let State {
         solution, progress, ..
     } = &mut state;

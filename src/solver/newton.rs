@@ -2,7 +2,7 @@
 //!
 //! Raise Y at t = 0 by δ and let the moments follow: a stage then answers with G δ. Damping cures a
 //! gain G below -1, but none cures one above 1, and near 1 the stages only creep. There the mean of
-//! Y at t = 0 is not left where training put it, but moved by (I - G)⁻¹ times training's answer.
+//! Y at t = 0 does not stay where training put it: its move is multiplied by (I - G)⁻¹.
 
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,7 @@ use super::plan::Round;
 use super::probe::Probe;
 use super::solution::Solution;
 use super::{pilot, scales};
+use crate::expr::{Id, Input};
 use crate::gpu::Queue;
 use crate::kernels::Spread;
 use crate::problem::Settings;
@@ -22,14 +23,16 @@ use crate::{Error, Result};
 const LEAST_GAIN: f64 = 0.5;
 /// The pilot has no Z, and can miss much of the gain.
 const LEAST_PILOT_GAIN: f64 = 0.25;
+/// An error of this share of Y's size at the end of a round shows that the steps have failed.
+const LOST: f64 = 0.2;
 /// Keeps a step finite where the gain is 1.
 const REGULARISER: f64 = 0.05;
 /// The longest step, in units of Y's size.
 const LONGEST_STEP: f64 = 0.3;
 /// The pilot's mean field is too rough to measure the gain under. These passes improve a copy.
 const PILOT_PASSES: usize = 3;
-/// A shorter round has no room for the hold and the steps.
-const FEWEST_STAGES: usize = 12;
+/// The stages for which Y is held at its first guess.
+const HELD_STAGES: usize = 8;
 /// The stages between two measurements of the gain.
 const MEASURED_EVERY: usize = 4;
 
@@ -45,9 +48,9 @@ pub(super) struct Newton {
     first_miss: Option<f64>,
 }
 
-/// While Z and the pair terms first learn, Y's mean over the horizon is held at a first guess, so the
-/// steps find a solution near that. The guess is 0, as in the paper, unless the terminal condition
-/// stays clear of 0.
+/// While Z and the pair terms first learn, Y's mean over the horizon is held at a first guess,
+/// so the steps find a solution near that. The guess is 0, unless the terminal condition stays
+/// clear of 0.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 struct Hold {
     /// The stages that are left of it.
@@ -78,11 +81,21 @@ impl Newton {
     /// Whether the settings and the equations leave room for Newton steps.
     pub fn is_allowed(engine: &Engine, settings: &Settings, round: &Round) -> bool {
         let has_moments = engine.laws.iter().any(|law| law.averages.moments.quads > 0);
-        let is_free = settings.damping.is_none() && round.stages >= FEWEST_STAGES;
+        let is_free = settings.damping.is_none() && settings.stages.is_none();
         // With several segments, Y at t = 0 does not set Y at later times.
         let is_one_shot = round.segments == 1;
+        // The gain is measured with the pair terms held still.
+        let model = &engine.model;
+        let sums = model
+            .law
+            .sums
+            .iter()
+            .map(|sum| sum.body)
+            .collect::<Vec<Id>>();
+        let is_backward = |input| matches!(input, Input::OtherY(_) | Input::OtherZ(_));
+        let is_measured = !model.graph.inputs(&sums).into_iter().any(is_backward);
         // A solution that repels the stages is one that no player would learn, and no minimum.
-        has_moments && is_free && is_one_shot && engine.model.cost.is_none()
+        has_moments && is_free && is_one_shot && is_measured && model.cost.is_none()
     }
 
     /// Measures the gain at the pilot's first guess. If it is large, `solution` is moved there.
@@ -102,20 +115,15 @@ impl Newton {
         let inverse = probe.sensitivity(queue, engine, solution, stream, &nudges)?;
         let (inverse, identity) = (inverse.of_first_segment(), DMatrix::identity(size, size));
         let leverage = (inverse + &identity).lu().solve(&(2.0 * inverse));
-        let misses = probe.misses(
-            queue,
-            engine,
-            &solution.upload(&engine.gpu)?,
-            (stream, 1),
-            0,
-        )?;
+        let resident = solution.upload(&engine.gpu)?;
+        let misses = probe.misses(queue, engine, &resident, (stream, 1), 0)?;
         let first_guess = |i: usize| {
             let (centre, misses) = (guess.output_scale(i).centre, &misses[0]);
             let reaches_zero = centre.powi(2) < 9.0 * misses.row(i).variance();
             if reaches_zero { 0.0 } else { centre }
         };
         let hold = Hold {
-            stages: (round.stages / 3).min(8),
+            stages: HELD_STAGES,
             guess: (0..size).map(first_guess).collect(),
             leverage: leverage.unwrap_or(identity).as_slice().to_vec(),
         };
@@ -152,7 +160,7 @@ impl Newton {
         Some(gain(&square(&self.slope))).filter(|&gain| gain > 1.0)
     }
 
-    /// Moves a solution that a stage has just trained. Returns None once plain stages should take over.
+    /// Moves a solution that a stage has just trained. Returns None if plain stages will do.
     pub fn step(
         mut self,
         queue: &mut Queue,
@@ -178,16 +186,16 @@ impl Newton {
         let is_due = is_early && answer.round_stages.is_multiple_of(MEASURED_EVERY);
         if is_due || self.first_miss.is_none() {
             let slope = measure(queue, engine, &at_aim, y_sizes, answer.stages)?;
-            if (round.warm_up || self.first_miss.is_none()) && gain(&slope) < LEAST_GAIN {
+            if round.warm_up && gain(&slope) < LEAST_GAIN {
                 return Ok(None);
             }
             self.slope = slope.as_slice().to_vec();
         }
         // With no solution nearby, the steps only circle the place where the gain is 1.
         let first_miss = *self.first_miss.get_or_insert(miss.norm());
-        let is_lost = miss.norm() > (0.5 * first_miss).max(0.2 * y_size);
+        let is_lost = miss.norm() > (0.5 * first_miss).max(LOST * y_size);
         if is_lost && round.warm_up && answer.round_stages == round.stages {
-            return Ok(None);
+            return Err(lost());
         }
 
         let mut step =
@@ -197,6 +205,18 @@ impl Newton {
         self.aim = (aim + step).as_slice().to_vec();
         Ok(Some(self))
     }
+}
+
+/// Fails if a round of Newton steps has ended with a large `error`, relative to Y's size.
+pub(super) fn check_round(error: f64) -> Result<()> {
+    if error > LOST { Err(lost()) } else { Ok(()) }
+}
+
+/// As after a blow-up, the solve then begins again with plain stages.
+fn lost() -> Error {
+    Error::Diverged(
+        "Newton steps found no solution. Turn them off with `solver.damping=0`".to_owned(),
+    )
 }
 
 /// The share of a full step. It is smaller at a round's end, to average the stages' noise.

@@ -285,7 +285,7 @@ impl Round {
         }
     }
 
-    /// How many of the round's first `done` stages are in its last third, over which noise is averaged.
+    /// How many of the round's first `done` stages are in its last third.
     pub fn late_stages(&self, done: usize) -> usize {
         usize::from(!self.warm_up) * done.saturating_sub((2 * self.stages).div_ceil(3))
     }

@@ -6,7 +6,7 @@ use rand::rngs::ChaCha8Rng;
 use super::architecture::Architecture;
 use super::checkpoint::{self, Saved, State};
 use super::engine::{Engine, Purpose};
-use super::newton::Answer;
+use super::newton::{self, Answer};
 use super::plan::{self, Round};
 use super::stage::{Outcome, Workspace};
 use super::verdict::{self, Decision};
@@ -30,7 +30,7 @@ impl Solver {
     pub fn new(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel) -> Result<Self> {
         let architecture = Architecture::first(model, settings);
         Self::begin(gpu, settings, cancel, |queue| {
-            beginning::afresh(queue, model, settings, &architecture, 0)
+            beginning::afresh(queue, model, settings, &architecture, 0, true)
         })
     }
 
@@ -92,8 +92,10 @@ impl Solver {
         };
         self.workspace = None;
         let before = &self.state.progress;
-        let retries = before.retries + 1;
-        if !matches!(error, Error::Diverged(_)) || !beginning::may_retry(&self.settings, retries) {
+        // After Newton steps, plain stages get their turn before any caution is added.
+        let retries = before.retries + usize::from(before.newton.is_none());
+        let may_retry = before.newton.is_some() || beginning::may_retry(&self.settings, retries);
+        if !matches!(error, Error::Diverged(_)) || !may_retry {
             return Err(error);
         }
         let (model, architecture) = (&self.engine.model, &before.architecture);
@@ -103,6 +105,7 @@ impl Solver {
             &self.settings,
             architecture,
             retries,
+            false,
         );
         // If even the pilot now blows up, the first error says more.
         let (engine, mut state) = again.map_err(|again| match again {
@@ -138,8 +141,8 @@ impl Solver {
             if let Some(newton) = &progress.newton {
                 record.y0_mean = newton.aim().to_vec();
             }
-        }
-        if engine.has_mean_field() && !progress.round.holds_mean_field(&engine.model, index) {
+        } else if engine.has_mean_field() && !progress.round.holds_mean_field(&engine.model, index)
+        {
             progress.damping.observe(engine, &outcome.testimony.spreads);
         }
         if progress.round_stages < progress.round.stages {
@@ -181,6 +184,9 @@ impl Solver {
         )?;
         let error = audit.over(0..engine.model.y_size());
         progress.stages[stage - 1].error_estimate = Some(error.initial);
+        if progress.newton.is_some() {
+            newton::check_round(error.initial / audit.y_size)?;
+        }
         Ok(verdict::decide(engine, settings, progress, &audit))
     }
 

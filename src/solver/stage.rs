@@ -184,7 +184,8 @@ fn damping(engine: &Engine, settings: &Settings, progress: &Progress) -> f64 {
         return settings.damping.unwrap_or(1.0);
     }
 
-    // Once the mean field has settled, damping averages its sampling noise over stages.
+    // Once the mean field has settled, damping averages its sampling noise over stages. Under Newton
+    // steps it settles sooner, and all the late stages count alike.
     let is_late = !round.warm_up && 4 * progress.round_stages >= 3 * round.stages.max(8);
     let averaged = match progress.newton {
         Some(_) => 1.0 - 1.0 / round.late_stages(progress.round_stages + 1).max(1) as f64,

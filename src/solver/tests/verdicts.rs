@@ -84,10 +84,7 @@ fn of_three_solutions_the_default_is_the_middle_one_and_damping_gives_a_stable_o
 
 #[test]
 fn a_solve_with_newton_steps_resumes_to_the_same_bits() {
-    let problem = problem(
-        "linear",
-        "rho=-2 solver.hidden=[4] solver.stages=12 solver.iterations=10",
-    );
+    let problem = problem("linear", "rho=-2 solver.hidden=[4] solver.tolerance=0.1");
     let (gpu, model, settings) = (&profiles()[0], problem.model(), problem.settings());
     let mut solver = Solver::new(gpu, model, settings, Cancel::default()).unwrap();
     while solver.verdict().is_none() {
