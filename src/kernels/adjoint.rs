@@ -79,7 +79,9 @@ impl Adjoint {
             let job = gradient.job(gpu, &tape.products(design), &tape.traces, &tape.deltas)?;
             return Ok(Summation::Tiles(job.one_of(parts, &gpu.limits)));
         }
-        let teams = team::count(&gpu.tiles, paths, slabs).min((gpu.tiles.threads / parts).max(2));
+        // Many parts must not make too many copies, nor few teams loop too long over one slab.
+        let most = (gpu.tiles.threads / parts).max(paths.div_ceil(8192)).max(2);
+        let teams = team::count(&gpu.tiles, paths, slabs).min(most);
         let runs = self
             .cost
             .split(0..slabs, paths, team::SIZE * teams, &gpu.limits)
