@@ -36,7 +36,7 @@ def main() -> None:
     ratios: list[float] = []
     header("Problem", "Expected, found", "Error of Y₀", "Its estimate", "Converged", "Seconds")
     for problem in sys.argv[2:] or EXPECTED:
-        results = solve_seeds(problem, seeds, timed=1)
+        results = solve_seeds(problem, seeds)
         values = EXPECTED.get(problem, [])
         errors, estimates = [], []
         for result in results:

@@ -2,24 +2,23 @@
 
 usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
 Times are whole-process with the shader cache off; "warm" is one more run with it on, for the short ones.
+A shared machine's speed drifts within minutes, so the two sides take turns, seed by seed.
 """
 
 import json
 import subprocess
 import sys
-from functools import cache
-from statistics import mean, median
+from statistics import mean
 
-from runs import MVBSDE, ROOT, Result, header, over_components, row, solve, solve_seeds
+from runs import MVBSDE, ROOT, Result, header, over_components, row, solve
 
 PEERS = ROOT / "benches/peers"
-SOLVES = [
-    ("sine", "sine"),
-    ("sine solver.tolerance=0.003", "sine"),
-    ("flocking", "flock"),
-    ("flocking solver.tolerance=0.003", "flock"),
-    ("flocking beta=0.2", "flock beta=0.2"),
-]
+# Each of the peer's solves, and those of ours that are held against it.
+SOLVES = {
+    "sine": ["sine", "sine solver.tolerance=0.003"],
+    "flock": ["flocking", "flocking solver.tolerance=0.003"],
+    "flock beta=0.2": ["flocking beta=0.2"],
+}
 # The peer's own settings. At beta = 0 mvbsde would need no pair sums, so the stage has beta = 0.2.
 EQUAL = "solver.stages=8 solver.tolerance=0.5"
 STAGES = [
@@ -33,9 +32,8 @@ def output(*command: object) -> Result:
     return json.loads(text.stdout.splitlines()[-1])
 
 
-@cache
-def jax(case: str) -> Result:
-    return output(sys.executable, PEERS / "solve_peer.py", *case.split(), "seed=1")
+def jax(case: str, seed: int) -> Result:
+    return output(sys.executable, PEERS / "solve_peer.py", *case.split(), f"seed={seed}")
 
 
 def our_errors(results: list[Result]) -> str:
@@ -52,29 +50,38 @@ def peer_errors(peer: Result) -> str:
     return ", ".join(found) or f"std v_T {peer['std_v_T']:.4f}"
 
 
+def solve_row(case: str, results: list[Result], peer: Result) -> None:
+    seconds = mean(result["wall"] for result in results)
+    # The first run fills the cache, unless it is full already.
+    warm = "" if "tolerance" in case else min(solve(case)["wall"] for _ in range(2))
+    converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
+    memory = round(max(result["peak_mib"] for result in results))
+    ratio = seconds / peer["seconds"]
+    row(case, our_errors(results), converged, seconds, warm, memory, peer_errors(peer), peer["seconds"], ratio)
+
+
 def solves(seeds: range) -> None:
     header("Solve", "Errors", "Converged", "Seconds", "Warm", "MiB", "JAX's errors", "JAX's seconds", "Ratio")
-    for case, peer_case in SOLVES:
-        peer = jax(peer_case)
-        is_long = "tolerance" in case
-        results = solve_seeds(case, seeds, timed=len(seeds))
-        seconds = mean(result["wall"] for result in results)
-        # The first run fills the cache, unless it is full already.
-        warm = "" if is_long else min(solve(case)["wall"] for _ in range(2))
-        converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
-        memory = round(max(result["peak_mib"] for result in results))
-        ratio = seconds / peer["seconds"]
-        row(case, our_errors(results), converged, seconds, warm, memory, peer_errors(peer), peer["seconds"], ratio)
+    for peer_case, cases in SOLVES.items():
+        turns = [[jax(peer_case, seed), *(solve(case, seed, cold=True) for case in cases)] for seed in seeds]
+        peers, *ours = map(list, zip(*turns))
+        peer = {key: mean(run[key] for run in peers) for key in peers[0]}
+        for case, results in zip(cases, ours):
+            solve_row(case, results, peer)
 
 
-def stages(_: range) -> None:
-    header("One stage at equal work", "Seconds", "JAX's seconds", "Ratio")
+def stage_seconds(case: str, seed: int) -> float:
+    # The first stage compiles, and the last ends with the audit.
+    ends = solve(case, seed)["stage_ends"][:-1]
+    return (ends[-1] - ends[0]) / (len(ends) - 1)
+
+
+def stages(seeds: range) -> None:
+    header("One stage at equal work", "Seconds", "JAX's seconds", "Ratio", "Ratios by seed")
     for case, peer_case in STAGES:
-        # The first stage compiles, and the last ends with the audit.
-        ends = solve(case)["stage_ends"][:-1]
-        seconds = median(later - earlier for earlier, later in zip(ends, ends[1:]))
-        peer = jax(f"{peer_case} stages=8")["stage_seconds"]
-        row(peer_case, seconds, peer, seconds / peer)
+        turns = [(stage_seconds(case, s), jax(f"{peer_case} stages=8", s)["stage_seconds"]) for s in seeds]
+        seconds, peer = map(mean, zip(*turns))
+        row(peer_case, seconds, peer, seconds / peer, " ".join(f"{a / b:.2f}" for a, b in turns))
 
 
 def pairs(_: range) -> None:

@@ -35,11 +35,11 @@ def solve(case: str, seed: int = 1, cold: bool = False, one_core: bool = False) 
     return result | {"wall": wall, "peak_mib": usage.ru_maxrss / 1024, "stage_ends": ends}
 
 
-def solve_seeds(case: str, seeds: range, timed: int) -> list[Result]:
-    """The first `timed` seeds run alone, with the shader cache off. The rest share the cores."""
-    alone = [solve(case, seed, cold=True) for seed in seeds[:timed]]
+def solve_seeds(case: str, seeds: range) -> list[Result]:
+    """The first seed runs alone, with the shader cache off. The rest share the cores."""
+    alone = [solve(case, seeds[0], cold=True)]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return alone + list(pool.map(lambda seed: solve(case, seed, one_core=True), seeds[timed:]))
+        return alone + list(pool.map(lambda seed: solve(case, seed, one_core=True), seeds[1:]))
 
 
 def over_components(result: Result, name: str, statistic: str, node: int) -> float:
