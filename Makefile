@@ -24,10 +24,14 @@ test: test-build
 portability: test-build
 	CARGO=$(CARGO) bash scripts/portability.sh
 
-## Check formatting and lints.
-lint:
+## Check formatting, lints and imports, and that the library builds without the command.
+lint: $(TARGET)/ruff/bin/ruff
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
+	! $(CARGO) tree --locked --no-default-features -e normal | grep clap
+	python3 scripts/check_imports.py
+	$(TARGET)/ruff/bin/ruff check .
 
 ## Time mvbsde and its JAX and KeOps peers in one sitting.
 compare: release $(PEERS)/installed
@@ -49,6 +53,11 @@ test-build:
 release:
 	$(CARGO) build --locked --release
 	@bash scripts/ensure-adapter.sh $(MVBSDE)
+
+$(TARGET)/ruff/bin/ruff:
+	@python3 -c 'import ensurepip, venv' 2>/dev/null || bash scripts/apt-install.sh "The lints need Python." python3 python3-venv
+	python3 -m venv $(TARGET)/ruff
+	$(TARGET)/ruff/bin/pip install --quiet --disable-pip-version-check ruff
 
 $(PEERS)/installed: benches/peers/requirements.txt
 	python3 -m venv $(PEERS)

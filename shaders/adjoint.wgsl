@@ -3,19 +3,19 @@
 //
 // Memory: `costates` is levels x paths x (X, t | Y), read at the start and written at the end.
 // `deltas` has one row per row of the rollout's tape, then one per path for the start network.
-// Teams (lib/team.wgsl) keep no deltas: each sums its own copy of the gradient into `partials`.
-// Threads: one per path, looping over slabs (lib/slabs.wgsl). Where X depends on neither Y nor Z
+// Subgroups keep no deltas: each sums its own copy of the gradient into `partials`.
+// Threads: one per path, looping over substeps (lib/substeps.wgsl). Where X depends on neither Y nor Z
 // (not `coupled`), no weight can move it, and its derivative is left out.
 
 struct Params {
     threads: u32,
     // The paths.
     count: u32,
-    // The copy of the gradient that the first team writes.
+    // The copy of the gradient that the first subgroup writes.
     first_copy: u32,
-    first_slab: u32,
-    end_slab: u32,
-    tape_slab: u32,
+    first_substep: u32,
+    end_substep: u32,
+    tape_substep: u32,
     dt: f32,
     noise_path: u32,
     noise_pairs: u32,
@@ -33,7 +33,7 @@ struct Params {
 @input given
 @input records
 @output costates
-#if team
+#if subgroup
 @output partials
 #else
 @input traces
@@ -41,13 +41,13 @@ struct Params {
 #endif
 
 #include "lib/activation.wgsl"
-#include "lib/slabs.wgsl"
+#include "lib/substeps.wgsl"
 #set networks = [["start", start], ["z", z], ["field", coupled and field]]
-#if team
-{{ team_functions() }}
+#if subgroup
+{{ subgroup_functions() }}
 #for name, net in networks if net
-{{ team_weights(name, net, name != "field") }}
-{{ team_backward(name, net, name != "field", coupled and name != "start") }}
+{{ subgroup_weights(name, net, name != "field") }}
+{{ subgroup_backward(name, net, name != "field", coupled and name != "start") }}
 #endfor
 
 fn begin() {
@@ -56,8 +56,8 @@ fn begin() {
 #endfor
 }
 
-fn finish(team: u32) {
-    let at = (p.first_copy + team) * {{ start.quads + (z.quads if z else 0) }}u;
+fn finish(subgroup: u32) {
+    let at = (p.first_copy + subgroup) * {{ start.quads + (z.quads if z else 0) }}u;
     start_store(at);
 #if z
     z_store(at + {{ start.quads }}u);
@@ -69,7 +69,7 @@ fn finish(team: u32) {
 #endfor
 #endif
 
-fn change_pullback(at: Point, bar: Change) -> Point {
+fn increment_pullback(at: Point, bar: Increment) -> Point {
 {{ pullback }}
 }
 
@@ -95,11 +95,11 @@ fn run(path: u32) {
 #endfor
 
     var x: array<vec4f, {{ rows.x }}>;
-    var index = p.end_slab;
+    var index = p.end_substep;
     loop {
         index--;
-        let slab = slab_at(index);
-        let row = (index - p.tape_slab) * p.count + path;
+        let substep = substep_at(index);
+        let row = (index - p.tape_substep) * p.count + path;
         let record = row * {{ rows.record }}u;
         var at: Point;
         at.x = {{ load("records", "record", rows.x) }};
@@ -108,19 +108,19 @@ fn run(path: u32) {
         at.field = {{ load("records", "record + " ~ rows.state ~ "u", rows.field) }};
 #endif
         at.z = {{ load("records", "record + " ~ (rows.state + rows.field) ~ "u", rows.z) }};
-        read_surroundings(&at, slab, index - p.tape_slab, path);
+        read_surroundings(&at, substep, index - p.tape_substep, path);
         x = at.x;
 
-        var bar: Change;
+        var bar: Increment;
 #for i in carried
-        bar.shock[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], slab.coarse);
-        bar.trend[{{ i }}] = bar.shock[{{ i }}] * slab.dt;
+        bar.noise_part[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], substep.coarse);
+        bar.drift_part[{{ i }}] = bar.noise_part[{{ i }}] * substep.dt;
 #endfor
-        var back = change_pullback(at, bar);
+        var back = increment_pullback(at, bar);
 
 #if z
-        let z_bar = {{ split_heads(z, "back.z", "back.z", "f32(slab.coarse)") }};
-#if team
+        let z_bar = {{ split_heads(z, "back.z", "back.z", "f32(substep.coarse)") }};
+#if subgroup
         let through_z = z_pullback(at.x, z_bar);
 #else
 {{ load_trace("z_trace", z, "row * " ~ z.trace ~ "u") }}
@@ -133,7 +133,7 @@ fn run(path: u32) {
 #endfor
 #endif
 #if coupled and field
-#if team
+#if subgroup
         let through_field = field_pullback(at.x, back.field);
 #else
 {{ load_trace("field_trace", field, "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
@@ -143,15 +143,15 @@ fn run(path: u32) {
         back.x[{{ i }}] += through_field[{{ i }}];
 #endfor
 #elif coupled
-{{ add_given_slopes("back", "row * " ~ given_quads ~ "u", rows.field_size, rows.x) }}
+{{ add_given_derivatives("back", "row * " ~ given_quads ~ "u", rows.field_size, rows.x) }}
 #endif
 
 #for i in carried
 #set gain = "back.x[" ~ i ~ "]" if i < rows.x else "back.y[" ~ (i - rows.x) ~ "]"
-        fine[{{ i }}] += select({{ gain }}, vec4f(), slab.coarse);
-        coarse[{{ i }}] += select(vec4f(), {{ gain }}, slab.coarse);
+        fine[{{ i }}] += select({{ gain }}, vec4f(), substep.coarse);
+        coarse[{{ i }}] += select(vec4f(), {{ gain }}, substep.coarse);
 #endfor
-        if index <= p.first_slab { break; }
+        if index <= p.first_substep { break; }
     }
 
 #for i in carried
@@ -164,9 +164,9 @@ fn run(path: u32) {
     let coarse_bar = {{ slice("coarse", rows.x ~ "u", rows.y) }};
     let y_bar = array({% for i in range(rows.x, rows.state) %}fine[{{ i }}] + coarse[{{ i }}], {% endfor %});
     let start_bar = {{ split_heads(start, "y_bar", "coarse_bar", "1.0") }};
-#if team
+#if subgroup
     // Of a sweep in several dispatches, only the last one reaches the start.
-    let reached = p.first_slab == p.tape_slab;
+    let reached = p.first_substep == p.tape_substep;
     _ = start_pullback(x, array({% for i in range(start.outputs) %}select(vec4f(), start_bar[{{ i }}], reached), {% endfor %}));
 #else
     // A sweep in several dispatches writes these deltas each time, and last with the right values.

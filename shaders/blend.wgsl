@@ -19,9 +19,9 @@ fn mean_at(node: u32, quad: u32) -> vec4f {
 }
 
 fn run(thread: u32) {
-    let tick = thread / p.quads;
-    let quad = thread - tick * p.quads;
-    let node = tick / 2u;
+    let half_step = thread / p.quads;
+    let quad = thread - half_step * p.quads;
+    let node = half_step / 2u;
     let before = mean_at(max(node, 1u) - 1u, quad);
     let left = mean_at(node, quad);
     let right = mean_at(node + 1u, quad);
@@ -34,6 +34,6 @@ fn run(thread: u32) {
     // Staying between the neighbours keeps a variance from going negative.
     let halfway = clamp(curved, min(left, right), max(left, right));
 
-    let value = select(halfway, left, tick == 2u * node);
+    let value = select(halfway, left, half_step == 2u * node);
     table[thread] = value + p.damping * (table[thread] - value);
 }

@@ -1,13 +1,13 @@
 // One least-squares pass of a network over labelled rows: forward, then backward.
 //
 // Memory: a row of `labels` is (X, t | wanted outputs). `traces`, `deltas` and `errors` get one
-// row per thread; `errors` is the network's output less the label. Teams (lib/team.wgsl) keep no
+// row per thread; `errors` is the network's output less the label. Subgroups keep no
 // traces or deltas: each sums its own copy of the gradient into `partials`.
 // Threads: one per row, which walk through the labels with a stride coprime to their number.
 
 struct Params {
     threads: u32,
-#if team
+#if subgroup
     // The rows.
     count: u32,
     // 0 wants the errors only.
@@ -25,7 +25,7 @@ struct Params {
 @input weights
 @input labels
 @output errors
-#if team
+#if subgroup
 @output partials
 #else
 @output traces
@@ -33,18 +33,18 @@ struct Params {
 #endif
 
 #include "lib/activation.wgsl"
-#if team
-{{ team_functions() }}
-{{ team_weights("net", net, true) }}
-{{ team_forward("net", net) }}
-{{ team_backward("net", net, true, false) }}
+#if subgroup
+{{ subgroup_functions() }}
+{{ subgroup_weights("net", net, true) }}
+{{ subgroup_forward("net", net) }}
+{{ subgroup_backward("net", net, true, false) }}
 
 fn begin() {
     net_load(params.net_at);
 }
 
-fn finish(team: u32) {
-    net_store(team * {{ net.quads }}u);
+fn finish(subgroup: u32) {
+    net_store(subgroup * {{ net.quads }}u);
 }
 #else
 {{ mlp_forward("net", net) }}
@@ -55,7 +55,7 @@ fn run(row: u32) {
     let label = p.first_label + (p.offset + row * p.stride) % p.label_count;
     let first = label * {{ net.point + net.outputs }}u;
     let point = {{ load("labels", "first", net.point) }};
-#if team
+#if subgroup
     let outputs = net_outputs(point);
 #else
     let forward = net_forward(p.net_at, point);
@@ -70,7 +70,7 @@ fn run(row: u32) {
     let unit{{ i }} = select(vec4f(1.0), scale{{ i }}, scale{{ i }} > vec4f());
     bar[{{ i }}] = 2.0 * p.weight * (error{{ i }} / unit{{ i }}) / unit{{ i }};
 #endfor
-#if team
+#if subgroup
     if p.training == 1u {
         _ = net_pullback(point, bar);
     }

@@ -1,26 +1,19 @@
 // Brownian increments, or the draws of the initial law, for antithetic pairs of paths.
 //
-// Memory: `values` is slabs x pairs x quads, with one slab per step, or three (lib/slabs.wgsl).
+// Memory: `values` is substeps x pairs x quads, with one substep per step, or three (lib/substeps.wgsl).
 // Threads: one per step, pair and quad. The counter is (pair, grain, quad, 0), so a value does
 // not depend on how work is split, and a grid of half the steps with twice the `grains` follows
 // the same Brownian motion.
 //
-// A `bridged` kernel draws one step. `spines` (pairs x quads) holds the time integral of what is
+// A `bridged` kernel draws one step. `integrals` (pairs x quads) holds the time integral of what is
 // left of each Brownian motion, scaled to a standard normal. A rotation splits it and a fresh draw
 // into the next increment and the next such integral, so the integral over the horizon can be given.
 
 struct Params {
     threads: u32,
-    seed_low: u32,
-    seed_high: u32,
-    purpose: u32,
-    stage: u32,
-    first_pair: u32,
+{{ stream_params() }}
     pairs: u32,
     first_step: u32,
-    quads: u32,
-    // Quads from this one on are uniform on (0, 1).
-    normal_quads: u32,
     // 1, or 2 for half steps.
     levels: u32,
     // Draws summed into each of the finest increments.
@@ -34,7 +27,7 @@ struct Params {
 
 @output values
 #if bridged
-@output spines
+@output integrals
 #endif
 
 #include "lib/threefry.wgsl"
@@ -47,18 +40,18 @@ fn normals(u: vec4f) -> vec4f {
 }
 
 fn run(thread: u32) {
-    let slab_quads = p.pairs * p.quads;
-    let step = thread / slab_quads;
-    let within = thread - step * slab_quads;
+    let substep_quads = p.pairs * p.quads;
+    let step = thread / substep_quads;
+    let within = thread - step * substep_quads;
     let pair = within / p.quads;
     let quad = within - pair * p.quads;
-    let key = vec4u(p.seed_low, p.seed_high, p.purpose, p.stage);
+    let key = {{ stream_key() | trim }};
     let count = p.levels * p.grains;
 
     var first_half = vec4f();
     var second_half = vec4f();
 #if bridged
-    var spine = spines[thread];
+    var integral = integrals[thread];
 #endif
     var grain = 0u;
     loop {
@@ -70,8 +63,8 @@ fn run(thread: u32) {
         let share = 6.0 * m / ((m + 1.0) * (2.0 * m + 1.0));
         let rest = (m - 1.0) * (2.0 * m - 1.0) / ((m + 1.0) * (2.0 * m + 1.0));
         let fresh = normals(u);
-        let value = p.scale * (sqrt(share) * spine + sqrt(rest) * fresh);
-        spine = sqrt(rest) * spine - sqrt(share) * fresh;
+        let value = p.scale * (sqrt(share) * integral + sqrt(rest) * fresh);
+        integral = sqrt(rest) * integral - sqrt(share) * fresh;
 #else
         let value = select(u, normals(u) * p.scale, quad < p.normal_quads);
 #endif
@@ -82,12 +75,12 @@ fn run(thread: u32) {
     }
 
 #if bridged
-    spines[thread] = spine;
+    integrals[thread] = integral;
 #endif
-    let at = step * (2u * p.levels - 1u) * slab_quads + within;
+    let at = step * (2u * p.levels - 1u) * substep_quads + within;
     values[at] = first_half;
     if p.levels == 2u {
-        values[at + slab_quads] = first_half + second_half;
-        values[at + 2u * slab_quads] = second_half;
+        values[at + substep_quads] = first_half + second_half;
+        values[at + 2u * substep_quads] = second_half;
     }
 }

@@ -1,25 +1,25 @@
 // Euler-Maruyama steps of (X, Y), with Z and the pair terms from their networks.
 //
 // Memory: `states` is levels x paths x (X, t | Y), read at the start and written at the end.
-// The tape is slabs x paths: `records` of (X, t | Y | pair terms | Z) before each step, and
+// The tape is substeps x paths: `records` of (X, t | Y | pair terms | Z) before each step, and
 // the networks' `traces`. Without a field network, `given` holds the pair terms, row for row.
-// Threads: one per path, looping over slabs (lib/slabs.wgsl). Teams (lib/team.wgsl) keep no traces.
+// Threads: one per path, looping over substeps (lib/substeps.wgsl). Subgroups keep no traces.
 
 struct Params {
     threads: u32,
     // The paths.
     count: u32,
-    first_slab: u32,
-    end_slab: u32,
-    // The slab that the tape and `increments` start with.
-    tape_slab: u32,
+    first_substep: u32,
+    end_substep: u32,
+    // The substep that the tape and `increments` start with.
+    tape_substep: u32,
     dt: f32,
     noise_path: u32,
     noise_pairs: u32,
     z_at: u32,
     field_at: u32,
-    // How many of the tape's slabs are recorded, and whether with Z.
-    recorded_slabs: u32,
+    // How many of the tape's substeps are recorded, and whether with Z.
+    recorded_substeps: u32,
     record_quads: u32,
     tracing: u32,
     field_trace_at: u32,
@@ -33,18 +33,18 @@ struct Params {
 @input given
 @output states
 @output records
-#if not team
+#if not subgroup
 @output traces
 #endif
 
 #include "lib/activation.wgsl"
-#include "lib/slabs.wgsl"
+#include "lib/substeps.wgsl"
 #set networks = [["z", z], ["field", field]]
-#if team
-{{ team_functions() }}
+#if subgroup
+{{ subgroup_functions() }}
 #for name, net in networks if net
-{{ team_weights(name, net, false) }}
-{{ team_forward(name, net) }}
+{{ subgroup_weights(name, net, false) }}
+{{ subgroup_forward(name, net) }}
 #endfor
 
 fn begin() {
@@ -53,14 +53,14 @@ fn begin() {
 #endfor
 }
 
-fn finish(team: u32) {}
+fn finish(subgroup: u32) {}
 #else
 #for name, net in networks if net
 {{ mlp_forward(name, net) }}
 #endfor
 #endif
 
-fn change(at: Point) -> Change {
+fn increment(at: Point) -> Increment {
 {{ change }}
 }
 
@@ -72,34 +72,34 @@ fn run(path: u32) {
     var coarse = {{ slice("states", "coarse_at", rows.state) }};
 #endif
 
-    var index = p.first_slab;
+    var index = p.first_substep;
     loop {
-        let slab = slab_at(index);
-        let row = (index - p.tape_slab) * p.count + path;
+        let substep = substep_at(index);
+        let row = (index - p.tape_substep) * p.count + path;
         var state = fine;
 #if levels == 2
 #for i in range(rows.state)
-        state[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], slab.coarse);
+        state[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], substep.coarse);
 #endfor
 #endif
         // Set anew each step, so that rounding does not build up.
-        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = f32(slab.tick) * 0.5 * p.dt;
+        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = f32(substep.half_step) * 0.5 * p.dt;
 
         var at: Point;
         at.x = {{ slice("state", "0u", rows.x) }};
         at.y = {{ slice("state", rows.x ~ "u", rows.y) }};
-        read_surroundings(&at, slab, index - p.tape_slab, path);
-#if z and team
+        read_surroundings(&at, substep, index - p.tape_substep, path);
+#if z and subgroup
         let z = z_outputs(at.x);
-        at.z = {{ merge_heads(z, "z", "f32(slab.coarse)") }};
+        at.z = {{ merge_heads(z, "z", "f32(substep.coarse)") }};
 #elif z
         let z = z_forward(p.z_at, at.x);
-        at.z = {{ merge_heads(z, "z.outputs", "f32(slab.coarse)") }};
+        at.z = {{ merge_heads(z, "z.outputs", "f32(substep.coarse)") }};
         if p.tracing == 1u {
 {{ store("traces", "row * " ~ z.trace ~ "u", "z.trace", z.trace) }}
         }
 #endif
-#if field and team
+#if field and subgroup
         at.field = field_outputs(at.x);
 #elif field
         let field = field_forward(p.field_at, at.x);
@@ -113,7 +113,7 @@ fn run(path: u32) {
         at.field = {{ load("given", "row * " ~ given_quads ~ "u", rows.field) }};
 #endif
 
-        if index - p.tape_slab < p.recorded_slabs {
+        if index - p.tape_substep < p.recorded_substeps {
             let record = row * p.record_quads;
 {{ store("records", "record", "state", rows.state) }}
 {{ store("records", "record + " ~ rows.state ~ "u", "at.field", rows.field) }}
@@ -122,18 +122,18 @@ fn run(path: u32) {
             }
         }
 
-        let step = change(at);
+        let step = increment(at);
 #for i in range(rows.state)
-        state[{{ i }}] += step.trend[{{ i }}] * slab.dt + step.shock[{{ i }}];
+        state[{{ i }}] += step.drift_part[{{ i }}] * substep.dt + step.noise_part[{{ i }}];
 #if levels == 2
-        fine[{{ i }}] = select(state[{{ i }}], fine[{{ i }}], slab.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], state[{{ i }}], slab.coarse);
+        fine[{{ i }}] = select(state[{{ i }}], fine[{{ i }}], substep.coarse);
+        coarse[{{ i }}] = select(coarse[{{ i }}], state[{{ i }}], substep.coarse);
 #else
         fine[{{ i }}] = state[{{ i }}];
 #endif
 #endfor
         index++;
-        if index >= p.end_slab { break; }
+        if index >= p.end_substep { break; }
     }
 
     if p.advancing == 1u {

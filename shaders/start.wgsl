@@ -38,7 +38,7 @@ fn initial(at: Draws) -> array<vec4f, {{ rows.x }}> {
 {{ initial }}
 }
 
-// Starts 2k and 2k + 1 are antithetic twins.
+// Starts 2k and 2k + 1 are an antithetic pair.
 fn draw(number: u32) -> Draws {
     var at: Draws;
     let mirrored = (number & 1u) == 1u;
@@ -72,7 +72,7 @@ fn run(thread: u32) {
     }
 #endif
     let net = start_forward(p.net_at, x);
-#if not teamed
+#if not in_subgroups
     if p.tracing == 1u {
 {{ store("traces", "p.trace_at + thread * " ~ start.trace ~ "u", "net.trace", start.trace) }}
     }

@@ -7,14 +7,7 @@
 
 struct Params {
     threads: u32,
-    seed_low: u32,
-    seed_high: u32,
-    purpose: u32,
-    stage: u32,
-    first_pair: u32,
-    quads: u32,
-    // Quads from this one on are uniform on (0, 1).
-    normal_quads: u32,
+{{ stream_params() }}
 }
 
 @output values
@@ -44,7 +37,7 @@ fn quantile(u: vec4f) -> vec4f {
 fn run(thread: u32) {
     let pair = thread / p.quads;
     let quad = thread - pair * p.quads;
-    let key = vec4u(p.seed_low, p.seed_high, p.purpose, p.stage);
+    let key = {{ stream_key() | trim }};
     let order = threefry(vec4u(0u, 0u, quad, 1u), key);
     let place = threefry(vec4u(0u, 1u, quad, 1u), key);
 

@@ -1,14 +1,14 @@
-// How far each path's Y misses its target, and the loss's derivative in the path's last state.
+// How far each path's Y residuals its target, and the loss's derivative in the path's last state.
 //
 // The target is the terminal condition, or the next segment's start network.
-// Memory: `states` and `costates` are levels x paths x (X, t | Y); `misses` is levels x paths x Y.
+// Memory: `states` and `costates` are levels x paths x (X, t | Y); `residuals` is levels x paths x Y.
 // Without a network, `given` holds the pair terms and their derivatives in X, row for row.
 // Threads: one per level and path.
 
 struct Params {
     threads: u32,
     paths: u32,
-    // The loss is the sum over paths and levels of weight * |miss|^2.
+    // The loss is the sum over paths and levels of weight * |residual|^2.
     fine_weight: f32,
     coarse_weight: f32,
     net_at: u32,
@@ -18,7 +18,7 @@ struct Params {
 @input moments
 @input given
 @input states
-@output misses
+@output residuals
 @output costates
 
 #include "lib/activation.wgsl"
@@ -64,9 +64,9 @@ fn run(row: u32) {
     let weight = 2.0 * select(p.fine_weight, p.coarse_weight, row >= p.paths);
     var bar: array<vec4f, {{ rows.y }}>;
 #for i in range(rows.y)
-    let miss{{ i }} = states(first + {{ rows.x + i }}u) - wanted[{{ i }}];
-    misses[row * {{ rows.y }}u + {{ i }}u] = miss{{ i }};
-    bar[{{ i }}] = weight * miss{{ i }};
+    let residual{{ i }} = states(first + {{ rows.x + i }}u) - wanted[{{ i }}];
+    residuals[row * {{ rows.y }}u + {{ i }}u] = residual{{ i }};
+    bar[{{ i }}] = weight * residual{{ i }};
     costates[first + {{ rows.x + i }}u] = bar[{{ i }}];
 #endfor
 
@@ -78,7 +78,7 @@ fn run(row: u32) {
     back.x[{{ i }}] += through[{{ i }}];
 #endfor
 #else
-{{ add_given_slopes("back", "row * " ~ given_quads ~ "u", field_size, rows.x) }}
+{{ add_given_derivatives("back", "row * " ~ given_quads ~ "u", field_size, rows.x) }}
 #endif
 #for i in range(rows.x)
     costates[first + {{ i }}u] = -back.x[{{ i }}];

@@ -32,9 +32,12 @@
 //! ```
 
 #![warn(missing_docs)]
+// Sweeps, tuning and tables of points are private, and only the command calls them.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 #[doc(hidden)]
 pub mod bench;
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod error;

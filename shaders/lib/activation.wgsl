@@ -20,7 +20,7 @@ fn activate(u: vec4f) -> vec4f {
 #endif
 }
 
-fn slope(u: vec4f) -> vec4f {
+fn derivative(u: vec4f) -> vec4f {
 #if activation == "relu"
     return select(vec4f(0.0), vec4f(1.0), u > vec4f(0.0));
 #elif activation == "tanh"

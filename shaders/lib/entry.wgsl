@@ -24,19 +24,19 @@ fn main(
 #if share
     lane = subgroup_lane;
 #endif
-#if team
+#if subgroup
     // Before `params` is copied: LLVM is slow on a long block that runs into a loop, and on lavapipe
     // those loads end the block.
     begin();
 #endif
     p = params;
     let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
-#if team
-    // Each team loads the weights in `begin`, then takes its share of the `p.count` rows.
+#if subgroup
+    // Each subgroup loads the weights in `begin`, then takes its share of the `p.count` rows.
     if first < p.threads {
         var next = first;
         loop {
-            crew = min(8u, p.count - next);
+            rows_in_hand = min(8u, p.count - next);
             run(min(next + lane, p.count - 1u));
             next += p.threads;
             if next >= p.count { break; }

@@ -21,8 +21,8 @@ fn {{ name }}_forward(at: u32, raw: array<vec4f, {{ net.point }}>) -> {{ name }}
 #if net.radial
     let time = input{{ net.point - 1 }}[{{ (net.sizes[0] - 1) % 4 }}];
     let square = {% for i in range(net.point) %}dot(input{{ i }}, input{{ i }}) + {% endfor %}-time * time;
-    let trend = scaling{{ net.point }}.x + scaling{{ net.point }}.y * time;
-    let input{{ net.point }} = vec4f((square - trend) * scaling{{ net.inputs + net.point }}.x, 0.0, 0.0, 0.0);
+    let typical = scaling{{ net.point }}.x + scaling{{ net.point }}.y * time;
+    let input{{ net.point }} = vec4f((square - typical) * scaling{{ net.inputs + net.point }}.x, 0.0, 0.0, 0.0);
 #endif
 #for i in range(net.inputs)
     result.trace[{{ net.hidden + i }}] = input{{ i }};
@@ -86,7 +86,7 @@ fn {{ name }}_backward(
 #endif
 #for i in range(wanted)
 #if i < layer.activated
-    let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * slope(trace[{{ layer.trace + i }}]);
+    let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * derivative(trace[{{ layer.trace + i }}]);
 #elif i - layer.activated == net.point
 #for j in range(net.point)
     let scale{{ l }}_{{ j }} = scaling{{ net.inputs + j }};

@@ -19,7 +19,7 @@ array({% for i in range(count) %}{{ source }}[{{ at }} + {{ i }}u], {% endfor %}
 
 // The chain rule through directly summed pair terms. A row of `given` holds `size` terms, then
 // each one's derivative in X.
-#macro add_given_slopes(bar, at, size, x_quads)
+#macro add_given_derivatives(bar, at, size, x_quads)
 #for k in range(size)
 #for i in range(x_quads)
     {{ bar }}.x[{{ i }}] += {{ bar }}.field[{{ k // 4 }}][{{ k % 4 }}] * given({{ at }} + {{ (size + 3) // 4 + k * x_quads + i }}u);

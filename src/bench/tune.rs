@@ -61,10 +61,10 @@ fn seconds(gpu: &Gpu, knob: &Knob, [particles, batch]: [usize; 2]) -> Result<f64
         }
     }
     if !matches!(knob.name, "pair_rows" | "threads") {
-        // Teams sum their own gradients, so the tiles' knobs are timed without them.
+        // Subgroups sum their own gradients, so the tiles' knobs are timed without them.
         let mut gpu = gpu.clone();
         if knob.name.starts_with("gradient") {
-            gpu.tiles.team_quads = 0;
+            gpu.tiles.subgroup_quads = 0;
         }
         times.push(
             Workload::train(&gpu, &cucker_smale()?, batch)?

@@ -70,15 +70,15 @@ impl Workload {
         Self::checked(queue, Box::new(job), work, (error, allowed))
     }
 
-    /// Draws the noise of `paths` paths, and takes them from their start to their terminal miss.
+    /// Draws the noise of `paths` paths, and takes them from their start to their terminal residual.
     pub fn rollout(gpu: &Gpu, problem: &Problem, paths: usize) -> Result<Self> {
         at_most(paths, Self::MOST_PATHS, "rollout")?;
         let mut queue = Queue::new(gpu, Cancel::default())?;
         let rig = Rig::new(&mut queue, problem.model(), problem.settings(), STEPS, 1)?;
         let error = rig.path_errors(&mut queue, paths, CHECKED_PATHS)?.worst();
         let room = rig.room(paths, Keep::Ends)?;
-        let items = (paths * room.0.sizes.slabs) as f64;
-        let work = (items, items * rig.engine.rollout.flops());
+        let items = (paths * room.0.sizes.substeps) as f64;
+        let work = (items, items * rig.simulator.rollout.flops());
         let job = move |queue: &mut Queue, _| rig.simulate(queue, &room, 0);
         Self::checked(queue, Box::new(job), work, (error, ALLOWED))
     }
@@ -90,10 +90,11 @@ impl Workload {
         let rig = Rig::new(&mut queue, problem.model(), problem.settings(), STEPS, 1)?;
         // Finite differences of a whole batch would take minutes, so a smaller one stands in.
         let error = rig.gradient_error(&mut queue, 0, 2)?;
-        let (trainer, design) = (rig.trainer(paths)?, &rig.engine.design);
-        let items = (paths * STEPS * design.slabs_per_step()) as f64;
+        let (trainer, design) = (rig.trainer(paths)?, &rig.simulator.design);
+        let items = (paths * STEPS * design.substeps_per_step()) as f64;
         // The adjoint costs about one rollout, and the weight gradient one pass of the Z network.
-        let each = 2.0 * rig.engine.rollout.flops() + design.z.as_ref().map_or(0.0, |z| z.flops());
+        let each =
+            2.0 * rig.simulator.rollout.flops() + design.z.as_ref().map_or(0.0, |z| z.flops());
         let job = move |queue: &mut Queue, run: usize| {
             let training = rig.training(&trainer);
             training.gradient(queue, 0, run)?;
@@ -101,7 +102,7 @@ impl Workload {
                 &training.solution.weights,
                 training.solution.segment_quads(0),
             );
-            let adam = &rig.engine.adam;
+            let adam = &trainer.adam;
             adam.step(queue, weights, quads, &trainer.partials, RATE, run + 1)
         };
         Self::checked(

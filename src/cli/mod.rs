@@ -9,6 +9,7 @@ mod profile;
 mod progress;
 mod report;
 mod self_test;
+mod shaders;
 mod simulate;
 mod solve;
 mod sweep;
@@ -44,6 +45,7 @@ enum Command {
     Eval(eval::Arguments),
     Simulate(simulate::Arguments),
     Report(report::Arguments),
+    Shaders(shaders::Arguments),
     Bench(bench::Arguments),
     Devices(inspect::Devices),
     Examples(inspect::Examples),
@@ -75,6 +77,7 @@ fn run() -> Result<()> {
         Command::Eval(arguments) => arguments.run(),
         Command::Simulate(arguments) => arguments.run(),
         Command::Report(arguments) => arguments.run(),
+        Command::Shaders(arguments) => arguments.run(),
         Command::Bench(arguments) => arguments.run(),
         Command::Devices(arguments) => arguments.run(),
         Command::Examples(arguments) => arguments.run(),

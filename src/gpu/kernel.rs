@@ -98,6 +98,14 @@ impl Gpu {
         Ok(kernel)
     }
 
+    /// Every shader compiled so far, by name and then by text.
+    pub(crate) fn shaders(&self) -> Vec<Shader> {
+        let kernels = lock(&self.shared.kernels);
+        let mut shaders: Vec<Shader> = kernels.values().map(|it| it.shader.clone()).collect();
+        shaders.sort_by(|a, b| (&a.name, &a.text).cmp(&(&b.name, &b.text)));
+        shaders
+    }
+
     pub(crate) fn compile(&self, shader: Shader) -> Result<Kernel> {
         let key = (shader.text.clone(), self.tiles.checked);
         if let Some(kernel) = lock(&self.shared.kernels).get(&key) {

@@ -22,8 +22,20 @@ macro_rules! sources {
 }
 
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
-    let macros = sources!["lib/rows", "lib/dense", "lib/mlp", "lib/team"].map(|(_, text)| text);
-    let includes = sources!["lib/activation", "lib/entry", "lib/slabs", "lib/threefry"];
+    let macros = sources![
+        "lib/rows",
+        "lib/dense",
+        "lib/mlp",
+        "lib/stream",
+        "lib/subgroup"
+    ]
+    .map(|(_, text)| text);
+    let includes = sources![
+        "lib/activation",
+        "lib/entry",
+        "lib/substeps",
+        "lib/threefry"
+    ];
     let kernels = sources![
         "adam", "adjoint", "blend", "fit", "gradient", "halve", "map", "moments", "pairs", "peak",
         "predict", "random", "rollout", "start", "strata", "tally", "terminal", "totals"
@@ -78,7 +90,7 @@ impl Shader {
         let workgroup = if share { 8 } else { tiles.workgroup };
         context["share"] = share.into();
         // Present even where it was not given.
-        context["team"] = (context["team"] == true).into();
+        context["subgroup"] = (context["subgroup"] == true).into();
         context["mirror"] = tiles.mirror.into();
         context["workgroup"] = workgroup.into();
         context["groups_per_row"] = limits.groups.into();

@@ -19,10 +19,10 @@ pub(crate) struct Tiles {
     pub gradient_blocks: usize,
     /// Rows per thread of the weight gradient.
     pub gradient_rows: usize,
-    /// The most quads of a network that a team holds. A larger one is read row by row.
-    pub team_quads: usize,
-    /// The rows that repay a team for loading its weights.
-    pub team_rows: usize,
+    /// The most quads of a network that a subgroup holds. A larger one is read row by row.
+    pub subgroup_quads: usize,
+    /// The rows that repay a subgroup for loading its weights.
+    pub subgroup_rows: usize,
     /// The most paths on one training tape.
     pub tape_paths: usize,
 }
@@ -38,8 +38,8 @@ impl Tiles {
         pair_rows: 8,
         gradient_blocks: 18,
         gradient_rows: 192,
-        team_quads: 1400,
-        team_rows: 1024,
+        subgroup_quads: 1400,
+        subgroup_rows: 1024,
         tape_paths: 512,
     };
 
@@ -53,8 +53,8 @@ impl Tiles {
         pair_rows: 2,
         gradient_blocks: 2,
         gradient_rows: 32,
-        team_quads: 0,
-        team_rows: 1024,
+        subgroup_quads: 0,
+        subgroup_rows: 1024,
         tape_paths: 65_536,
     };
 }

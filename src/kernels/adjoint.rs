@@ -1,8 +1,8 @@
 //! The rollout in reverse (`shaders/adjoint.wgsl`).
 
-use super::code::{Change, body, component, free, inputs, point_input};
-use super::rollout::SlabCost;
-use super::{Design, Gradient, Pass, Shape, Slots, Summation, Tape, team};
+use super::code::{Increment, body, component, free, inputs, point_input};
+use super::rollout::SubstepCost;
+use super::{Design, Gradient, Pass, Shape, Slots, Summation, Tape, subgroup};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
@@ -10,23 +10,23 @@ use crate::problem::Model;
 
 pub(crate) struct Adjoint {
     kernel: Kernel,
-    cost: SlabCost,
-    /// The arithmetic of the weight gradient, per path and slab.
+    cost: SubstepCost,
+    /// The arithmetic of the weight gradient, per path and substep.
     gradient_flops: f64,
 }
 
 impl Adjoint {
     pub fn new(gpu: &Gpu, model: &Model, design: &Design) -> Result<Self> {
         let rows = &design.rows;
-        let Change {
+        let Increment {
             mut graph,
-            trend,
-            shock,
-        } = Change::of(model, rows);
-        // After the increments, the free inputs are the cotangents of the trend, then the shock.
-        let (noise, width) = (model.noise, trend.len());
+            drift_part,
+            noise_part,
+        } = Increment::of(model, rows);
+        // After the increments, the free inputs are the cotangents of the drift_part, then the noise_part.
+        let (noise, width) = (model.noise, drift_part.len());
         let first = if design.coupled { 0 } else { 4 * rows.x };
-        let outputs = [&trend[first..], &shock[first..]].concat();
+        let outputs = [&drift_part[first..], &noise_part[first..]].concat();
         let bars = free(&mut graph, noise..noise + 2 * width);
         let bars = [&bars[first..width], &bars[width + first..]].concat();
 
@@ -38,8 +38,8 @@ impl Adjoint {
             (".z", inputs(Input::Z, model.z_size())),
         ];
         let all: Vec<Input> = wanted.iter().flat_map(|part| part.1.clone()).collect();
-        let slopes = graph.pullback(&outputs, &bars, &all);
-        let mut rest = slopes.as_slice();
+        let derivatives = graph.pullback(&outputs, &bars, &all);
+        let mut rest = derivatives.as_slice();
         let parts = wanted.map(|(path, inputs)| {
             let (these, others) = rest.split_at(inputs.len());
             rest = others;
@@ -49,18 +49,18 @@ impl Adjoint {
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
             Input::Free(i) if i < noise => component("at.dw", i),
-            Input::Free(i) if i < noise + width => component("bar.trend", i - noise),
-            Input::Free(i) => component("bar.shock", i - noise - width),
+            Input::Free(i) if i < noise + width => component("bar.drift_part", i - noise),
+            Input::Free(i) => component("bar.noise_part", i - noise - width),
             other => point_input(other, rows, &moments),
         };
         let mut context = design.context();
         context["pullback"] = body(&graph, "Point", &parts, name).into();
-        context["team"] = design.teamed.into();
+        context["subgroup"] = design.in_subgroups.into();
         let field = design.running_field().filter(|_| design.coupled);
         let networks: Vec<&Shape> = design.z.iter().chain(field).collect();
         Ok(Self {
             kernel: gpu.kernel("adjoint", "adjoint", context)?,
-            cost: SlabCost::of(&networks, design.teamed, graph.cost(&slopes)),
+            cost: SubstepCost::of(&networks, design.in_subgroups, graph.cost(&derivatives)),
             gradient_flops: design.z.as_ref().map_or(0.0, |z| z.flops()),
         })
     }
@@ -74,22 +74,22 @@ impl Adjoint {
         tape: &Tape,
         parts: usize,
     ) -> Result<Summation> {
-        let (paths, slabs) = (tape.paths, tape.sizes.slabs);
-        if !design.teamed {
+        let (paths, substeps) = (tape.paths, tape.sizes.substeps);
+        if !design.in_subgroups {
             let job = gradient.job(gpu, &tape.products(design), &tape.traces, &tape.deltas)?;
             return Ok(Summation::Tiles(job.one_of(parts, &gpu.limits)));
         }
-        // Many parts must not make too many copies, nor few teams loop too long over one slab.
+        // Many parts must not make too many copies, nor few subgroups loop too long over one substep.
         let most = (gpu.tiles.threads / parts).max(paths.div_ceil(8192)).max(2);
-        let teams = team::count(&gpu.tiles, paths, slabs).min(most);
+        let subgroups = subgroup::count(&gpu.tiles, paths, substeps).min(most);
         let runs = self
             .cost
-            .split(0..slabs, paths, team::SIZE * teams, &gpu.limits)
+            .split(0..substeps, paths, subgroup::SIZE * subgroups, &gpu.limits)
             .len();
-        Ok(Summation::Teams { teams, runs })
+        Ok(Summation::Subgroups { subgroups, runs })
     }
 
-    /// Takes the tape's costates back through all its slabs, to the start network at `start_at`,
+    /// Takes the tape's costates back through all its substeps, to the start network at `start_at`,
     /// and writes its copies of the gradient to `partials`, from copy `first_copy` on.
     pub fn run(
         &self,
@@ -101,18 +101,19 @@ impl Adjoint {
     ) -> Result<()> {
         let tape = pass.tape;
         let (threads, each) = match summation {
-            Summation::Teams { teams, .. } => {
-                (team::SIZE * teams, self.cost.flops + self.gradient_flops)
-            }
+            Summation::Subgroups { subgroups, .. } => (
+                subgroup::SIZE * subgroups,
+                self.cost.flops + self.gradient_flops,
+            ),
             Summation::Tiles(_) => (tape.paths, self.cost.flops),
         };
-        let slabs = pass.first_slab..pass.first_slab + tape.sizes.slabs;
+        let substeps = pass.first_substep..pass.first_substep + tape.sizes.substeps;
         let runs = self
             .cost
-            .split(slabs, tape.paths, threads, &queue.gpu().limits);
-        for (index, slabs) in runs.iter().rev().enumerate() {
+            .split(substeps, tape.paths, threads, &queue.gpu().limits);
+        for (index, substeps) in runs.iter().rev().enumerate() {
             let own = args![
-                first_copy = first_copy + index * threads / team::SIZE,
+                first_copy = first_copy + index * threads / subgroup::SIZE,
                 start_at = start_at,
                 start_trace_at = tape.paths * tape.sizes.start_trace_at,
                 start_delta_at = tape.paths * tape.sizes.start_delta_at,
@@ -122,16 +123,16 @@ impl Adjoint {
                 deltas = &tape.deltas,
                 partials = partials,
             ];
-            let args = [&own[..], &pass.args(slabs)].concat();
+            let args = [&own[..], &pass.args(substeps)].concat();
             queue.run(
                 &self.kernel,
                 threads,
-                each * (tape.paths * slabs.len()) as f64,
+                each * (tape.paths * substeps.len()) as f64,
                 &args,
             )?;
         }
         match summation {
-            Summation::Teams { .. } => Ok(()),
+            Summation::Subgroups { .. } => Ok(()),
             Summation::Tiles(job) => job.run(queue, partials, first_copy),
         }
     }

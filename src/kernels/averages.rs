@@ -23,6 +23,7 @@ pub(crate) struct Averages {
     rows: Rows,
     pub moments: Slots,
     pub sums: Slots,
+    pub storage: Storage,
 }
 
 impl Averages {
@@ -33,6 +34,7 @@ impl Averages {
             rows,
             moments: Slots::of(&law.moments),
             sums: Slots::of(&law.sums),
+            storage,
         };
         let read = graph.inputs(&law.bodies());
         let all = law.moments.iter().chain(&law.sums);

@@ -67,35 +67,35 @@ pub(super) fn free(graph: &mut Graph, indices: std::ops::Range<usize>) -> Vec<Id
     indices.map(|i| graph.input(Input::Free(i))).collect()
 }
 
-/// One step's change of a state row (X, t | Y), as `trend * dt + shock`.
+/// One step's change of a state row (X, t | Y), as `drift_part * dt + noise_part`.
 /// The Brownian increments are the first `Free` inputs.
-pub(super) struct Change {
+pub(super) struct Increment {
     pub graph: Graph,
-    pub trend: Vec<Id>,
-    pub shock: Vec<Id>,
+    pub drift_part: Vec<Id>,
+    pub noise_part: Vec<Id>,
 }
 
-impl Change {
+impl Increment {
     pub fn of(model: &Model, rows: &Rows) -> Self {
         let mut graph = model.graph.clone();
         let increments = free(&mut graph, 0..model.noise);
-        let mut trend = vec![graph.constant(0.0); 4 * rows.state];
-        let mut shock = trend.clone();
+        let mut drift_part = vec![graph.constant(0.0); 4 * rows.state];
+        let mut noise_part = drift_part.clone();
         for (i, row) in model.diffusion.chunks(model.noise).enumerate() {
-            trend[i] = model.drift[i];
-            shock[i] = graph.dot(row, &increments);
+            drift_part[i] = model.drift[i];
+            noise_part[i] = graph.dot(row, &increments);
         }
-        trend[rows.x_size] = graph.constant(1.0);
+        drift_part[rows.x_size] = graph.constant(1.0);
         for (i, &driver) in model.driver.iter().enumerate() {
             let entries = i * model.noise..(i + 1) * model.noise;
             let z: Vec<Id> = entries.map(|j| graph.input(Input::Z(j))).collect();
-            trend[4 * rows.x + i] = graph.neg(driver);
-            shock[4 * rows.x + i] = graph.dot(&z, &increments);
+            drift_part[4 * rows.x + i] = graph.neg(driver);
+            noise_part[4 * rows.x + i] = graph.dot(&z, &increments);
         }
         Self {
             graph,
-            trend,
-            shock,
+            drift_part,
+            noise_part,
         }
     }
 }

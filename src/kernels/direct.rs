@@ -1,4 +1,4 @@
-//! Pair terms summed on the spot over a stored sample, with their slopes in X.
+//! Pair terms summed on the spot over a stored sample, with their derivatives in X.
 
 use std::ops::Range;
 
@@ -41,7 +41,7 @@ impl Direct {
         let mut results = fields.clone();
         results.resize(4 * quads(fields.len()), graph.constant(0.0));
         if design.coupled {
-            results.extend(slopes(&mut graph, &fields, &mut bodies, design));
+            results.extend(derivatives(&mut graph, &fields, &mut bodies, design));
         }
 
         let source = |input: Input| averages.place(input);
@@ -100,7 +100,7 @@ impl Direct {
         Ok(())
     }
 
-    /// Fills `given` for `count` states at a half step `tick`. Between two nodes the population
+    /// Fills `given` for `count` states at a half step `half step`. Between two nodes the population
     /// is the even mixture of theirs.
     pub fn run(
         &self,
@@ -108,14 +108,14 @@ impl Direct {
         (states, count): (Table, usize),
         moments: Table,
         sample: &Sample,
-        tick: usize,
+        half_step: usize,
         given: Table,
     ) -> Result<()> {
-        let nodes = 1 + tick % 2;
+        let nodes = 1 + half_step % 2;
         let weights = self.level_weights.map(|w| w / (nodes * sample.size) as f64);
         let sources = Sources {
             features: &sample.features,
-            first: tick / 2 * self.levels * sample.size,
+            first: half_step / 2 * self.levels * sample.size,
             runs: nodes * self.levels,
             run_length: sample.size,
             weights: [weights[0], weights[self.levels - 1]],
@@ -134,35 +134,35 @@ impl Direct {
     }
 }
 
-/// Each field's slopes in X, padded to whole quads. The slope of a sum is the sum of its body's
-/// slope, so those join `bodies`, where `Free(k)` stands for the k-th.
-fn slopes(graph: &mut Graph, fields: &[Id], bodies: &mut Vec<Id>, design: &Design) -> Vec<Id> {
+/// Each field's derivatives in X, padded to whole quads. The derivative of a sum is the sum of its body's
+/// derivative, so those join `bodies`, where `Free(k)` stands for the k-th.
+fn derivatives(graph: &mut Graph, fields: &[Id], bodies: &mut Vec<Id>, design: &Design) -> Vec<Id> {
     let zero = graph.constant(0.0);
     let x = inputs(Input::X, design.rows.x_size);
     let sums = inputs(Input::Sum, bodies.len());
-    let mut sum_slopes: Vec<Vec<Id>> = vec![Vec::new(); x.len()];
+    let mut sum_derivatives: Vec<Vec<Id>> = vec![Vec::new(); x.len()];
     for k in 0..sums.len() {
-        for (j, slope) in graph.gradient(bodies[k], &x).into_iter().enumerate() {
-            if graph.is_zero(slope) {
-                sum_slopes[j].push(zero);
+        for (j, derivative) in graph.gradient(bodies[k], &x).into_iter().enumerate() {
+            if graph.is_zero(derivative) {
+                sum_derivatives[j].push(zero);
                 continue;
             }
-            let known = bodies.iter().position(|&body| body == slope);
+            let known = bodies.iter().position(|&body| body == derivative);
             let index = known.unwrap_or(bodies.len());
-            bodies.extend(known.is_none().then_some(slope));
-            sum_slopes[j].extend(free(graph, index..index + 1));
+            bodies.extend(known.is_none().then_some(derivative));
+            sum_derivatives[j].extend(free(graph, index..index + 1));
         }
     }
     let mut all = Vec::new();
     for &field in fields {
         let through_sums = graph.gradient(field, &sums);
-        let mut slopes = graph.gradient(field, &x);
-        for (slope, inner) in slopes.iter_mut().zip(&sum_slopes) {
+        let mut derivatives = graph.gradient(field, &x);
+        for (derivative, inner) in derivatives.iter_mut().zip(&sum_derivatives) {
             let chained = graph.dot(&through_sums, inner);
-            *slope = graph.add(*slope, chained);
+            *derivative = graph.add(*derivative, chained);
         }
-        slopes.resize(4 * design.rows.x, zero);
-        all.extend(slopes);
+        derivatives.resize(4 * design.rows.x, zero);
+        all.extend(derivatives);
     }
     all
 }

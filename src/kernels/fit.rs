@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Gradient, Net, Product, Shape, Summation, team};
+use super::{Gradient, Net, Product, Shape, Summation, subgroup};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 
@@ -39,13 +39,13 @@ impl Fit {
         batch: usize,
     ) -> Result<Self> {
         let activation = gradient.activation;
-        let teamed = team::can_hold(&gpu.tiles, shape);
-        let context = serde_json::json!({ "share": true, "team": teamed, "activation": activation, "net": shape });
+        let in_subgroups = subgroup::can_hold(&gpu.tiles, shape);
+        let context = serde_json::json!({ "share": true, "subgroup": in_subgroups, "activation": activation, "net": shape });
         let rows = rows
             .max(batch)
             .min(gpu.limits.array_quads / shape.trace.max(shape.deltas));
         let batch = batch.min(rows);
-        let traced = if teamed { 0 } else { rows };
+        let traced = if in_subgroups { 0 } else { rows };
         let traces = Array::new(gpu, "fit's traces", traced * shape.trace)?;
         let deltas = Array::new(gpu, "fit's deltas", traced * shape.deltas)?;
         let product = Product {
@@ -54,9 +54,9 @@ impl Fit {
             trace_at: 0,
             delta_at: 0,
         };
-        let summation = match teamed {
-            true => Summation::Teams {
-                teams: team::count(&gpu.tiles, batch, 1),
+        let summation = match in_subgroups {
+            true => Summation::Subgroups {
+                subgroups: subgroup::count(&gpu.tiles, batch, 1),
                 runs: 1,
             },
             false => Summation::Tiles(gradient.job(gpu, &[product], &traces, &deltas)?),
@@ -106,7 +106,7 @@ impl Fit {
         };
         self.pass(queue, net, labels, &selection, true)?;
         match &self.summation {
-            Summation::Teams { .. } => Ok(()),
+            Summation::Subgroups { .. } => Ok(()),
             Summation::Tiles(job) => job.run(queue, &self.partials, 0),
         }
     }
@@ -141,9 +141,9 @@ impl Fit {
             partials = &self.partials,
         ];
         let (threads, passes) = match self.summation {
-            // No more teams than have a copy of the gradient, or a row.
-            Summation::Teams { teams, .. } => (
-                team::SIZE * teams.min(rows.div_ceil(team::SIZE)),
+            // No more subgroups than have a copy of the gradient, or a row.
+            Summation::Subgroups { subgroups, .. } => (
+                subgroup::SIZE * subgroups.min(rows.div_ceil(subgroup::SIZE)),
                 if training { 3.0 } else { 1.0 },
             ),
             Summation::Tiles(_) => (rows, 2.0),

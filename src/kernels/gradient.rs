@@ -1,6 +1,6 @@
 //! Weight gradients as a split-sum matrix product (`shaders/gradient.wgsl`).
 
-use super::Shape;
+use super::{Design, Shape};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Activation;
@@ -16,8 +16,8 @@ pub(crate) struct Product<'a> {
 
 /// How a gradient is summed over rows, into copies that Adam adds up.
 pub(crate) enum Summation {
-    /// Within the kernel that finds the deltas: each team makes a copy in each of its dispatches.
-    Teams { teams: usize, runs: usize },
+    /// Within the kernel that finds the deltas: each subgroup makes a copy in each of its dispatches.
+    Subgroups { subgroups: usize, runs: usize },
     /// By a kernel of its own, from stored traces and deltas.
     Tiles(Job),
 }
@@ -25,7 +25,7 @@ pub(crate) enum Summation {
 impl Summation {
     pub fn copies(&self) -> usize {
         match self {
-            Self::Teams { teams, runs } => teams * runs,
+            Self::Subgroups { subgroups, runs } => subgroups * runs,
             Self::Tiles(job) => job.splits,
         }
     }
@@ -71,7 +71,7 @@ impl Job {
     }
 }
 
-/// A shape of tile. Its kernel is compiled with its first job, since teams need none.
+/// A shape of tile. Its kernel is compiled with its first job, since subgroups need none.
 pub(crate) struct Gradient {
     pub(super) activation: Activation,
     ins: usize,
@@ -79,8 +79,10 @@ pub(crate) struct Gradient {
 }
 
 impl Gradient {
-    /// The tile that covers `shape`, the network with the most rows, at the least cost.
-    pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape) -> Self {
+    /// The tile that covers the network with the most rows at the least cost.
+    pub fn new(gpu: &Gpu, design: &Design) -> Self {
+        let busiest = design.z.iter().chain(&design.field).next();
+        let (shape, activation) = (busiest.unwrap_or(&design.start), design.activation);
         let cost = |&(ins, outs): &(usize, usize)| -> usize {
             // A load costs about as much as one and a half blocks, and an activation as one.
             let per_tile = 5 * ins + 3 * outs + 2 * ins * outs;

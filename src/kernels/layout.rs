@@ -1,9 +1,11 @@
 //! The rows that kernels exchange, and the choices that path kernels are compiled for.
 
+use std::ops::Range;
+
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Shape, team};
+use super::{Shape, subgroup};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::Tiles;
 use crate::problem::{Activation, Average, Law, Model};
@@ -26,6 +28,8 @@ pub(crate) struct Rows {
     pub noise: usize,
     /// The true size of X, which is also where t lies.
     pub x_size: usize,
+    pub y_size: usize,
+    pub z_size: usize,
     pub field_size: usize,
     /// The component of X's last quad that holds t.
     time_lane: char,
@@ -46,6 +50,8 @@ impl Rows {
             moment: Slots::of(&model.law.moments).quads,
             noise: quads(model.noise),
             x_size: model.x_size(),
+            y_size: model.y_size(),
+            z_size: model.z_size(),
             field_size,
             time_lane: ['x', 'y', 'z', 'w'][model.x_size() % 4],
         }
@@ -57,6 +63,22 @@ impl Rows {
         let mut point: Vec<Id> = inputs.map(|input| graph.input(input)).collect();
         point.resize(4 * self.x, graph.constant(0.0));
         point
+    }
+
+    /// The columns of a record or a state that hold Y.
+    pub fn y_columns(&self) -> Range<usize> {
+        4 * self.x..4 * self.x + self.y_size
+    }
+
+    /// The columns of a record that hold the pair terms.
+    pub fn field_columns(&self) -> Range<usize> {
+        4 * self.state..4 * self.state + self.field_size
+    }
+
+    /// The columns of a record that hold Z.
+    pub fn z_columns(&self) -> Range<usize> {
+        let first = 4 * (self.state + self.field);
+        first..first + self.z_size
     }
 
     /// Where an input lies in a record, in floats, whether it is the agent's or the other's.
@@ -116,23 +138,26 @@ pub(crate) struct Design {
     pub coupled: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,
-    /// Whether teams of threads hold the paths' networks, and sum their gradient as they go.
-    pub teamed: bool,
+    /// Whether subgroups of threads hold the paths' networks, and sum their gradient as they go.
+    pub in_subgroups: bool,
 }
 
 impl Design {
-    /// The same design, teamed if the device's teams can hold each network on a path.
+    /// The same design, held by subgroups if the device's subgroups can hold each network on a path.
     pub fn on(self, tiles: &Tiles) -> Self {
         let shapes = [&self.start]
             .into_iter()
             .chain(&self.z)
             .chain(self.running_field());
-        let teamed = { shapes }.all(|shape| team::can_hold(tiles, shape));
-        Self { teamed, ..self }
+        let in_subgroups = { shapes }.all(|shape| subgroup::can_hold(tiles, shape));
+        Self {
+            in_subgroups,
+            ..self
+        }
     }
 
     /// Euler steps per time step.
-    pub fn slabs_per_step(&self) -> usize {
+    pub fn substeps_per_step(&self) -> usize {
         2 * self.levels - 1
     }
 
@@ -146,7 +171,7 @@ impl Design {
         self.field.as_ref().filter(|_| !self.direct)
     }
 
-    /// A row of directly summed pair terms: their values, then their slopes in X if those matter.
+    /// A row of directly summed pair terms: their values, then their derivatives in X if those matter.
     pub fn given_quads(&self, size: usize) -> usize {
         quads(size) + usize::from(self.coupled) * size * self.rows.x
     }
@@ -164,7 +189,7 @@ impl Design {
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
             "restarts": self.restarts,
-            "teamed": self.teamed,
+            "in_subgroups": self.in_subgroups,
         })
     }
 }
@@ -179,6 +204,17 @@ impl Model {
         let forward = [&self.drift[..], &self.diffusion].concat();
         let mut inputs = self.graph.inputs(&forward).into_iter();
         inputs.any(|input| matches!(input, Input::Y(_) | Input::Z(_)))
+    }
+
+    /// Whether anything depends on the population.
+    pub(crate) fn has_mean_field(&self) -> bool {
+        let mut laws = self.laws().into_iter();
+        laws.any(|law| !law.moments.is_empty() || !law.fields.is_empty())
+    }
+
+    /// The running and the terminal law.
+    pub(crate) fn laws(&self) -> [&Law; 2] {
+        [&self.law, &self.terminal_law]
     }
 
     pub(crate) fn has_random_start(&self) -> bool {

@@ -42,12 +42,12 @@ pub(crate) struct Cell<'a> {
 
 /// One column's mean and variance. Under signed weights the variance can be below 0.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
-pub(crate) struct Spread {
+pub(crate) struct MeanVariance {
     pub mean: f64,
     pub variance: f64,
 }
 
-impl Spread {
+impl MeanVariance {
     pub fn std(&self) -> f64 {
         // Not `max`, which would hide a NaN.
         if self.variance < 0.0 {
@@ -81,13 +81,13 @@ impl Totals {
     }
 
     /// Every row's columns.
-    pub fn read(&self, queue: &mut Queue) -> Result<Vec<Vec<Spread>>> {
+    pub fn read(&self, queue: &mut Queue) -> Result<Vec<Vec<MeanVariance>>> {
         if self.array.quads() == 0 {
             return Ok(Vec::new());
         }
         let width = 4 * self.quads;
         let columns = |row: &[f32]| {
-            let spread = |i: usize| Spread {
+            let spread = |i: usize| MeanVariance {
                 mean: row[i].into(),
                 variance: row[width + i].into(),
             };

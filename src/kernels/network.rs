@@ -46,7 +46,7 @@ pub(crate) struct Layer {
     /// How many of the inputs are hidden units. The rest are the network's own inputs.
     pub activated: usize,
     pub outputs: usize,
-    /// The outputs in eights (see `shaders/lib/team.wgsl`).
+    /// The outputs in eights (see `shaders/lib/subgroup.wgsl`).
     pub octets: usize,
     pub biases: usize,
     pub blocks: usize,

@@ -14,10 +14,10 @@ const QUAD_FLOPS: usize = 300;
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stream {
     pub seed: u64,
-    /// Below 2^30: the top two bits tell the initial law and the spines from the increments.
+    /// Below 2^30: the top two bits tell the initial law and the integrals from the increments.
     pub purpose: u32,
     pub stage: usize,
-    /// The first path or start to draw for. It is even, since twins share their numbers.
+    /// The first path or start to draw for. It is even, since an antithetic pair shares their numbers.
     pub first: usize,
 }
 
@@ -59,7 +59,7 @@ pub(crate) struct Noise {
 
 /// The time integrals of a population's Brownian motions, which hold most of what sets its paths
 /// apart. They are stratified, and the increments are then drawn to agree with them.
-pub(crate) struct Spines {
+pub(crate) struct Integrals {
     values: Array,
     pairs: usize,
     /// The steps of the horizon.
@@ -105,9 +105,9 @@ impl Random {
     /// Room for `paths` paths over `steps` time steps.
     pub fn noise(&self, gpu: &Gpu, paths: usize, steps: usize) -> Result<Noise> {
         let pairs = paths.div_ceil(2);
-        let slabs = steps * (2 * self.levels - 1);
+        let substeps = steps * (2 * self.levels - 1);
         Ok(Noise {
-            increments: Array::new(gpu, "increments", slabs * pairs * self.noise_quads)?,
+            increments: Array::new(gpu, "increments", substeps * pairs * self.noise_quads)?,
             draws: Array::new(gpu, "initial draws", pairs * self.draw_quads)?,
             pairs,
         })
@@ -133,33 +133,36 @@ impl Random {
         queue.run(&self.kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
     }
 
-    /// Room for the spines of the paths of a [`Noise`], over a horizon of `steps` steps.
-    pub fn spines(&self, gpu: &Gpu, noise: &Noise, steps: usize) -> Result<Spines> {
-        Ok(Spines {
-            values: Array::new(gpu, "spines", noise.pairs * self.noise_quads)?,
+    /// Room for the integrals of the paths of a [`Noise`], over a horizon of `steps` steps.
+    pub fn integrals(&self, gpu: &Gpu, noise: &Noise, steps: usize) -> Result<Integrals> {
+        Ok(Integrals {
+            values: Array::new(gpu, "integrals", noise.pairs * self.noise_quads)?,
             pairs: noise.pairs,
             steps,
         })
     }
 
-    /// Draws a population's spines, and the inputs of its initial law, all stratified.
+    /// Draws a population's integrals, and the inputs of its initial law, all stratified.
     pub fn stratify(
         &self,
         queue: &mut Queue,
         noise: &Noise,
-        spines: &Spines,
+        integrals: &Integrals,
         stream: Stream,
     ) -> Result<()> {
         for (bit, values, quads, normal_quads) in [
             (31, &noise.draws, self.draw_quads, self.normal_quads),
-            (30, &spines.values, self.noise_quads, self.noise_quads),
+            (30, &integrals.values, self.noise_quads, self.noise_quads),
         ] {
             let stream = Stream {
                 purpose: stream.purpose | 1 << bit,
                 ..stream
             };
             let shape = args![quads = quads, normal_quads = normal_quads, values = values];
-            let (threads, args) = (spines.pairs * quads, [&shape[..], &stream.args(0)].concat());
+            let (threads, args) = (
+                integrals.pairs * quads,
+                [&shape[..], &stream.args(0)].concat(),
+            );
             queue.run(
                 &self.strata,
                 threads,
@@ -182,22 +185,28 @@ impl Random {
         self.draw(queue, (noise, None), stream, steps, grid)
     }
 
-    /// Draws one step's increments under their spines. The steps must come in order from 0.
+    /// Draws one step's increments under their integrals. The steps must come in order from 0.
     pub fn draw_step(
         &self,
         queue: &mut Queue,
-        (noise, spines): (&Noise, &Spines),
+        (noise, integrals): (&Noise, &Integrals),
         stream: Stream,
         step: usize,
         grid: Grid,
     ) -> Result<()> {
-        self.draw(queue, (noise, Some(spines)), stream, step..step + 1, grid)
+        self.draw(
+            queue,
+            (noise, Some(integrals)),
+            stream,
+            step..step + 1,
+            grid,
+        )
     }
 
     fn draw(
         &self,
         queue: &mut Queue,
-        (noise, spines): (&Noise, Option<&Spines>),
+        (noise, integrals): (&Noise, Option<&Integrals>),
         stream: Stream,
         steps: Range<usize>,
         grid: Grid,
@@ -212,12 +221,12 @@ impl Random {
             grains = grid.grains,
             scale = (grid.dt / draws as f64).sqrt(),
             values = (&noise.increments, 0..threads * (2 * self.levels - 1)),
-            steps = spines.map_or(0, |spines| spines.steps),
-            spines = spines.map(|spines| &spines.values),
+            steps = integrals.map_or(0, |integrals| integrals.steps),
+            integrals = integrals.map(|integrals| &integrals.values),
         ];
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
         let flops = (threads * draws * QUAD_FLOPS) as f64;
-        let kernel = spines.map_or(&self.kernel, |_| &self.bridged);
+        let kernel = integrals.map_or(&self.kernel, |_| &self.bridged);
         queue.run(kernel, threads, flops, &args)
     }
 }

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::code::{Change, body, component, point_input};
-use super::{Design, Keep, Noise, Shape, Slots, Tape, team};
+use super::code::{Increment, body, component, point_input};
+use super::{Design, Keep, Noise, Shape, Slots, Tape, subgroup};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
@@ -13,8 +13,8 @@ use crate::problem::Model;
 #[derive(Clone, Copy)]
 pub(crate) struct Pass<'a> {
     pub tape: &'a Tape,
-    /// The slab that the tape and the noise start with.
-    pub first_slab: usize,
+    /// The substep that the tape and the noise start with.
+    pub first_substep: usize,
     pub dt: f64,
     pub noise: &'a Noise,
     /// The path of `noise` that drives the tape's first.
@@ -28,12 +28,12 @@ pub(crate) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub(super) fn args(&self, slabs: &Range<usize>) -> [(&'static str, Arg<'a>); 14] {
+    pub(super) fn args(&self, substeps: &Range<usize>) -> [(&'static str, Arg<'a>); 14] {
         args![
             count = self.tape.paths,
-            first_slab = slabs.start,
-            end_slab = slabs.end,
-            tape_slab = self.first_slab,
+            first_substep = substeps.start,
+            end_substep = substeps.end,
+            tape_substep = self.first_substep,
             dt = self.dt,
             noise_path = self.noise_path,
             noise_pairs = self.noise.pairs,
@@ -48,16 +48,22 @@ impl<'a> Pass<'a> {
     }
 }
 
-/// The work of one path in one slab.
+/// The work of one path in one substep.
 #[derive(Clone, Copy)]
-pub(super) struct SlabCost {
+pub(super) struct SubstepCost {
     pub flops: f64,
     loops: usize,
 }
 
-impl SlabCost {
-    pub fn of(networks: &[&Shape], teamed: bool, other_flops: usize) -> Self {
-        let loops = |shape: &&Shape| if teamed { team::SIZE } else { shape.loops() };
+impl SubstepCost {
+    pub fn of(networks: &[&Shape], in_subgroups: bool, other_flops: usize) -> Self {
+        let loops = |shape: &&Shape| {
+            if in_subgroups {
+                subgroup::SIZE
+            } else {
+                shape.loops()
+            }
+        };
         let flops = networks.iter().map(|shape| shape.flops());
         Self {
             flops: 1.0 + other_flops as f64 + flops.sum::<f64>(),
@@ -65,10 +71,10 @@ impl SlabCost {
         }
     }
 
-    /// Cuts slabs into runs that each fit one dispatch of `threads` threads.
+    /// Cuts substeps into runs that each fit one dispatch of `threads` threads.
     pub fn split(
         &self,
-        slabs: Range<usize>,
+        substeps: Range<usize>,
         paths: usize,
         threads: usize,
         limits: &Limits,
@@ -76,60 +82,63 @@ impl SlabCost {
         let by_flops = (limits.flops / (self.flops * paths as f64)) as usize;
         let by_loops = limits.loops / (self.loops * paths.div_ceil(threads));
         let most = by_flops.min(by_loops).max(1);
-        let starts = slabs.clone().step_by(most);
-        starts.map(|at| at..slabs.end.min(at + most)).collect()
+        let starts = substeps.clone().step_by(most);
+        starts.map(|at| at..substeps.end.min(at + most)).collect()
     }
 }
 
 pub(crate) struct Rollout {
     kernel: Kernel,
-    teamed: bool,
-    cost: SlabCost,
+    in_subgroups: bool,
+    cost: SubstepCost,
 }
 
 impl Rollout {
     pub fn new(gpu: &Gpu, model: &Model, design: &Design) -> Result<Self> {
-        let change = Change::of(model, &design.rows);
+        let change = Increment::of(model, &design.rows);
         let moments = Slots::of(&model.law.moments);
-        let parts = [(".trend", &change.trend[..]), (".shock", &change.shock)];
+        let parts = [
+            (".drift_part", &change.drift_part[..]),
+            (".noise_part", &change.noise_part),
+        ];
         let name = |input: Input| match input {
             Input::Free(i) => component("at.dw", i),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = design.context();
-        context["change"] = body(&change.graph, "Change", &parts, name).into();
+        context["change"] = body(&change.graph, "Increment", &parts, name).into();
         let flops = change.graph.cost(&[parts[0].1, parts[1].1].concat());
         let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
-        context["team"] = design.teamed.into();
+        context["subgroup"] = design.in_subgroups.into();
         Ok(Self {
-            teamed: design.teamed,
+            in_subgroups: design.in_subgroups,
             kernel: gpu.kernel("rollout", "rollout", context)?,
-            cost: SlabCost::of(&networks, design.teamed, flops),
+            cost: SubstepCost::of(&networks, design.in_subgroups, flops),
         })
     }
 
-    /// The arithmetic of one path in one slab.
+    /// The arithmetic of one path in one substep.
     pub fn flops(&self) -> f64 {
         self.cost.flops
     }
 
-    /// Takes the tape's states through `slabs`, or only records them there unless `advancing`.
+    /// Takes the tape's states through `substeps`, or only records them there unless `advancing`.
     pub fn run(
         &self,
         queue: &mut Queue,
         pass: &Pass,
-        slabs: Range<usize>,
+        substeps: Range<usize>,
         advancing: bool,
     ) -> Result<()> {
         let tape = pass.tape;
         let (tiles, limits) = (queue.gpu().tiles, queue.gpu().limits);
-        let teams = self
-            .teamed
-            .then(|| team::count(&tiles, tape.paths, slabs.len()));
-        let threads = teams.map_or(tape.paths, |teams| team::SIZE * teams);
-        for slabs in self.cost.split(slabs, tape.paths, threads, &limits) {
+        let subgroups = self
+            .in_subgroups
+            .then(|| subgroup::count(&tiles, tape.paths, substeps.len()));
+        let threads = subgroups.map_or(tape.paths, |subgroups| subgroup::SIZE * subgroups);
+        for substeps in self.cost.split(substeps, tape.paths, threads, &limits) {
             let own = args![
-                recorded_slabs = tape.sizes.recorded_slabs,
+                recorded_substeps = tape.sizes.recorded_substeps,
                 record_quads = tape.sizes.record_quads,
                 tracing = tape.keep == Keep::Everything,
                 advancing = advancing,
@@ -137,8 +146,8 @@ impl Rollout {
                 records = &tape.records,
                 traces = &tape.traces,
             ];
-            let flops = self.cost.flops * (tape.paths * slabs.len()) as f64;
-            let args = [&own[..], &pass.args(&slabs)].concat();
+            let flops = self.cost.flops * (tape.paths * substeps.len()) as f64;
+            let args = [&own[..], &pass.args(&substeps)].concat();
             queue.run(&self.kernel, threads, flops, &args)?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use crate::gpu::{Array, Gpu};
 /// What a rollout keeps of the steps that it takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Keep {
-    /// Only the last state, and how far it misses its target.
+    /// Only the last state, and how far it residuals its target.
     Ends,
     /// The records at the time step's start: a population at one node of the grid.
     Node { with_z: bool, with_ends: bool },
@@ -26,7 +26,7 @@ pub(crate) struct Tape {
     pub traces: Array,
     pub deltas: Array,
     pub costates: Array,
-    pub misses: Array,
+    pub residuals: Array,
     /// Directly summed pair terms, running and terminal.
     pub given: Array,
     pub terminal_given: Array,
@@ -35,8 +35,8 @@ pub(crate) struct Tape {
 /// A tape's sizes per path, in quads.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sizes {
-    pub slabs: usize,
-    pub recorded_slabs: usize,
+    pub substeps: usize,
+    pub recorded_substeps: usize,
     pub record_quads: usize,
     /// Where the field network's and the start network's rows begin, after the Z network's.
     pub field_trace_at: usize,
@@ -49,20 +49,20 @@ pub(crate) struct Sizes {
 impl Tape {
     pub fn sizes(design: &Design, steps: usize, keep: Keep) -> Sizes {
         let rows = &design.rows;
-        let slabs = steps * design.slabs_per_step();
-        let (recorded_slabs, record_quads) = match keep {
+        let substeps = steps * design.substeps_per_step();
+        let (recorded_substeps, record_quads) = match keep {
             Keep::Ends => (0, rows.record),
             Keep::Node { with_z: false, .. } => (design.levels, rows.record - rows.z),
             Keep::Node { with_z: true, .. } => (design.levels, rows.record),
-            Keep::Everything => (slabs, rows.record),
+            Keep::Everything => (substeps, rows.record),
         };
         let z = design.z.as_ref();
         let field = design.running_field().filter(|_| design.coupled);
-        let field_trace_at = slabs * z.map_or(0, |z| z.trace);
-        let start_trace_at = field_trace_at + slabs * field.map_or(0, |field| field.hidden);
-        let start_delta_at = slabs * z.map_or(0, |z| z.deltas);
+        let field_trace_at = substeps * z.map_or(0, |z| z.trace);
+        let start_trace_at = field_trace_at + substeps * field.map_or(0, |field| field.hidden);
+        let start_delta_at = substeps * z.map_or(0, |z| z.deltas);
 
-        let traced = usize::from(keep == Keep::Everything && !design.teamed);
+        let traced = usize::from(keep == Keep::Everything && !design.in_subgroups);
         let ending = match keep {
             Keep::Node { with_ends, .. } => usize::from(with_ends) * design.levels,
             Keep::Ends | Keep::Everything => design.levels,
@@ -73,17 +73,17 @@ impl Tape {
         };
         let arrays = [
             design.levels * rows.state,
-            recorded_slabs * record_quads,
+            recorded_substeps * record_quads,
             traced * (start_trace_at + design.start.trace),
             traced * (start_delta_at + design.start.deltas),
             ending * rows.state,
             ending * rows.y,
-            slabs * given(&design.field),
+            substeps * given(&design.field),
             ending * given(&design.terminal_field),
         ];
         Sizes {
-            slabs,
-            recorded_slabs,
+            substeps,
+            recorded_substeps,
             record_quads,
             field_trace_at,
             start_trace_at,
@@ -104,7 +104,7 @@ impl Tape {
             traces: array(2)?,
             deltas: array(3)?,
             costates: array(4)?,
-            misses: array(5)?,
+            residuals: array(5)?,
             given: array(6)?,
             terminal_given: array(7)?,
         })
@@ -128,7 +128,7 @@ impl Tape {
         };
         let z = design.z.as_ref().map(|shape| Product {
             shape,
-            rows: self.paths * self.sizes.slabs,
+            rows: self.paths * self.sizes.substeps,
             trace_at: 0,
             delta_at: 0,
         });

@@ -1,4 +1,4 @@
-//! The miss at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
+//! The residual at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
 
 use super::code::{body, component, free, inputs, point_input};
 use super::{Design, Net, Slots, Tape, quads};
@@ -23,7 +23,7 @@ pub(crate) struct Terminal {
 }
 
 impl Terminal {
-    /// The weight of the coarse copy's loss beside the fine copy's. Its misses are the noisier.
+    /// The weight of the coarse copy's loss beside the fine copy's. Its residuals are the noisier.
     pub const COARSE_SHARE: f64 = 0.5;
 
     pub fn new(gpu: &Gpu, model: &Model, design: &Design, goal: Goal) -> Result<Self> {
@@ -47,15 +47,15 @@ impl Terminal {
             inputs(Input::X, model.x_size()),
             inputs(Input::Field, field_size),
         ];
-        let slopes = graph.pullback(&values, &bars, &wanted.concat());
-        let (x_slopes, field_slopes) = slopes.split_at(model.x_size());
+        let derivatives = graph.pullback(&values, &bars, &wanted.concat());
+        let (x_derivatives, field_derivatives) = derivatives.split_at(model.x_size());
         let name = |input: Input| match input {
             Input::Free(i) => component("bar", i),
             other => point_input(other, &design.rows, &moments),
         };
 
         let result = format!("array<vec4f, {}>", design.rows.y);
-        let parts = [(".x", x_slopes), (".field", field_slopes)];
+        let parts = [(".x", x_derivatives), (".field", field_derivatives)];
         let mut context = design.context();
         context["goal"] = body(&graph, &result, &[("", &values)], name).into();
         context["pullback"] = body(&graph, "Point", &parts, name).into();
@@ -71,7 +71,7 @@ impl Terminal {
         })
     }
 
-    /// Fills the tape's misses, and its costates for a loss of `weight` times each squared miss.
+    /// Fills the tape's residuals, and its costates for a loss of `weight` times each squared residual.
     /// `net` is the goal's network, if it has one.
     pub fn run(
         &self,
@@ -90,7 +90,7 @@ impl Terminal {
             moments = moments,
             given = &tape.terminal_given,
             states = &tape.states,
-            misses = &tape.misses,
+            residuals = &tape.residuals,
             costates = &tape.costates,
         ];
         let threads = self.levels * tape.paths;

@@ -3,19 +3,19 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use super::data::Data;
-use super::document::{Document, Entry};
-use super::equations::{self, Backward, Forward, MAX_SIZE};
+use super::check::data::Data;
+use super::check::equations::{self, Backward, Forward};
+use super::check::scope::{Role, Scope, check_name};
+use super::check::settings::read_settings;
+use super::check::value::Context;
+use super::derive::game::{self, Game};
 use super::exact::read_exact;
-use super::game::{self, Game};
 use super::lower::{Group, Lowered, lower};
-use super::meaning::Context;
-use super::notation::Derivation;
-use super::schema::{SECTIONS, keys};
-use super::scope::{Role, Scope, check_name};
-use super::solver_keys::read_settings;
+use super::print::notation::Derivation;
+use super::read::document::{Document, Entry};
+use super::read::schema::{SECTIONS, keys};
 use super::symbolic::{Label, Refusable, Symbolic};
-use super::{Cost, Draws, Exact, Model, Quantity, Settings, Variable};
+use super::{Cost, Draws, Exact, MAX_SIZE, Model, Quantity, Settings, Variable};
 use crate::Result;
 use crate::expr::{Graph, Id};
 

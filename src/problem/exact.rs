@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use super::document::Entry;
-use super::game::Game;
+use super::check::scope::{Scope, z_shape};
+use super::check::value::Context;
+use super::derive::game::Game;
 use super::lower::{Group, lower};
-use super::meaning::Context;
-use super::scope::{Scope, z_shape};
-use super::text::suggestion;
+use super::read::document::Entry;
+use super::read::text::suggestion;
 use super::{Exact, Model};
 use crate::Result;
 use crate::expr::{Id, Input, Reads, Shape, parse};

@@ -1,36 +1,22 @@
 //! From a problem file to a checked McKean-Vlasov FBSDE.
 //!
-//! `document` reads the JSON. `scope` and `meaning` give each expression its value in a `symbolic`
-//! graph, where `E(...)` is still an operator; there `game` derives the backward equations of a
-//! game. `lower` then turns each `E` into moments, pair sums and learned fields: the [`Model`].
+//! `read` parses the file, and `check` gives each expression its value in a `symbolic` graph, where
+//! `E(...)` is still an operator. There `derive` finds the backward equations of a game. `lower`
+//! then turns each `E` into moments, pair sums and learned fields: the [`Model`]. `compile` calls
+//! them in turn, and `print` shows the result.
 
-mod adjoint;
+mod check;
 mod compile;
-mod data;
-mod describe;
-mod document;
-mod equations;
+mod derive;
 mod exact;
-mod examples;
-mod export;
-mod fields;
-mod game;
-mod json;
 mod lower;
-mod meaning;
 mod model;
-mod notation;
-mod optimum;
+mod print;
+mod read;
 #[cfg(test)]
 mod reference;
-mod schema;
-mod scope;
-mod separate;
 mod settings;
-mod solver_keys;
 mod symbolic;
-mod table;
-mod text;
 
 #[cfg(test)]
 mod tests;
@@ -41,16 +27,19 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use crate::{Error, Result};
+use check::data;
 use compile::{Compiled, compile};
-use document::{Document, MAX_FILE_SIZE};
+use print::describe::Description;
+use read::document::{Document, MAX_FILE_SIZE};
+use read::{examples, text};
 
-pub use examples::Example;
 pub(crate) use model::*;
+pub use read::examples::Example;
+pub(crate) use read::schema::schema;
+pub(crate) use read::table::Table;
 #[cfg(test)]
 pub(crate) use reference::Cloud;
-pub(crate) use schema::schema;
 pub(crate) use settings::*;
-pub(crate) use table::Table;
 
 const NO_OVERRIDES: [(&str, &str); 0] = [];
 
@@ -173,7 +162,15 @@ impl Problem {
 
     /// The equations as understood, with sizes, noise, moments and pair terms.
     pub(crate) fn describe(&self) -> String {
-        describe::Description(self).to_string()
+        let description = Description {
+            name: self.name(),
+            document: self.document(),
+            model: self.model(),
+            derivation: self.compiled.derivation.as_ref(),
+            moment_labels: &self.compiled.moment_labels,
+            has_exact: self.exact().is_some(),
+        };
+        description.to_string()
     }
 
     fn read(

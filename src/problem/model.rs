@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use crate::expr::{Graph, Id};
 
+/// The most components of X, of Y, of the controls and of W.
+pub const MAX_SIZE: usize = 512;
+
 /// A McKean-Vlasov FBSDE. It holds no known solution, so the solver cannot read one.
 ///
 /// `Moment`, `Sum`, `OtherSum` and `Field` inputs index [`Model::terminal_law`] in `terminal` and

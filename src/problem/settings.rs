@@ -43,6 +43,18 @@ pub struct Settings {
     pub seed: Option<u64>,
 }
 
+impl Settings {
+    /// Whether the user asks for DBDP.
+    pub fn is_dbdp(&self) -> bool {
+        self.method == Some(Method::Dbdp)
+    }
+
+    /// Whether the user asks for plain Euler steps.
+    pub fn is_euler(&self) -> bool {
+        self.scheme == Some(Scheme::Euler)
+    }
+}
+
 /// The solver of the FBSDE within a stage.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::files::{self, FORMAT, damaged};
 use super::paths::Paths;
 use crate::problem::Model;
-use crate::solver::{Errors, Estimate, Survey, Verdict};
+use crate::solver::{Errors, Estimate, Simulation, Verdict};
 use crate::{Error, Result};
 
 /// How a solve ended.
@@ -203,15 +203,15 @@ impl Population {
         self.sample.iter().find(|paths| paths.name == name)
     }
 
-    /// Names what a survey found. Any value that is not finite is a divergence, never a result.
-    pub(crate) fn from_survey(model: &Model, survey: Survey) -> Result<Self> {
+    /// Names what a simulation found. Any value that is not finite is a divergence, never a result.
+    pub(crate) fn from_simulation(model: &Model, simulation: Simulation) -> Result<Self> {
         let mut population = Self {
-            errors: named_errors(model, &survey),
-            particles: survey.particles,
-            times: survey.times,
+            errors: named_errors(model, &simulation),
+            particles: simulation.particles,
+            times: simulation.times,
             ..Self::default()
         };
-        for series in survey.variables {
+        for series in simulation.variables {
             let finite = |row: &[f64]| row.iter().all(|value| value.is_finite());
             let mut rows = series.mean.iter().zip(&series.std);
             if let Some(index) = rows.position(|(mean, std)| !finite(mean) || !finite(std)) {
@@ -228,7 +228,7 @@ impl Population {
             let statistics = Statistics { mean, std };
             population.variables.insert(series.name, statistics);
         }
-        if let Some((mean, standard_error)) = survey.cost {
+        if let Some((mean, standard_error)) = simulation.cost {
             if !(mean.is_finite() && standard_error.is_finite()) {
                 return Err(not_finite("the cost"));
             }
@@ -248,12 +248,12 @@ fn not_finite(what: &str) -> Error {
     ))
 }
 
-/// A survey's errors by variable, without those that the known solution leaves undefined.
-pub(crate) fn named_errors(model: &Model, survey: &Survey) -> BTreeMap<String, Errors> {
+/// A simulation's errors by variable, without those that the known solution leaves undefined.
+pub(crate) fn named_errors(model: &Model, simulation: &Simulation) -> BTreeMap<String, Errors> {
     let mut named = BTreeMap::new();
     let backward = model.backward.iter().map(|variable| &variable.name);
     let names = backward.chain(model.observed.iter().map(|quantity| &quantity.name));
-    for (name, &(mut errors)) in names.zip(&survey.errors) {
+    for (name, &(mut errors)) in names.zip(&simulation.errors) {
         let Errors {
             initial,
             mean,

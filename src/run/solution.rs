@@ -127,8 +127,8 @@ impl Solution {
             ));
         }
         let exact = self.problem.exact();
-        let survey = self.solver.survey(Some(particles), Some(seed), exact)?;
-        Population::from_survey(self.problem.model(), survey)
+        let simulation = self.solver.simulate(Some(particles), Some(seed), exact)?;
+        Population::from_simulation(self.problem.model(), simulation)
     }
 
     /// Makes `population` the one that the outcome reports and a saved folder holds.

@@ -172,8 +172,8 @@ impl<'a> Solve<'a> {
                 self.next_stage(&mut solver, &mut history, &mut clock, writer.as_mut())?;
                 outcome.settings = serde_json::json!(solver.settings());
             }
-            let survey = solver.survey(None, None, problem.exact())?;
-            outcome.population = Population::from_survey(problem.model(), survey)?;
+            let simulation = solver.simulate(None, None, problem.exact())?;
+            outcome.population = Population::from_simulation(problem.model(), simulation)?;
             Ok(solver)
         });
         outcome.stages = history.rows.len();
@@ -226,8 +226,8 @@ impl<'a> Solve<'a> {
 
         let (model, exact) = (self.problem.model(), self.problem.exact());
         let errors = if self.track_errors && exact.is_some() {
-            let survey = clock.paused(|| solver.survey(Some(TRACKED_PARTICLES), None, exact));
-            survey.map(|survey| named_errors(model, &survey))
+            let simulation = clock.paused(|| solver.simulate(Some(TRACKED_PARTICLES), None, exact));
+            simulation.map(|simulation| named_errors(model, &simulation))
         } else {
             Ok(Default::default())
         };

@@ -1,84 +1,108 @@
 //! The three ways that a solve begins: afresh, from a checkpoint, or from a related solution.
 
-use super::architecture::Architecture;
-use super::checkpoint::{Progress, Saved, State};
-use super::damping::Damping;
-use super::engine::Engine;
+use std::sync::Arc;
+
+use super::approx::architecture::Architecture;
+use super::law::damping::Damping;
+use super::law::kernels::LawKernels;
 use super::newton::Newton;
-use super::plan::{self, Round};
-use super::stiffness::Stiffness;
-use super::{memory, pilot};
+use super::output::checkpoint::Saved;
+use super::pilot;
+use super::plan::round::Round;
+use super::plan::stiffness::{self, Stiffness};
+use super::plan::{memory, sizes};
+use super::simulate::simulator::Simulator;
+use super::state::{Progress, State};
+use super::tuning::stiffness::RETRIES;
 use crate::gpu::{Gpu, Queue};
-use crate::problem::{Model, Settings, Storage};
+use crate::problem::{Model, Settings};
 use crate::{Error, Result};
 
-/// How often a solve that blows up begins again with more caution.
-const RETRIES: usize = 2;
-
-pub(super) fn engine(
+pub(crate) fn simulator(
     gpu: &Gpu,
+    laws: &LawKernels,
     model: &Model,
     settings: &Settings,
     architecture: &Architecture,
     segments: usize,
-) -> Result<Engine> {
-    plan::check(model, settings)?;
-    let design = architecture.design(model, settings, segments > 1 || plan::is_dbdp(settings));
-    let storage = settings.storage.unwrap_or(Storage::F32);
-    Engine::new(gpu, model, design, storage, settings.seed.unwrap_or(0))
+) -> Result<Simulator> {
+    sizes::check(model, settings)?;
+    let design = architecture.design(model, settings, segments > 1 || settings.is_dbdp());
+    Simulator::new(
+        gpu,
+        model,
+        design,
+        &laws.averages,
+        settings.seed.unwrap_or(0),
+    )
 }
 
-pub(super) fn may_retry(settings: &Settings, retries: usize) -> bool {
+pub(crate) fn may_retry(settings: &Settings, retries: usize) -> bool {
     retries <= RETRIES && settings.steps.is_none() && settings.stages.is_none()
 }
 
 /// Runs the pilot. Each of the `retries` makes the grid finer, the segments shorter and the learning
 /// rate lower. Only the `first` attempt may take Newton steps, since a blow-up can come of them.
-pub(super) fn afresh(
+pub(crate) fn afresh(
     queue: &mut Queue,
+    laws: &Arc<LawKernels>,
     model: &Model,
     settings: &Settings,
     architecture: &Architecture,
     retries: usize,
     first: bool,
-) -> Result<(Engine, State)> {
+) -> Result<(Simulator, State)> {
     let gpu = queue.gpu().clone();
-    let sample_size = plan::sample_size(settings);
-    let mut engine = engine(&gpu, model, settings, architecture, 1)?;
-    let check = |engine: &Engine, round: &Round| {
+    let sample_size = sizes::sample_size(settings);
+    let mut simulator = simulator(&gpu, laws, model, settings, architecture, 1)?;
+    let check = |simulator: &Simulator, round: &Round| {
         let full = if round.warm_up {
             &round.after_warm_up(model, settings)
         } else {
             round
         };
-        memory::check(&gpu, model, &engine.design, full)
+        memory::check((&gpu.name(), &gpu.limits), model, &simulator.design, full)
     };
     check(
-        &engine,
+        &simulator,
         &Round::first(model, settings, Stiffness::default()),
     )?;
 
-    let (mut guess, found) = pilot::first_guess(queue, &engine, sample_size)?;
-    let caution = 2.0_f64.powi(retries as i32);
-    let stiffness = Stiffness {
-        turns: found.turns.max(2.0) * caution * caution,
-        growth: found.growth.max(2.0 * retries as f64) * caution,
-    };
+    let (mut guess, found) = pilot::first_guess(queue, &simulator, laws, sample_size)?;
+    let stiffness = found.after_blow_ups(retries);
     let mut round = Round::first(model, settings, stiffness);
-    round.rate = settings.learning_rate.unwrap_or(round.rate / caution);
-    if round.segments > 1 && !engine.design.restarts {
-        engine = self::engine(&gpu, model, settings, architecture, round.segments)?;
-        guess = pilot::first_guess(queue, &engine, sample_size)?.0;
+    round.rate = settings
+        .learning_rate
+        .unwrap_or(round.rate / stiffness::caution(retries));
+    if round.segments > 1 && !simulator.design.restarts {
+        simulator = self::simulator(&gpu, laws, model, settings, architecture, round.segments)?;
+        guess = pilot::first_guess(queue, &simulator, laws, sample_size)?.0;
     }
-    check(&engine, &round)?;
-    let (mut solution, y_size) = match pilot::prepare(queue, &engine, &guess, &round) {
+    check(&simulator, &round)?;
+    let (mut solution, y_size) = match pilot::prepare(queue, &simulator, laws, &guess, &round) {
         Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {
-            return afresh(queue, model, settings, architecture, retries + 1, first);
+            return afresh(
+                queue,
+                laws,
+                model,
+                settings,
+                architecture,
+                retries + 1,
+                first,
+            );
         }
         prepared => prepared?,
     };
-    let newton = match first && Newton::is_allowed(&engine, settings, &round) {
-        true => Newton::if_needed(queue, &engine, &round, &guess, &mut solution, y_size)?,
+    let newton = match first && Newton::is_allowed(model, settings, &round) {
+        true => Newton::if_needed(
+            queue,
+            &simulator,
+            laws,
+            &round,
+            &guess,
+            &mut solution,
+            y_size,
+        )?,
         false => None,
     };
     let progress = Progress {
@@ -97,41 +121,44 @@ pub(super) fn afresh(
     let state = State {
         solution,
         progress,
-        witnessed: Vec::new(),
+        validation_points: Vec::new(),
     };
-    Ok((engine, state))
+    Ok((simulator, state))
 }
 
 /// Goes on from a checkpoint of the same problem and settings.
-pub(super) fn resumed(
+pub(crate) fn resumed(
     gpu: &Gpu,
+    laws: &LawKernels,
     model: &Model,
     settings: &Settings,
     saved: &Saved,
-) -> Result<(Engine, State)> {
+) -> Result<(Simulator, State)> {
     let progress = saved.progress().clone();
-    let engine = engine(
+    let simulator = simulator(
         gpu,
+        laws,
         model,
         settings,
         &progress.architecture,
         progress.round.segments,
     )?;
     let state = State {
-        solution: saved.solution(&engine)?,
-        witnessed: saved.witnessed(),
+        solution: saved.solution(&simulator)?,
+        validation_points: saved.validation_points(),
         progress,
     };
-    Ok((engine, state))
+    Ok((simulator, state))
 }
 
 /// Takes a related problem's networks in place of the warm-up round.
-pub(super) fn related(
+pub(crate) fn related(
     queue: &mut Queue,
+    laws: &Arc<LawKernels>,
     model: &Model,
     settings: &Settings,
     saved: &Saved,
-) -> Result<(Engine, State)> {
+) -> Result<(Simulator, State)> {
     let source = saved.progress();
     let mut architecture = match settings.hidden {
         Some(_) => Architecture::first(model, settings),
@@ -140,7 +167,7 @@ pub(super) fn related(
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);
-    let (engine, mut state) = afresh(queue, model, settings, &architecture, 0, false)?;
+    let (simulator, mut state) = afresh(queue, laws, model, settings, &architecture, 0, false)?;
     let State {
         solution, progress, ..
     } = &mut state;
@@ -150,7 +177,7 @@ pub(super) fn related(
         progress.round = round;
         progress.damping.weight = source.damping.weight;
     }
-    let may_step = Newton::is_allowed(&engine, settings, &progress.round);
+    let may_step = Newton::is_allowed(model, settings, &progress.round);
     progress.newton = source.newton.clone().filter(|_| may_step);
     let count = solution.segments.len();
     for (index, segment) in solution.segments.iter_mut().enumerate() {
@@ -172,6 +199,6 @@ pub(super) fn related(
             *network = related;
         }
     }
-    pilot::refresh(queue, &engine, solution)?;
-    Ok((engine, state))
+    pilot::refresh(queue, &simulator, laws, solution)?;
+    Ok((simulator, state))
 }

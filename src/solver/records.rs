@@ -26,7 +26,7 @@ pub struct Stage {
     pub learning_rate: f64,
     /// The weight kept on the previous mean field.
     pub damping: f64,
-    /// The mean squared miss of the terminal condition, on paths not trained on.
+    /// The mean squared residual of the terminal condition, on paths not trained on.
     pub loss: f64,
     /// The root-mean-square error of the running pair terms' fit, on particles not trained on.
     pub fit_error: Option<f64>,
@@ -76,7 +76,7 @@ pub struct Estimate {
 
 /// The statistics of a fresh population under a solution.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Survey {
+pub struct Simulation {
     /// The size of the population.
     pub particles: usize,
     /// The time grid.

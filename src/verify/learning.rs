@@ -4,9 +4,9 @@ use super::mlp::{Mlp, sum_of_copies};
 use super::{Comparison, Numbers, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Adam, Fit, Net, Predict, Shape, Weights, quads};
+use crate::kernels::{Adam, Fit, Gradient, Net, Predict, Shape, Weights, quads};
 use crate::problem::Activation;
-use crate::solver::Engine;
+use crate::solver::Simulator;
 
 /// The quads before a network, and the rows before those in use: an offset of 0 proves little.
 const OFFSET: usize = 3;
@@ -66,14 +66,20 @@ pub(super) fn predict_error(
 /// The errors of a fit on `rows` labels, and the gradient of its loss. `shape` has one head.
 pub(super) fn fit_error(
     queue: &mut Queue,
-    engine: &Engine,
+    simulator: &Simulator,
     shape: &Shape,
     rows: usize,
 ) -> Result<f64> {
-    let (gpu, numbers) = (&engine.gpu, &mut Numbers::new(2));
-    let mlp = Mlp::random(shape, engine.design.activation, numbers);
+    let (gpu, numbers) = (&simulator.gpu, &mut Numbers::new(2));
+    let mlp = Mlp::random(shape, simulator.design.activation, numbers);
     let labels = random_rows(numbers, OFFSET + rows, &[shape.sizes[0], shape.size]);
-    let fit = Fit::new(gpu, &engine.gradient, shape, rows, rows)?;
+    let fit = Fit::new(
+        gpu,
+        &Gradient::new(gpu, &simulator.design),
+        shape,
+        rows,
+        rows,
+    )?;
     let (weights, at) = (&upload(queue, &mlp)?, OFFSET);
     let table = Array::with(gpu, "labels", &labels.concat())?;
     fit.differentiate(
@@ -99,8 +105,10 @@ pub(super) fn fit_error(
         let squares = errors.map(|(i, error)| (error / mlp.output_size(i)).powi(2));
         squares.sum::<f64>() / rows as f64
     };
-    let slopes = sum_of_copies(&queue.read_all(&fit.partials)?, shape.quads);
-    Ok(comparison.error().max(mlp.gradient_error(&slopes, loss)))
+    let derivatives = sum_of_copies(&queue.read_all(&fit.partials)?, shape.quads);
+    Ok(comparison
+        .error()
+        .max(mlp.gradient_error(&derivatives, loss)))
 }
 
 /// Three steps of Adam on `quads` quads in the middle of an array.
@@ -128,11 +136,15 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
         );
         adam.step(queue, &weights, trained, &array, RATE, update)?;
 
-        for (index, slope) in sum_of_copies(&partials, quads).into_iter().enumerate() {
-            let slope = if slope.abs() < 1e18 { slope } else { 0.0 };
+        for (index, derivative) in sum_of_copies(&partials, quads).into_iter().enumerate() {
+            let derivative = if derivative.abs() < 1e18 {
+                derivative
+            } else {
+                0.0
+            };
             let (mean, square) = &mut averages[index];
-            *mean += (1.0 - Adam::MEAN_DECAY) * (slope - *mean);
-            *square += (1.0 - Adam::square_decay(update)) * (slope * slope - *square);
+            *mean += (1.0 - Adam::MEAN_DECAY) * (derivative - *mean);
+            *square += (1.0 - Adam::square_decay(update)) * (derivative * derivative - *square);
             let mean = *mean / (1.0 - Adam::MEAN_DECAY.powi(update as i32));
             let square = *square / (1.0 - Adam::square_decay(1).powi(update as i32));
             let weight = &mut wanted[4 * OFFSET + index];

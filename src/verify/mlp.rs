@@ -105,20 +105,20 @@ impl Mlp {
         let mut worst: f64 = 0.0;
         for group in (0..self.shape.layers.len()).flat_map(|layer| groups(&self.shape, layer)) {
             let (mut up, mut down) = (self.clone(), self.clone());
-            let (mut slope, mut squares) = (0.0, 0.0);
+            let (mut derivative, mut squares) = (0.0, 0.0);
             for index in group {
                 // No entry is near 0, so a single wrong derivative shows.
                 let entry = f64::from(numbers.between(0.5, 1.0).copysign(numbers.normal()));
                 up.values[index] += STEP * entry;
                 down.values[index] -= STEP * entry;
-                slope += found[index] * entry;
+                derivative += found[index] * entry;
                 squares += found[index].powi(2);
                 untrained[index] = 0.0;
             }
             let wanted = (loss(&up) - loss(&down)) / (2.0 * STEP);
-            worst = worst.max(gap(slope, wanted, squares.sqrt()));
+            worst = worst.max(gap(derivative, wanted, squares.sqrt()));
         }
-        let is_clean = untrained.iter().all(|&slope| slope == 0.0);
+        let is_clean = untrained.iter().all(|&derivative| derivative == 0.0);
         if is_clean { worst } else { f64::INFINITY }
     }
 }

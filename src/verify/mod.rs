@@ -55,7 +55,7 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
     let problem = Problem::from_json(COUPLED)?;
     let model = problem.model();
     let rig = Rig::new(queue, model, problem.settings(), 3, 1)?;
-    let (design, activation) = (&rig.engine.design, rig.engine.design.activation);
+    let (design, activation) = (&rig.simulator.design, rig.simulator.design.activation);
     let field = design.field.as_ref().expect("the problem has pair terms");
     let pairs = |queue: &mut Queue, storage| {
         let particles = Particles::normal(model, 2 * 67, 1);
@@ -67,8 +67,11 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
     let paths = rig.path_errors(queue, 37, 37)?;
     let errors = [
         ("threefry", random::threefry_error(queue)?),
-        ("random", random::increments_error(queue, &rig.engine, 37)?),
-        ("strata", random::strata_error(queue, &rig.engine, 37)?),
+        (
+            "random",
+            random::increments_error(queue, &rig.simulator, 37)?,
+        ),
+        ("strata", random::strata_error(queue, &rig.simulator, 37)?),
         ("map, math", expressions::operators_error(queue)?),
         ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
         ("blend", reductions::blend_error(queue, 5)?),
@@ -77,7 +80,10 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ("rollout", paths.rollout),
         ("terminal", paths.terminal),
         ("adjoint, gradient", rig.gradient_error(queue, 0, 6)?),
-        ("fit", learning::fit_error(queue, &rig.engine, field, 37)?),
+        (
+            "fit",
+            learning::fit_error(queue, &rig.simulator, field, 37)?,
+        ),
         (
             "predict",
             learning::predict_error(queue, activation, &design.start, 37)?,

@@ -47,8 +47,8 @@ impl Sums {
     }
 
     /// Between two nodes, the population is the even mixture of theirs.
-    fn at(&self, tick: usize, own: impl Fn(Input) -> f64) -> Vec<f64> {
-        let samples = &self.samples[tick / 2..=tick.div_ceil(2)];
+    fn at(&self, half_step: usize, own: impl Fn(Input) -> f64) -> Vec<f64> {
+        let samples = &self.samples[half_step / 2..=half_step.div_ceil(2)];
         let mut sums = vec![0.0; self.count];
         for sample in samples {
             for row in 0..sample.len() {
@@ -94,12 +94,12 @@ impl Point {
         }
     }
 
-    fn look_around(&mut self, law: &Surroundings, tick: usize) {
-        self.moments.clone_from(&law.moments[tick]);
+    fn look_around(&mut self, law: &Surroundings, half_step: usize) {
+        self.moments.clone_from(&law.moments[half_step]);
         self.fields = match &law.terms {
             Terms::None => Vec::new(),
             Terms::Learned(network) => network.at(&self.x, 0.0),
-            Terms::Direct(sums) => sums.at(tick, |input| self.read(input)),
+            Terms::Direct(sums) => sums.at(half_step, |input| self.read(input)),
         };
     }
 }
@@ -118,7 +118,7 @@ pub(super) struct Leg {
 pub(super) struct Course {
     pub first: Point,
     pub last: Point,
-    pub miss: Vec<f64>,
+    pub residual: Vec<f64>,
 }
 
 pub(super) struct Twin {
@@ -158,8 +158,8 @@ impl Twin {
     /// Follows a leg through the `index`-th segment, under the given networks.
     pub fn follow(&self, index: usize, networks: &Segment, leg: &Leg) -> Course {
         let [drift, diffusion, driver, terminal] = &self.coefficients;
-        let ticks = 2 * self.steps / leg.increments.len();
-        let dt = self.dt * ticks as f64 / 2.0;
+        let half_steps = 2 * self.steps / leg.increments.len();
+        let dt = self.dt * half_steps as f64 / 2.0;
         let mut at = Point {
             x: leg.x.clone(),
             y: networks.start.at(&leg.x, leg.gap),
@@ -168,23 +168,23 @@ impl Twin {
         };
         let mut first = None;
         for (step, dw) in leg.increments.iter().enumerate() {
-            at.look_around(&self.laws[0], 2 * index * self.steps + step * ticks);
+            at.look_around(&self.laws[0], 2 * index * self.steps + step * half_steps);
             if let Some(z) = &networks.z {
                 at.z = z.at(&at.x, leg.gap);
             }
             first.get_or_insert_with(|| at.clone());
             let [drift, diffusion, driver] =
                 [drift, diffusion, driver].map(|program| program.run(|input| at.read(input)));
-            let shock = |matrix: &[f64], row: usize| -> f64 {
+            let noise_part = |matrix: &[f64], row: usize| -> f64 {
                 let entries = matrix[row * dw.len()..].iter().zip(dw);
                 entries.map(|(entry, dw)| entry * dw).sum()
             };
             for (i, drift) in drift.iter().enumerate() {
-                at.x[i] += drift * dt + shock(&diffusion, i);
+                at.x[i] += drift * dt + noise_part(&diffusion, i);
             }
             at.x[drift.len()] += dt;
             for (i, driver) in driver.iter().enumerate() {
-                at.y[i] += -driver * dt + shock(&at.z, i);
+                at.y[i] += -driver * dt + noise_part(&at.z, i);
             }
         }
         let goal = match self.segments.get(index + 1) {
@@ -196,7 +196,7 @@ impl Twin {
         };
         Course {
             first: first.expect("a leg has a step"),
-            miss: at.y.iter().zip(goal).map(|(y, goal)| y - goal).collect(),
+            residual: at.y.iter().zip(goal).map(|(y, goal)| y - goal).collect(),
             last: at,
         }
     }

@@ -8,7 +8,7 @@ use crate::expr::Input;
 use crate::gpu::{Array, Queue, Shader, args};
 use crate::kernels::{Grid, Stream, quads};
 use crate::problem::Model;
-use crate::solver::Engine;
+use crate::solver::Simulator;
 
 /// Counter, key and result of Threefry-4x32-20, from Random123's file `kat_vectors`.
 pub(super) const KNOWN_ANSWERS: [[[u32; 4]; 3]; 3] = [
@@ -147,11 +147,15 @@ pub(super) fn threefry_error(queue: &mut Queue) -> Result<f64> {
 }
 
 /// The increments of `paths` paths, from the middle of a stream and of the time grid.
-pub(super) fn increments_error(queue: &mut Queue, engine: &Engine, paths: usize) -> Result<f64> {
+pub(super) fn increments_error(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    paths: usize,
+) -> Result<f64> {
     let (stream, steps, grid) = (STREAM.at(1 << 20), 2..5, Grid { dt: 0.1, grains: 2 });
-    let (design, size) = (&engine.design, engine.model.noise);
-    let noise = engine.random.noise(&engine.gpu, paths, steps.len())?;
-    let random = &engine.random;
+    let (design, size) = (&simulator.design, simulator.model.noise);
+    let noise = simulator.random.noise(&simulator.gpu, paths, steps.len())?;
+    let random = &simulator.random;
     random.draw_increments(queue, &noise, stream, steps.clone(), grid)?;
     let found = queue.read_all(&noise.increments)?;
 
@@ -161,8 +165,8 @@ pub(super) fn increments_error(queue: &mut Queue, engine: &Engine, paths: usize)
     for step in steps {
         let fine = |half: usize| (design.levels * step + half, Grid { dt, ..grid });
         let grains = 2 * grid.grains;
-        let slabs = [fine(0), (step, Grid { grains, ..grid }), fine(1)];
-        for (index, grid) in slabs.into_iter().take(design.slabs_per_step()) {
+        let substeps = [fine(0), (step, Grid { grains, ..grid }), fine(1)];
+        for (index, grid) in substeps.into_iter().take(design.substeps_per_step()) {
             for (pair, row) in (0..noise.pairs).zip(&mut rows) {
                 comparison.add(row, &increment(stream, 2 * pair, index, grid, size));
             }
@@ -202,13 +206,13 @@ fn quantile(u: f64) -> f64 {
     (0..50).fold((-8.0, 8.0), halve).0
 }
 
-/// A population's initial draws, and its increments against the spines that they must add up to.
-pub(super) fn strata_error(queue: &mut Queue, engine: &Engine, paths: usize) -> Result<f64> {
+/// A population's initial draws, and its increments against the integrals that they must add up to.
+pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usize) -> Result<f64> {
     let (stream, steps, grid) = (STREAM.at(1 << 20), 3, Grid { dt: 0.1, grains: 1 });
-    let (random, design, draws) = (&engine.random, &engine.design, &engine.model.draws);
-    let noise = random.noise(&engine.gpu, paths, 1)?;
-    let spines = random.spines(&engine.gpu, &noise, steps)?;
-    random.stratify(queue, &noise, &spines, stream)?;
+    let (random, design, draws) = (&simulator.random, &simulator.design, &simulator.model.draws);
+    let noise = random.noise(&simulator.gpu, paths, 1)?;
+    let integrals = random.integrals(&simulator.gpu, &noise, steps)?;
+    random.stratify(queue, &noise, &integrals, stream)?;
     let with_bit = |bit: u32| Stream {
         purpose: stream.purpose | 1 << bit,
         ..stream
@@ -225,22 +229,22 @@ pub(super) fn strata_error(queue: &mut Queue, engine: &Engine, paths: usize) -> 
 
     let (width, count) = (4 * design.rows.noise, steps * design.levels);
     let length = (1..=count).map(|m| (m * m) as f64).sum::<f64>() * grid.dt / design.levels as f64;
-    let mut integrals = vec![0.0; noise.pairs * width];
+    let mut found_integrals = vec![0.0; noise.pairs * width];
     for step in 0..steps {
-        random.draw_step(queue, (&noise, &spines), stream, step, grid)?;
+        random.draw_step(queue, (&noise, &integrals), stream, step, grid)?;
         let found = queue.read_all(&noise.increments)?;
-        // The fine copy's slabs.
-        for (half, slab) in found.chunks(integrals.len()).step_by(2).enumerate() {
+        // The fine copy's substeps.
+        for (half, substep) in found.chunks(found_integrals.len()).step_by(2).enumerate() {
             let weight = (count - step * design.levels - half) as f64 / length.sqrt();
-            let pairs = integrals.iter_mut().zip(slab);
+            let pairs = found_integrals.iter_mut().zip(substep);
             pairs.for_each(|(sum, &increment)| *sum += weight as f32 * increment);
         }
     }
     let wanted =
         |index: usize| quantile(stratified(with_bit(30), 2 * (index / width), index % width));
     comparison.add(
-        &integrals,
-        &(0..integrals.len()).map(wanted).collect::<Vec<f64>>(),
+        &found_integrals,
+        &(0..found_integrals.len()).map(wanted).collect::<Vec<f64>>(),
     );
     Ok(comparison.error())
 }

@@ -75,11 +75,11 @@ pub(super) fn blend_error(queue: &mut Queue, steps: usize) -> Result<f64> {
     Blend::new(&gpu)?.run(queue, &fresh, &table, DAMPING)?;
 
     let wanted = |(index, earlier): (usize, f64)| {
-        let (tick, rows) = (index / WIDTH, measured.chunks(4 * WIDTH));
+        let (half_step, rows) = (index / WIDTH, measured.chunks(4 * WIDTH));
         let means: Vec<f64> = rows.map(|row| row[index % WIDTH].into()).collect();
-        let fresh = match tick % 2 {
-            0 => means[tick / 2],
-            _ => halfway(&means, tick / 2),
+        let fresh = match half_step % 2 {
+            0 => means[half_step / 2],
+            _ => halfway(&means, half_step / 2),
         };
         DAMPING * earlier + (1.0 - DAMPING) * fresh
     };

@@ -6,9 +6,11 @@ use super::random::{STREAM, increment, starts};
 use super::{Comparison, Numbers, Particles, spread_over, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Grid, Keep, Noise, Origin, Shape, Tape, Terminal};
+use crate::kernels::{Averages, Grid, Keep, Noise, Origin, Shape, Tape, Terminal};
 use crate::problem::{Model, Settings, Storage};
-use crate::solver::{Architecture, Engine, Resident, Solution, Trainer, Training};
+use crate::solver::{
+    Architecture, DeviceSolution, LawKernels, Simulator, Solution, Trainer, Training,
+};
 
 /// The particles in each sample of a direct sum.
 const SAMPLE: usize = 3;
@@ -17,8 +19,9 @@ const BANKED: usize = 3;
 const Y_SIZE: f64 = 1.5;
 
 pub(crate) struct Rig {
-    pub engine: Engine,
-    resident: Resident,
+    pub simulator: Simulator,
+
+    on_device: DeviceSolution,
     twin: Twin,
     /// Per segment, states at its start: on the device, and their (X, t).
     banks: Vec<Array>,
@@ -50,7 +53,8 @@ impl Rig {
     ) -> Result<Self> {
         let (gpu, numbers) = (queue.gpu().clone(), &mut Numbers::new(8));
         let design = Architecture::first(model, settings).design(model, settings, segments > 1);
-        let engine = Engine::new(&gpu, model, design.clone(), Storage::F32, STREAM.seed)?;
+        let laws = LawKernels::new(&gpu, model, Storage::F32)?;
+        let simulator = Simulator::new(&gpu, model, design.clone(), &laws.averages, STREAM.seed)?;
         let mut solution = Solution::zero(&design, model.horizon, steps, segments);
         let mut random = |shape: &Shape| Mlp::random(shape, design.activation, numbers);
         let segment = |_| Segment {
@@ -72,24 +76,27 @@ impl Rig {
 
         let nodes = [steps + 1, 1];
         solution.sample_size = SAMPLE;
-        for ((law, kernels), nodes) in solution.laws.iter_mut().zip(&engine.laws).zip(nodes) {
-            let moments = 0..(2 * nodes - 1) * 4 * kernels.averages.moments.quads;
+        for (index, law) in solution.laws.iter_mut().enumerate() {
+            let moments = 0..(2 * nodes[index] - 1) * 4 * laws.averages[index].moments.quads;
             law.moments = moments.map(|_| numbers.between(0.2, 1.0)).collect();
-            let features = kernels.direct.as_ref().map_or(0, |d| d.feature_quads());
-            law.sample = vec![0.0; nodes * design.levels * SAMPLE * 4 * features];
+            law.sample = vec![0.0; nodes[index] * simulator.sample_floats(index, SAMPLE)];
         }
-        let resident = solution.upload(&gpu)?;
+        let on_device = solution.upload(&gpu)?;
         let mut surroundings = |law: usize| -> Result<Surroundings> {
-            let (slots, table) = (
-                &engine.laws[law].averages.moments,
-                &solution.laws[law].moments,
-            );
-            let row = |tick: usize| {
-                let row = &table[4 * slots.quads * tick..];
+            let (slots, table) = (&laws.averages[law].moments, &solution.laws[law].moments);
+            let row = |half_step: usize| {
+                let row = &table[4 * slots.quads * half_step..];
                 slots.columns.iter().map(|&i| row[i].into()).collect()
             };
             let learned = || fields[law].clone().map_or(Terms::None, Terms::Learned);
-            let sums = fill_samples(queue, &engine, &resident, law, nodes[law])?;
+            let sums = fill_samples(
+                queue,
+                &simulator,
+                &laws.averages[law],
+                &on_device,
+                law,
+                nodes[law],
+            )?;
             Ok(Surroundings {
                 moments: (0..2 * nodes[law] - 1).map(row).collect(),
                 terms: sums.map_or_else(learned, Terms::Direct),
@@ -108,8 +115,8 @@ impl Rig {
             banks.push(Array::with(&gpu, "banked states", &rows.concat())?);
         }
         Ok(Self {
-            engine,
-            resident,
+            simulator,
+            on_device,
             twin,
             banks,
             banked,
@@ -118,9 +125,9 @@ impl Rig {
 
     /// Room for `paths` paths over one segment.
     pub fn room(&self, paths: usize, keep: Keep) -> Result<(Tape, Noise)> {
-        let (engine, steps) = (&self.engine, self.twin.steps);
-        let tape = Tape::new(&engine.gpu, &engine.design, paths, steps, keep)?;
-        Ok((tape, engine.random.noise(&engine.gpu, paths, steps)?))
+        let (simulator, steps) = (&self.simulator, self.twin.steps);
+        let tape = Tape::new(&simulator.gpu, &simulator.design, paths, steps, keep)?;
+        Ok((tape, simulator.random.noise(&simulator.gpu, paths, steps)?))
     }
 
     /// Records a segment as a population runs it: from the initial law, or from where it stands.
@@ -130,10 +137,10 @@ impl Rig {
         (tape, noise): &(Tape, Noise),
         segment: usize,
     ) -> Result<()> {
-        let (engine, solution) = (&self.engine, &self.resident);
+        let (simulator, solution) = (&self.simulator, &self.on_device);
         let mut origin = Origin::Here;
         if segment == 0 {
-            engine.random.draw_starts(queue, noise, STREAM)?;
+            simulator.random.draw_starts(queue, noise, STREAM)?;
             let (first, repeats) = (0, 1);
             origin = Origin::Drawn {
                 noise,
@@ -142,12 +149,12 @@ impl Rig {
             };
         }
         let (steps, dt) = (solution.steps_of(segment), solution.dt);
-        let pass = engine.pass(solution, tape, noise, steps.start);
-        let (random, grid) = (&engine.random, Grid { dt, grains: 1 });
+        let pass = simulator.pass(solution, tape, noise, steps.start);
+        let (random, grid) = (&simulator.random, Grid { dt, grains: 1 });
         random.draw_increments(queue, noise, STREAM, steps, grid)?;
-        engine.start(queue, solution, tape, origin, segment)?;
-        engine.advance(queue, solution, &pass)?;
-        engine.finish(queue, solution, tape, segment, 0.0)
+        simulator.start(queue, solution, tape, origin, segment)?;
+        simulator.advance(queue, solution, &pass)?;
+        simulator.finish(queue, solution, tape, segment, 0.0)
     }
 
     /// Runs `paths` paths over the whole horizon, and holds `sampled` of them against the twin.
@@ -157,7 +164,7 @@ impl Rig {
         paths: usize,
         sampled: usize,
     ) -> Result<PathErrors> {
-        let (rows, levels) = (&self.engine.design.rows, self.engine.design.levels);
+        let (rows, levels) = (&self.simulator.design.rows, self.simulator.design.levels);
         let (with_z, with_ends) = (true, true);
         let room = self.room(paths, Keep::Node { with_z, with_ends })?;
         let drawn = self.drawn(spread_over(paths, sampled));
@@ -170,7 +177,7 @@ impl Rig {
             self.simulate(queue, &room, segment)?;
             let records = queue.read_all(&room.0.records)?;
             let states = queue.read_all(&room.0.states)?;
-            let misses = queue.read_all(&room.0.misses)?;
+            let residuals = queue.read_all(&room.0.residuals)?;
             for (path, level, x) in &mut copies {
                 let leg = self.leg(segment, *path, *level, x);
                 let course = self.twin.follow(segment, networks, &leg);
@@ -183,7 +190,7 @@ impl Rig {
                 rollout.add(&record[4 * (rows.state + rows.field)..], &course.first.z);
                 rollout.add(state, &course.last.x);
                 rollout.add(&state[4 * rows.x..], &course.last.y);
-                terminal.add(&misses[4 * rows.y * row..], &course.miss);
+                terminal.add(&residuals[4 * rows.y * row..], &course.residual);
                 *x = course.last.x;
             }
         }
@@ -195,14 +202,14 @@ impl Rig {
     }
 
     pub fn trainer(&self, batch: usize) -> Result<Trainer> {
-        Trainer::new(&self.engine, self.twin.steps, batch)
+        Trainer::new(&self.simulator, self.twin.steps, batch)
     }
 
     pub fn training<'a>(&'a self, trainer: &'a Trainer) -> Training<'a> {
         Training {
-            engine: &self.engine,
+            simulator: &self.simulator,
             trainer,
-            solution: &self.resident,
+            solution: &self.on_device,
             banks: &self.banks,
             stream: STREAM,
             y_size: Y_SIZE,
@@ -214,7 +221,7 @@ impl Rig {
     pub fn gradient_error(&self, queue: &mut Queue, segment: usize, batch: usize) -> Result<f64> {
         let trainer = self.trainer(batch)?;
         self.training(&trainer).gradient(queue, segment, 0)?;
-        let quads = self.resident.segment_quads(segment).len();
+        let quads = self.on_device.segment_quads(segment).len();
         let found = sum_of_copies(&queue.read_all(&trainer.partials)?, quads);
 
         let networks = &self.twin.segments[segment];
@@ -226,7 +233,7 @@ impl Rig {
         {
             let banked = &self.banked[segment][path / 2 % BANKED];
             let x = if segment == 0 { &drawn } else { banked };
-            for level in 0..self.engine.design.levels {
+            for level in 0..self.simulator.design.levels {
                 let share = [1.0, Terminal::COARSE_SHARE][level];
                 legs.push((share, self.leg(segment, path, level, x)));
             }
@@ -235,8 +242,12 @@ impl Rig {
             let (start, z) = (start.clone(), z.cloned());
             let networks = Segment { start, z };
             let squares = legs.iter().map(|(share, leg)| {
-                let miss = self.twin.follow(segment, &networks, leg).miss;
-                share * miss.iter().map(|miss| miss * miss).sum::<f64>()
+                let residual = self.twin.follow(segment, &networks, leg).residual;
+                share
+                    * residual
+                        .iter()
+                        .map(|residual| residual * residual)
+                        .sum::<f64>()
             });
             squares.sum::<f64>() / (batch as f64 * Y_SIZE * Y_SIZE)
         };
@@ -249,14 +260,14 @@ impl Rig {
 
     /// (X, t) at t = 0, for each start number.
     fn drawn(&self, numbers: impl Iterator<Item = usize>) -> impl Iterator<Item = Vec<f64>> {
-        starts(&self.engine.model, STREAM, numbers).map(|x| [x, vec![0.0]].concat())
+        starts(&self.simulator.model, STREAM, numbers).map(|x| [x, vec![0.0]].concat())
     }
 
     fn leg(&self, segment: usize, path: usize, level: usize, x: &[f64]) -> Leg {
         // A coarse step sums the draws of two fine ones.
-        let (per_step, grains) = (self.engine.design.levels - level, 1 + level);
+        let (per_step, grains) = (self.simulator.design.levels - level, 1 + level);
         let (count, dt) = (self.twin.steps * per_step, self.twin.dt / per_step as f64);
-        let (grid, size) = (Grid { dt, grains }, self.engine.model.noise);
+        let (grid, size) = (Grid { dt, grains }, self.simulator.model.noise);
         let steps = segment * count..(segment + 1) * count;
         let increments = steps.map(|index| increment(STREAM, path, index, grid, size));
         Leg {
@@ -270,23 +281,31 @@ impl Rig {
 /// Gives a law's direct sums, if it has any, a random sample at each node.
 fn fill_samples(
     queue: &mut Queue,
-    engine: &Engine,
-    resident: &Resident,
+    simulator: &Simulator,
+    averages: &Averages,
+    on_device: &DeviceSolution,
     law: usize,
     nodes: usize,
 ) -> Result<Option<Sums>> {
-    let (model, kernels, levels) = (&engine.model, &engine.laws[law], engine.design.levels);
-    let Some(direct) = &kernels.direct else {
+    let (model, levels) = (&simulator.model, simulator.design.levels);
+    let Some(direct) = &simulator.direct[law] else {
         return Ok(None);
     };
     let sample = |node: usize| Particles::normal(model, levels * SAMPLE, node as u64);
     let samples: Vec<Particles> = (0..nodes).map(sample).collect();
-    let moments = resident.moments[law].rows(kernels.averages.moments.quads);
+    let moments = on_device.moments[law].rows(averages.moments.quads);
     for (node, particles) in samples.iter().enumerate() {
-        let cloud = particles.upload(&engine.gpu, &kernels.averages, levels, Storage::F32)?;
+        let cloud = particles.upload(&simulator.gpu, averages, levels, Storage::F32)?;
         // A window that wraps round the sample's end.
         let (moments, window) = (moments.repeat(2 * node), 1..SAMPLE + 1);
-        direct.keep(queue, &cloud, moments, &resident.samples[law], node, window)?;
+        direct.keep(
+            queue,
+            &cloud,
+            moments,
+            &on_device.samples[law],
+            node,
+            window,
+        )?;
     }
     let law = [&model.law, &model.terminal_law][law];
     Ok(Some(Sums::new(model, law, samples, levels)))

@@ -112,3 +112,14 @@ fn a_closed_pipe_is_no_error() {
         assert_eq!(command.status().unwrap().code(), Some(code), "{arguments}");
     }
 }
+
+#[test]
+fn shaders_writes_each_kernel_as_valid_wgsl() {
+    let scratch = Scratch::new();
+    scratch.run("shaders tiny.json --out wgsl").succeeds();
+    for name in ["rollout", "adjoint", "adam", "random-1", "random-2"] {
+        let text = scratch.text(&format!("wgsl/{name}.wgsl"));
+        let module = naga::front::wgsl::parse_str(&text).unwrap();
+        assert_eq!(module.entry_points[0].name, "main");
+    }
+}

@@ -40,7 +40,7 @@ impl Gpu {
     }
 }
 
-/// The shaders that solve, survey and evaluate each example, and those of the other settings.
+/// The shaders that solve, simulation and evaluate each example, and those of the other settings.
 fn shaders(tiles: Tiles) -> Vec<Shader> {
     let [mut gpu, _] = profiles();
     let rehearsal = Rehearsal::default();
@@ -68,7 +68,7 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
         while solver.verdict().is_none() {
             solver.next_stage().unwrap();
         }
-        solver.survey(Some(64), None, problem.exact()).unwrap();
+        solver.simulate(Some(64), None, problem.exact()).unwrap();
         solver.evaluate(&[0.0], &vec![0.0; model.x_size()]).unwrap();
     }
     gpu.peak_flops().unwrap();

@@ -27,7 +27,7 @@ fn a_pair_term_in_the_drift_the_driver_and_the_terminal_meets_its_closed_form() 
             PAIR_TERMS,
             &format!("{budget} solver.mean_field={mean_field}"),
         );
-        let errors = &solved.survey.errors;
+        let errors = &solved.simulation.errors;
         assert_near(errors[0].initial.unwrap(), 0.0, 0.015);
         // The driver is exp(-x² / 2), whose mean at t is 1 / sqrt(2 + t).
         assert_near(
@@ -71,7 +71,7 @@ fn learned_and_direct_pair_terms_agree_in_a_game_that_they_shape() {
             &format!("{budget} width=0.5 solver.particles=1024 {changes}"),
         );
         let spread = solved.series("x").std.last().unwrap()[1];
-        (spread, solved.survey.cost.unwrap().0)
+        (spread, solved.simulation.cost.unwrap().0)
     };
     let (learned, direct) = (
         game("aversion=2"),
@@ -137,7 +137,7 @@ fn both_solvers_solve_the_sine_benchmark_and_evaluate_it_anywhere() {
         );
         assert_converged(&solved);
         assert_near(solved.error().0, 0.0, 0.015);
-        assert_near(solved.survey.errors[0].z.unwrap(), 0.0, 0.08);
+        assert_near(solved.simulation.errors[0].z.unwrap(), 0.0, 0.08);
         let values = solved.solver.evaluate(&[0.3], &[0.4, 0.1]).unwrap();
         let phase = 0.3 + 0.5 / 2.0_f64.sqrt();
         assert_near(values.y[0].into(), phase.sin(), 0.03);

@@ -5,20 +5,21 @@ mod networks;
 mod sizes;
 mod verdicts;
 
-use super::{Cancel, Series, Solver, Survey, Verdict};
+use super::records::Series;
+use super::{Cancel, Simulation, Solver, Verdict};
 use crate::gpu::Gpu;
 use crate::gpu::tests::profiles;
 use crate::{Problem, Result};
 
 struct Solved {
     solver: Solver,
-    survey: Survey,
+    simulation: Simulation,
     verdict: Verdict,
 }
 
 impl Solved {
     fn series(&self, name: &str) -> &Series {
-        let mut variables = self.survey.variables.iter();
+        let mut variables = self.simulation.variables.iter();
         variables.find(|series| series.name == name).unwrap()
     }
 
@@ -34,7 +35,7 @@ impl Solved {
 
     /// The first backward variable's true error at t = 0, and its estimate.
     fn error(&self) -> (f64, f64) {
-        let error = self.survey.errors[0].initial.unwrap();
+        let error = self.simulation.errors[0].initial.unwrap();
         (error, self.verdict.estimates[0].initial)
     }
 }
@@ -56,7 +57,7 @@ fn try_solve(gpu: &Gpu, problem: &Problem) -> Result<Solved> {
         solver.next_stage()?;
     }
     Ok(Solved {
-        survey: solver.survey(Some(8192), None, problem.exact())?,
+        simulation: solver.simulate(Some(8192), None, problem.exact())?,
         verdict: solver.verdict().unwrap().clone(),
         solver,
     })

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng};
 use super::assert_near;
 use crate::kernels::Shape;
 use crate::problem::Activation;
-use crate::solver::network::{Network, Scale};
+use crate::solver::approx::network::{Network, Scale};
 
 fn scales(count: usize, rng: &mut ChaCha8Rng) -> Vec<Scale> {
     let scale = |_| Scale {
@@ -86,7 +86,7 @@ proptest! {
     }
 
     #[test]
-    fn no_slope_exceeds_the_lipschitz_bound(
+    fn no_derivative_exceeds_the_lipschitz_bound(
         inputs in 2..7_usize,
         hidden in prop::collection::vec(1..10_usize, 0..4),
         size in 1..6_usize,
@@ -99,7 +99,7 @@ proptest! {
         let mut b: Vec<f64> = a.iter().map(|a| a + rng.random_range(-0.1..0.1)).collect();
         b[inputs - 1] = a[inputs - 1];
         let distance = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
-        let slope = distance(&outputs(&network, &a), &outputs(&network, &b)) / distance(&a, &b);
-        prop_assert!(slope <= network.lipschitz(Activation::Tanh) * (1.0 + 1e-6));
+        let derivative = distance(&outputs(&network, &a), &outputs(&network, &b)) / distance(&a, &b);
+        prop_assert!(derivative <= network.lipschitz(Activation::Tanh) * (1.0 + 1e-6));
     }
 }

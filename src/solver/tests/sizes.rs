@@ -35,7 +35,7 @@ fn any_population_and_batch_give_finite_results() {
             format!("solver.particles={particles} solver.batch={batch} solver.steps={steps}");
         let solved = solve("sine", &format!("{BUDGET} {sizes}"));
         assert_eq!(solved.solver.stages()[1].particles, particles);
-        assert_eq!(solved.survey.times.len(), steps + 1);
+        assert_eq!(solved.simulation.times.len(), steps + 1);
         assert_near(solved.series("x").std[steps][0], 0.5_f64.sqrt(), 0.1);
         assert!(solved.error().1.is_finite());
     }

@@ -34,7 +34,7 @@ fn every_activation_agrees_forwards_and_backwards() {
             2,
             1,
         );
-        let error = predict_error(queue, activation, &rig.engine.design.start, 65);
+        let error = predict_error(queue, activation, &rig.simulator.design.start, 65);
         assert_within(error, ROUNDING, activation);
         assert_within(rig.gradient_error(queue, 0, 30), ROUNDING, activation);
     }
@@ -44,11 +44,11 @@ fn every_activation_agrees_forwards_and_backwards() {
 fn networks_of_awkward_shapes_predict_and_fit() {
     for queue in &mut network_queues() {
         let rig = rig(queue, &coupled(&[]), 1, 1);
-        let activation = rig.engine.design.activation;
+        let activation = rig.simulator.design.activation;
         for (hidden, size, rows) in [(&[][..], 1, 1), (&[13, 1, 9], 5, 211), (&[35], 34, 9)] {
             let error = predict_error(queue, activation, &Shape::new(9, hidden, size, 2), rows);
             assert_within(error, ROUNDING, hidden);
-            let error = fit_error(queue, &rig.engine, &Shape::new(9, hidden, size, 1), rows);
+            let error = fit_error(queue, &rig.simulator, &Shape::new(9, hidden, size, 1), rows);
             assert_within(error, ROUNDING, hidden);
         }
     }
@@ -66,7 +66,7 @@ fn consecutive_passes_of_a_fit_visit_every_label_once() {
         let labels = Array::with(&gpu, "labels", &labels).unwrap();
         // A network of zeros misses each label by the label's number.
         let weights = &Array::new(&gpu, "weights", shape.quads).unwrap();
-        let gradient = Gradient::new(&gpu, Activation::Ramp, &shape);
+        let gradient = Gradient::new(&gpu, &rig(queue, &coupled(&[]), 1, 1).simulator.design);
         let fit = Fit::new(&gpu, &gradient, &shape, 12, 12).unwrap();
         let mut seen = Vec::new();
         for number in 0..5 {
@@ -99,17 +99,17 @@ fn the_gradient_check_notices_one_wrong_entry() {
     let shape = Shape::new(2, &[], 1, 1);
     let mlp = Mlp::random(&shape, Activation::Tanh, &mut Numbers::new(0));
     let (values, point) = (widen(&mlp.singles()), [0.7, -1.1]);
-    let mut slopes = vec![0.0; values.len()];
-    slopes[shape.bias(0, 0)] = mlp.output_size(0);
+    let mut derivatives = vec![0.0; values.len()];
+    derivatives[shape.bias(0, 0)] = mlp.output_size(0);
     for (input, x) in point.iter().enumerate() {
         let (shift, scale) = shape.input_scaling(input);
-        slopes[shape.weight(0, input, 0)] =
+        derivatives[shape.weight(0, input, 0)] =
             mlp.output_size(0) * (x - values[shift]) * values[scale];
     }
-    let error = |slopes: &[f64]| mlp.gradient_error(slopes, |mlp| mlp.at(&point, 0.0)[0]);
-    assert_within(Ok(error(&slopes)), 1e-8, "the true gradient");
-    for index in 0..slopes.len() {
-        let mut wrong = slopes.clone();
+    let error = |derivatives: &[f64]| mlp.gradient_error(derivatives, |mlp| mlp.at(&point, 0.0)[0]);
+    assert_within(Ok(error(&derivatives)), 1e-8, "the true gradient");
+    for index in 0..derivatives.len() {
+        let mut wrong = derivatives.clone();
         wrong[index] += 0.01;
         assert!(error(&wrong) > ALLOWED, "entry {index}");
     }

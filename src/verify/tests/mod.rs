@@ -10,6 +10,7 @@ use super::*;
 use crate::gpu::tests::{profiles, queue_on};
 use crate::gpu::{Array, Limits};
 use crate::kernels::Extrapolate;
+use crate::solver::LawKernels;
 
 /// What f32 arithmetic with accurate built-in functions keeps to.
 const ROUNDING: f64 = 3e-5;
@@ -26,11 +27,11 @@ fn queues() -> [Queue; 2] {
     profiles().each_ref().map(queue_on)
 }
 
-/// The same, and one for the CPU's kernels for networks too large for a team.
+/// The same, and one for the CPU's kernels for networks too large for a subgroup.
 fn network_queues() -> [Queue; 3] {
     let [cpu, gpu] = profiles();
     let mut row_by_row = cpu.clone();
-    row_by_row.tiles.team_quads = 0;
+    row_by_row.tiles.subgroup_quads = 0;
     [cpu, row_by_row, gpu].each_ref().map(queue_on)
 }
 
@@ -112,12 +113,13 @@ fn extrapolation_takes_twice_the_fine_copy_less_the_coarse_one() {
     const COUNT: usize = 65;
     let problem = coupled(&[]);
     for queue in &mut queues() {
-        let (gpu, engine) = (queue.gpu().clone(), rig(queue, &problem, 1, 1).engine);
-        let width = engine.design.rows.record;
+        let (gpu, rig) = (queue.gpu().clone(), rig(queue, &problem, 1, 1));
+        let laws = LawKernels::new(&gpu, problem.model(), Storage::F32).unwrap();
+        let width = rig.simulator.design.rows.record;
         // Whole rows and parts of rows take different paths.
         for (levels, quads) in [(2, width), (2, 2), (1, width)] {
             let particles = Particles::normal(problem.model(), levels * COUNT, 1);
-            let cloud = particles.upload(&gpu, &engine.laws[0].averages, levels, Storage::F32);
+            let cloud = particles.upload(&gpu, &laws.averages[0], levels, Storage::F32);
             let cloud = cloud.unwrap();
             let (block, results) = (
                 &cloud.blocks[0],

@@ -185,8 +185,8 @@ fn the_gaussian_average_converges_as_one_over_root_n() {
             };
             ((0..REPEATS).map(square).sum::<f64>() / REPEATS as f64).sqrt()
         };
-        let slope = (error(1024) / error(4)).ln() / 256.0_f64.ln();
-        assert_within(Ok((slope + 0.5).abs()), 0.09, (d, slope));
+        let derivative = (error(1024) / error(4)).ln() / 256.0_f64.ln();
+        assert_within(Ok((derivative + 0.5).abs()), 0.09, (d, derivative));
     }
 }
 
@@ -207,10 +207,9 @@ fn the_mmd_of_two_gaussians_matches_its_closed_form() {
         (0..2 * COUNT).map(draw).collect()
     });
     for queue in &mut queues() {
-        let engine = rig(queue, &coupled(&[]), 1, 1).engine;
-        let distance = Distance::new(&engine, 2).unwrap();
-        let found = distance.between(queue, &engine, &a, &b).unwrap();
+        let distance = Distance::new(queue.gpu(), 2).unwrap();
+        let found = distance.between(queue, &a, &b).unwrap();
         assert_within(Ok((found - wanted).abs()), 0.03, (found, wanted));
-        assert_within(distance.between(queue, &engine, &a, &a), 1e-3, "one cloud");
+        assert_within(distance.between(queue, &a, &a), 1e-3, "one cloud");
     }
 }

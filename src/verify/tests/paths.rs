@@ -73,11 +73,11 @@ fn pair_terms_that_read_the_radius_agree_and_steer_the_gradient() {
     }"#;
     for (queue, d) in queues().iter_mut().zip(["21", "23"]) {
         let problem = Problem::from_json(text).unwrap().set("d", d).unwrap();
-        let engine = rig(queue, &problem, 2, 1).engine;
-        let field = engine.design.field.as_ref().unwrap();
+        let simulator = rig(queue, &problem, 2, 1).simulator;
+        let field = simulator.design.field.as_ref().unwrap();
         assert!(field.radial);
         assert_within(
-            crate::verify::learning::fit_error(queue, &engine, field, 9),
+            crate::verify::learning::fit_error(queue, &simulator, field, 9),
             ROUNDING,
             d,
         );
@@ -112,12 +112,12 @@ fn a_batch_in_parts_and_in_many_dispatches_has_the_same_gradient() {
 }
 
 #[test]
-fn a_team_with_many_turns_at_wide_networks_agrees() {
+fn a_subgroup_with_many_turns_at_wide_networks_agrees() {
     let [mut gpu, _] = profiles();
-    gpu.tiles.team_rows = 1 << 20;
+    gpu.tiles.subgroup_rows = 1 << 20;
     let queue = &mut queue_on(&gpu);
     let rig = rig(queue, &coupled(&[("solver.hidden", "[33]")]), 2, 1);
-    assert_eq!(rig.engine.design.teamed, gpu.tiles.share);
+    assert_eq!(rig.simulator.design.in_subgroups, gpu.tiles.share);
     assert_within(rig.gradient_error(queue, 0, 43), ROUNDING, "gradient");
     let errors = rig.path_errors(queue, 43, 43).unwrap();
     assert_within(Ok(errors.worst()), ROUNDING, errors);

@@ -6,7 +6,7 @@ use crate::verify::random::{KNOWN_ANSWERS, STREAM, increments_error, strata_erro
 
 const UNIT: Grid = Grid { dt: 1.0, grains: 1 };
 
-/// Per slab, one quad for each of `pairs` pairs of paths.
+/// Per substep, one quad for each of `pairs` pairs of paths.
 fn draw(
     queue: &mut Queue,
     rig: &Rig,
@@ -15,7 +15,7 @@ fn draw(
     steps: Range<usize>,
     grid: Grid,
 ) -> Vec<Vec<f32>> {
-    let random = &rig.engine.random;
+    let random = &rig.simulator.random;
     let noise = random.noise(queue.gpu(), 2 * pairs, steps.len()).unwrap();
     random
         .draw_increments(queue, &noise, stream, steps, grid)
@@ -41,8 +41,8 @@ fn euler_increments_agree_with_the_twin() {
     for queue in &mut queues() {
         let rig = euler(queue);
         for paths in [1, 131] {
-            assert_within(increments_error(queue, &rig.engine, paths), 1e-5, paths);
-            assert_within(strata_error(queue, &rig.engine, 9 * paths), 1e-5, paths);
+            assert_within(increments_error(queue, &rig.simulator, paths), 1e-5, paths);
+            assert_within(strata_error(queue, &rig.simulator, 9 * paths), 1e-5, paths);
         }
     }
 }
@@ -112,7 +112,7 @@ fn two_grains_follow_the_brownian_motion_of_the_doubled_grid() {
         let rig = rig(queue, &coupled(&[]), 1, 1);
         let coarse = draw(queue, &rig, STREAM, 33, 0..2, Grid { dt: 0.2, grains: 2 });
         let fine = draw(queue, &rig, STREAM, 33, 0..4, Grid { dt: 0.1, grains: 1 });
-        // Each half step of the one is a whole step, the middle slab of three, of the other.
+        // Each half step of the one is a whole step, the middle substep of three, of the other.
         let mut comparison = Comparison::default();
         for (half, whole) in [(0, 1), (2, 4), (3, 7), (5, 10)] {
             comparison.add(&coarse[half], &widen(&fine[whole]));
@@ -126,9 +126,9 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
     const PAIRS: usize = 4096;
     let [queue, _] = &mut queues();
     let (rig, gpu) = (euler(queue), queue.gpu().clone());
-    let random = &rig.engine.random;
+    let random = &rig.simulator.random;
     let noise = random.noise(&gpu, 2 * PAIRS, 1).unwrap();
-    let spines = random.spines(&gpu, &noise, 3).unwrap();
+    let integrals = random.integrals(&gpu, &noise, 3).unwrap();
     let columns = |values: Vec<f32>| {
         let width = values.len() / PAIRS;
         let column = move |i: usize| widen(&values[i..]).into_iter().step_by(width).collect();
@@ -136,7 +136,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
     };
     for stage in 0..8 {
         let stream = Stream { stage, ..STREAM };
-        random.stratify(queue, &noise, &spines, stream).unwrap();
+        random.stratify(queue, &noise, &integrals, stream).unwrap();
         let mut all = columns(queue.read_all(&noise.draws).unwrap());
         for column in &all {
             let mut sorted = column[..64].to_vec();
@@ -148,7 +148,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
         }
         for step in 0..3 {
             random
-                .draw_step(queue, (&noise, &spines), stream, step, UNIT)
+                .draw_step(queue, (&noise, &integrals), stream, step, UNIT)
                 .unwrap();
             all.extend(columns(queue.read_all(&noise.increments).unwrap()));
         }

@@ -1,0 +1,8 @@
+//! Checking a file: each name and expression gets its value, or an error at its place.
+
+pub mod data;
+pub mod equations;
+mod meaning;
+pub mod scope;
+pub mod settings;
+pub mod value;

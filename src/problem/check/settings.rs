@@ -1,0 +1,91 @@
+//! Checks the `solver` block.
+
+use serde_json::{Map, Value};
+
+use super::scope::Scope;
+use crate::Result;
+use crate::problem::Settings;
+use crate::problem::read::document::Entry;
+use crate::problem::read::solver_keys::{
+    Holds, KEYS, MAX_CUTS, MAX_LAYERS, MAX_WIDTH, SCHEDULES, solver_keys,
+};
+use crate::problem::read::text::suggestion;
+
+/// The settings in the `solver` block. A number may be an expression in the parameters.
+pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
+    block.allow_keys(solver_keys())?;
+    let mut checked = Map::new();
+    for (key, holds, _) in KEYS {
+        if let Some(entry) = block.get(key) {
+            checked.insert(key.to_string(), holds.read(&entry, scope)?);
+        }
+    }
+    let settings: Settings =
+        serde_json::from_value(checked.into()).map_err(|cause| block.error(cause.to_string()))?;
+    if let (Some(labelled), Some(particles)) = (settings.labelled, settings.particles)
+        && labelled > particles
+    {
+        return Err(block.error(format!(
+            "`labelled` is {labelled}, but there are only {particles} particles; lower it"
+        )));
+    }
+    Ok(settings)
+}
+
+/// The word among `choices` that `entry` holds, in any letter case.
+pub fn choice(entry: &Entry, choices: &[&'static str]) -> Result<&'static str> {
+    let word = entry.value.as_str().unwrap_or_default().trim();
+    let found = choices
+        .iter()
+        .find(|choice| choice.eq_ignore_ascii_case(word));
+    found.copied().ok_or_else(|| {
+        let remedy = suggestion(word, choices.iter().copied());
+        entry.error(format!("unknown value; {remedy}"))
+    })
+}
+
+impl Holds {
+    fn read(&self, entry: &Entry, scope: &mut Scope) -> Result<Value> {
+        match self {
+            Holds::Choice(choices) => Ok(choice(entry, choices)?.into()),
+            Holds::Count(least, most) => Ok(scope.count(entry, *least..=*most)?.into()),
+            Holds::Positive => match scope.number(entry)? {
+                value if value > 0.0 && value <= 1.0 => Ok(value.into()),
+                value => {
+                    Err(entry.error(format!("{value} is out of range; use a number in (0, 1]")))
+                }
+            },
+            Holds::Fraction => match scope.number(entry)? {
+                value if (0.0..1.0).contains(&value) => Ok(value.into()),
+                value => {
+                    Err(entry.error(format!("{value} is out of range; use a number in [0, 1)")))
+                }
+            },
+            Holds::Widths => {
+                Holds::Count(1, MAX_WIDTH).read_list(entry, scope, MAX_LAYERS, "[24, 24]")
+            }
+            Holds::Schedule if entry.value.is_string() => Ok(choice(entry, SCHEDULES)?.into()),
+            Holds::Schedule => Holds::Fraction.read_list(entry, scope, MAX_CUTS, "[0.5, 0.75]"),
+            Holds::Seed if entry.value.is_u64() => Ok(entry.value.clone()),
+            Holds::Seed => Holds::Count(0, u32::MAX as usize).read(entry, scope),
+        }
+    }
+
+    fn read_list(
+        &self,
+        entry: &Entry,
+        scope: &mut Scope,
+        most: usize,
+        example: &str,
+    ) -> Result<Value> {
+        let items = entry
+            .items()
+            .filter(|items| items.len() <= most)
+            .ok_or_else(|| {
+                entry.error(format!(
+                    "write a list of at most {most} numbers, such as {example}"
+                ))
+            })?;
+        items.iter().map(|item| self.read(item, scope)).collect()
+    }
+}

@@ -1,0 +1,5 @@
+//! Deriving a game's backward equations and optimal control from its objective.
+
+pub mod adjoint;
+pub mod game;
+mod optimum;

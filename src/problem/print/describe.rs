@@ -1,0 +1,235 @@
+//! A problem as the engine understands it, for people to read.
+
+use std::fmt::{Display, Formatter, Result};
+
+use serde_json::Value;
+
+use super::notation::{Derivation, number};
+use crate::problem::derive::adjoint::Optimiser;
+use crate::problem::read::document::expression;
+use crate::problem::read::text::{printable, shortened};
+use crate::problem::symbolic::Label;
+use crate::problem::{Law, Model, Variable};
+
+/// Displays a problem's equations, sizes, noise and averages.
+pub struct Description<'a> {
+    pub name: &'a str,
+    pub document: &'a Value,
+    pub model: &'a Model,
+    pub derivation: Option<&'a Derivation>,
+    /// The user's words for the moments before T, and at T.
+    pub moment_labels: &'a [Vec<Label>; 2],
+    pub has_exact: bool,
+}
+
+impl Display for Description<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> Result {
+        let model = self.model;
+        writeln!(f, "{}", shortened(self.name))?;
+        let (x, y, noise) = (model.x_size(), model.y_size(), model.noise);
+        let horizon = number(model.horizon);
+        writeln!(
+            f,
+            "  T = {horizon}; sizes: X {x}, Y {y}, Z {y} × {noise}, W {noise}"
+        )?;
+        self.named(f, "Parameters", "params")?;
+        self.named(f, "Definitions", "define")?;
+        self.named(f, "Mean field", "mean_field")?;
+        self.forward(f)?;
+        match self.derivation {
+            Some(derivation) => self.derived(f, derivation)?,
+            None => self.backward(f)?,
+        }
+        self.named(f, "Observed", "observe")?;
+        let [moments, terminal_moments] = self.moment_labels;
+        writeln!(f, "\nAverages over the population")?;
+        averages(f, "", &model.law, moments)?;
+        if !(model.terminal_law.moments.is_empty() && model.terminal_law.sums.is_empty()) {
+            averages(f, " at T", &model.terminal_law, terminal_moments)?;
+        }
+        match (self.has_exact, self.document.get("exact_when")) {
+            (true, _) => self.named(f, "Known solution", "exact"),
+            (false, Some(when)) => {
+                writeln!(f, "\nKnown solution\n  none: it needs {}", written(when))
+            }
+            (false, None) => Ok(()),
+        }
+    }
+}
+
+impl Description<'_> {
+    fn named(&self, f: &mut Formatter<'_>, title: &str, section: &str) -> Result {
+        let entries = self.document[section].as_object();
+        if let Some(entries) = entries.filter(|entries| !entries.is_empty()) {
+            writeln!(f, "\n{title}")?;
+            for (name, value) in entries {
+                writeln!(f, "  {name} = {}", written(value))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn forward(&self, f: &mut Formatter<'_>) -> Result {
+        let model = self.model;
+        writeln!(f, "\nForward")?;
+        for Variable { name, range } in &model.forward {
+            let entry = &self.document["forward"][name];
+            let terms = [("drift", "dt"), ("diffusion", "dW")].into_iter();
+            let terms = terms
+                .filter_map(|(key, unit)| Some(format!("({}) {unit}", written(entry.get(key)?))));
+            let change = terms.reduce(|drift, noise| format!("{drift} + {noise}"));
+            writeln!(f, "  d{name} = {}", change.as_deref().unwrap_or("0"))?;
+            let start = match entry["initial"].get("file") {
+                None => written(&entry["initial"]),
+                Some(file) => {
+                    let columns = entry["initial"]
+                        .get("columns")
+                        .map_or("all".into(), written);
+                    let rows = model.draws.data.len() / model.draws.data_columns;
+                    format!(
+                        "one of the {rows} rows of {}, columns {columns}",
+                        written(file)
+                    )
+                }
+            };
+            writeln!(f, "    {name}(0) = {start}")?;
+            let drives = |j: &usize| {
+                range
+                    .clone()
+                    .any(|i| !model.graph.is_zero(model.diffusion[i * model.noise + j]))
+            };
+            let motions: Vec<usize> = (0..model.noise).filter(drives).collect();
+            writeln!(f, "    size {}, {}", range.len(), driven_by(&motions))?;
+        }
+        Ok(())
+    }
+
+    fn backward(&self, f: &mut Formatter<'_>) -> Result {
+        writeln!(f, "\nBackward")?;
+        for variable in &self.model.backward {
+            let entry = &self.document["backward"][&variable.name];
+            backward_equation(
+                f,
+                variable,
+                &written(&entry["driver"]),
+                &written(&entry["terminal"]),
+            )?;
+        }
+        Ok(())
+    }
+
+    fn derived(&self, f: &mut Formatter<'_>, derivation: &Derivation) -> Result {
+        let Derivation { backward, game, .. } = derivation;
+        let objective = &self.document["objective"];
+        let (title, measure) = match game.optimiser {
+            Optimiser::Agent => ("Game: each agent minimises, given the law", ""),
+            Optimiser::Planner => (
+                "Control: the planner minimises",
+                ", with its derivative in the measure",
+            ),
+        };
+        writeln!(f, "\n{title}")?;
+        writeln!(f, "  running cost = {}", written(&objective["running"]))?;
+        writeln!(f, "  terminal cost = {}", written(&objective["terminal"]))?;
+        writeln!(
+            f,
+            "\nDerived from H = drift·Y + tr(diffusionᵀ Z) + running cost{measure}"
+        )?;
+        let first = game.controls[0].range.start;
+        for Variable { name, range } in &game.controls {
+            let formula = derivation.formula(&game.optimal[range.start - first..range.end - first]);
+            writeln!(f, "  {name} = {}", formula.as_deref().unwrap_or("argmin H"))?;
+        }
+        for (variable, state) in backward.variables.iter().zip(&self.model.forward) {
+            let formula = |ids: &[_], of: &str| {
+                let formula = derivation.formula(&ids[variable.range.clone()]);
+                formula.unwrap_or_else(|| format!("∂{of}/∂{}", state.name))
+            };
+            let driver = formula(&backward.driver, "H");
+            backward_equation(
+                f,
+                variable,
+                &driver,
+                &formula(&backward.terminal, "(terminal cost)"),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn backward_equation(
+    f: &mut Formatter<'_>,
+    variable: &Variable,
+    driver: &str,
+    terminal: &str,
+) -> Result {
+    let Variable { name, range } = variable;
+    match driver {
+        "0" => writeln!(f, "  d{name} = Z({name}) dW")?,
+        _ => writeln!(f, "  d{name} = -({driver}) dt + Z({name}) dW")?,
+    }
+    writeln!(f, "    {name}(T) = {terminal}\n    size {}", range.len())
+}
+
+fn averages(f: &mut Formatter<'_>, when: &str, law: &Law, moment_labels: &[Label]) -> Result {
+    match law.moments.len() {
+        0 => writeln!(f, "  moments{when}: none")?,
+        count => writeln!(
+            f,
+            "  moments{when}, O(N): {count}, from {}",
+            moment_labels.join(", ")
+        )?,
+    }
+    match law.sums.len() {
+        0 => writeln!(f, "  pair terms{when}: none")?,
+        count => writeln!(
+            f,
+            "  pair terms{when}, O(N²): {}",
+            counted(count, "sum", "sums")
+        )?,
+    }
+    for field in &law.fields {
+        writeln!(
+            f,
+            "    {}: learned, size {}",
+            field.name,
+            field.values.len()
+        )?;
+    }
+    match law
+        .moments
+        .iter()
+        .chain(&law.sums)
+        .map(|average| average.pass)
+        .max()
+    {
+        Some(last @ 1..) => writeln!(f, "  passes{when}: {}", last + 1),
+        _ => Ok(()),
+    }
+}
+
+fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
+fn driven_by(motions: &[usize]) -> String {
+    let run = |run: &[usize]| match run {
+        [first, .., last] => format!("W[{first}:{}]", last + 1),
+        _ => format!("W[{}]", run[0]),
+    };
+    let runs: Vec<String> = motions.chunk_by(|a, b| a + 1 == *b).map(run).collect();
+    match runs.len() {
+        0 => "no noise".into(),
+        _ => format!("driven by {}", runs.join(", ")),
+    }
+}
+
+/// An expression as the file has it, on one line. A missing one is 0.
+fn written(value: &Value) -> String {
+    let text = expression(value).unwrap_or_else(|| "0".into());
+    if value.is_array() {
+        return shortened(&text);
+    }
+    let text: String = text.chars().map(printable).collect();
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,125 @@
+//! The networks' sizes, and with them all that the path kernels are compiled for.
+
+use serde::{Deserialize, Serialize};
+
+use crate::kernels::{Design, Rows, Shape};
+use crate::problem::{Activation, Law, MeanField, Model, Settings};
+use crate::solver::tuning::networks::*;
+
+/// Each kind of network's hidden layers. `solver.hidden` sets them all.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Architecture {
+    pub start: Vec<usize>,
+    pub z: Vec<usize>,
+    pub field: Vec<usize>,
+    pub value: Vec<usize>,
+    pub activation: Activation,
+    /// Whether the pair terms' networks read the radius.
+    #[serde(default)]
+    pub radial: bool,
+}
+
+impl Architecture {
+    /// Z and the pair terms run at every step of every path, so they start small. Y at the start
+    /// runs once a path, and its error is the solve's.
+    pub fn first(model: &Model, settings: &Settings) -> Self {
+        let size = (model.x_size() + 1).max(model.y_size());
+        let small = vec![if size <= FEW_COMPONENTS { NARROW } else { WIDE }; SHALLOW];
+        let large = vec![WIDE; DEEP];
+        // From a random start, a pair term's misfit goes into Y there, and does not average out.
+        let field = if model.has_random_start() {
+            &large
+        } else {
+            &small
+        };
+        let start = if settings.is_dbdp() { &small } else { &large };
+        let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();
+        Self {
+            start: chosen(start),
+            z: chosen(&small),
+            field: chosen(field),
+            value: chosen(&small),
+            activation: settings.activation.unwrap_or(Activation::Ramp),
+            radial: model.x_size() >= MANY_COMPONENTS,
+        }
+    }
+
+    /// Half as wide again where asked, unless the user has fixed the widths.
+    pub fn widened(&self, settings: &Settings, solution: bool, field: bool) -> Self {
+        let widen = |layers: &Vec<usize>, wanted: bool| {
+            let wider = |&width: &usize| {
+                ((width as f64 * WIDENING) as usize)
+                    .next_multiple_of(8)
+                    .min(WIDEST)
+                    .max(width)
+            };
+            match wanted && settings.hidden.is_none() {
+                true => layers.iter().map(wider).collect(),
+                false => layers.clone(),
+            }
+        };
+        Self {
+            start: widen(&self.start, solution),
+            z: widen(&self.z, solution),
+            field: widen(&self.field, field),
+            value: widen(&self.value, solution),
+            activation: self.activation,
+            radial: self.radial,
+        }
+    }
+
+    pub fn design(&self, model: &Model, settings: &Settings, restarts: bool) -> Design {
+        let inputs = model.x_size() + 1;
+        let levels = if settings.is_euler() { 1 } else { 2 };
+        let network = |hidden: &[usize], size: usize, heads: usize| {
+            (size > 0).then(|| Shape::new(inputs, hidden, size, heads))
+        };
+        let field = |law: &Law| {
+            let shape = network(&self.field, law.field_values().len(), 1)?;
+            Some(if self.radial {
+                shape.with_radius()
+            } else {
+                shape
+            })
+        };
+        // From a fixed start, Y at t = 0 is a constant.
+        let is_constant = !restarts && !model.has_random_start();
+        let start = if is_constant { &[] } else { &self.start[..] };
+        Design {
+            rows: Rows::of(model),
+            levels,
+            activation: self.activation,
+            start: Shape::new(inputs, start, model.y_size(), levels),
+            z: network(
+                &self.z,
+                usize::from(model.diffuses()) * model.z_size(),
+                levels,
+            ),
+            field: field(&model.law),
+            terminal_field: field(&model.terminal_law),
+            direct: settings.mean_field == Some(MeanField::Direct),
+            coupled: model.is_coupled(),
+            restarts,
+            in_subgroups: false,
+        }
+    }
+
+    /// The layers of the largest network in use.
+    pub fn largest(&self, design: &Design) -> Vec<usize> {
+        let shapes = [&design.z, &design.field, &design.terminal_field]
+            .into_iter()
+            .flatten();
+        let layers = shapes
+            .chain([&design.start])
+            .map(|shape| &shape.sizes[1..shape.layers.len()]);
+        let largest = layers
+            .chain([&self.value[..]])
+            .max_by_key(|layers| layers.iter().sum::<usize>());
+        largest.unwrap_or_default().to_vec()
+    }
+
+    /// The network for Y at any (x, t).
+    pub fn value_shape(&self, model: &Model) -> Shape {
+        Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1)
+    }
+}

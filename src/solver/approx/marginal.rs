@@ -1,0 +1,42 @@
+//! A population's means and variances at one time, and what follows from a run of them.
+
+use crate::kernels::MeanVariance;
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Marginal {
+    /// X, then t.
+    pub point: Vec<MeanVariance>,
+    pub y: Vec<MeanVariance>,
+    /// Empty unless the population recorded Z.
+    pub z: Vec<MeanVariance>,
+}
+
+impl Marginal {
+    pub fn x(&self) -> &[MeanVariance] {
+        &self.point[..self.point.len() - 1]
+    }
+}
+
+/// One quantity over some times together.
+pub(crate) fn pooled(
+    marginals: &[Marginal],
+    of: impl Fn(&Marginal) -> MeanVariance,
+) -> MeanVariance {
+    let count = marginals.len() as f64;
+    let mean = marginals.iter().map(|at| of(at).mean).sum::<f64>() / count;
+    let square = |at: &Marginal| of(at).std().powi(2) + (of(at).mean - mean).powi(2);
+    MeanVariance {
+        mean,
+        variance: marginals.iter().map(square).sum::<f64>() / count,
+    }
+}
+
+/// The root mean square of each component of Y over the horizon.
+pub(crate) fn y_sizes(marginals: &[Marginal]) -> Vec<f64> {
+    let size = |i: usize| pooled(marginals, |at| at.y[i]).mean_square().sqrt();
+    (0..marginals[0].y.len()).map(size).collect()
+}
+
+pub(crate) fn root_mean_square(values: &[f64]) -> f64 {
+    (values.iter().map(|v| v * v).sum::<f64>() / values.len().max(1) as f64).sqrt()
+}

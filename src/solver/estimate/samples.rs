@@ -1,0 +1,86 @@
+//! The statistics of the errors that shooting finds: their size at each start, and the noise in that.
+
+use nalgebra::DMatrix;
+
+use crate::solver::tuning::estimate::{CLEAR_OF_NOISE, STARTS};
+
+/// Errors of Y at t = 0, batch by batch, with a column per antithetic pair.
+#[derive(Default)]
+pub(crate) struct Samples {
+    pub batches: Vec<DMatrix<f64>>,
+    /// Per batch and component, the paths' mean square, extrapolated as the scheme does.
+    pub squares: Vec<Vec<f64>>,
+}
+
+/// Per component, an error's mean square over starts.
+pub(crate) struct Size {
+    /// With sampling noise taken out, and what it could hide put back.
+    pub squares: Vec<f64>,
+    /// The latter, summed over components.
+    pub allowance: f64,
+}
+
+impl Size {
+    /// The root mean square over components that sampling noise cannot explain.
+    pub fn clear(&self) -> f64 {
+        let excess = self.squares.iter().sum::<f64>() - CLEAR_OF_NOISE * self.allowance;
+        (excess.max(0.0) / self.squares.len() as f64).sqrt()
+    }
+}
+
+impl Samples {
+    /// The difference, pair by pair, over the batches that both have.
+    pub fn less(&self, other: &Self) -> Self {
+        let batches = self.batches.iter().zip(&other.batches);
+        Self {
+            batches: batches.map(|(own, other)| own - other).collect(),
+            squares: Vec::new(),
+        }
+    }
+
+    pub fn mean_square(&self, component: usize) -> f64 {
+        let squares = self.squares.iter().map(|batch| batch[component]);
+        squares.sum::<f64>() / self.squares.len() as f64
+    }
+
+    /// An error that all starts share moves the mean field, which answers it. `feedback` turns
+    /// that part into the error it stands for.
+    pub fn size(&self, random_start: bool, feedback: &DMatrix<f64>) -> Size {
+        let answered: Vec<DMatrix<f64>> = self.batches.iter().map(|b| feedback * b).collect();
+        let component = |i: usize| {
+            let (shared, noise) = debiased(&answered, i, 1);
+            if !random_start {
+                return (shared.max(0.0) + noise, noise);
+            }
+            let (each, each_noise) = debiased(&self.batches, i, STARTS);
+            let apart = each - debiased(&self.batches, i, 1).0;
+            let allowance = noise + each_noise / (STARTS as f64).sqrt();
+            (shared.max(0.0) + apart.max(0.0) + allowance, allowance)
+        };
+        let (squares, allowances): (Vec<f64>, Vec<f64>) =
+            (0..feedback.nrows()).map(component).unzip();
+        Size {
+            squares,
+            allowance: allowances.iter().sum(),
+        }
+    }
+}
+
+/// An unbiased estimate of the mean over `groups` of each one's squared mean, and the variance of
+/// such a mean. A NaN in the samples shows in the second.
+fn debiased(batches: &[DMatrix<f64>], component: usize, groups: usize) -> (f64, f64) {
+    let width = batches[0].ncols() / groups;
+    let count = (width * batches.len()) as f64;
+    let (mut square, mut noise) = (0.0, 0.0);
+    for group in 0..groups {
+        let (mut sum, mut squares) = (0.0, 0.0);
+        for batch in batches {
+            for value in batch.row(component).columns(group * width, width).iter() {
+                (sum, squares) = (sum + value, squares + value * value);
+            }
+        }
+        square += (sum / count).powi(2);
+        noise += (squares - sum * sum / count).abs() / (count * (count - 1.0).max(1.0));
+    }
+    ((square - noise) / groups as f64, noise / groups as f64)
+}

@@ -1,0 +1,208 @@
+//! How far Y at t = 0 is from making paths end where they should, with no known solution.
+//!
+//! If Y starts δ too high, paths end with a residual of about J δ on average, where J is the residual's
+//! mean Jacobian in the start. So many paths from each of a few starts give δ at those starts:
+//! one step of Newton's method on the shooting problem.
+
+use nalgebra::{DMatrix, DVector};
+
+use crate::Result;
+use crate::gpu::Queue;
+use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Tape};
+use crate::solver::approx::solution::{DeviceSolution, Solution};
+use crate::solver::simulate::simulator::Simulator;
+use crate::solver::tuning::estimate::STARTS;
+
+/// Per segment, a column per path: the fine copies', then the coarse copies'.
+pub(crate) type Residuals = Vec<DMatrix<f64>>;
+
+pub(crate) struct Shooting {
+    tape: Tape,
+    noise: Noise,
+    /// Paths from each start in one batch, in antithetic pairs.
+    pub repeats: usize,
+}
+
+impl Shooting {
+    pub fn new(simulator: &Simulator, steps_per_segment: usize, repeats: usize) -> Result<Self> {
+        let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let widest = Tape::sizes(design, steps_per_segment, Keep::Ends).widest();
+        let widest = widest.max(simulator.random.quads_per_path(steps_per_segment));
+        // A power of two, so that it divides a batch.
+        let most = 1 << (gpu.limits.array_quads / widest).max(2 * repeats).ilog2();
+        let paths = (STARTS * repeats).min(most);
+        Ok(Self {
+            tape: Tape::new(gpu, design, paths, steps_per_segment, Keep::Ends)?,
+            noise: simulator.random.noise(gpu, paths, steps_per_segment)?,
+            repeats,
+        })
+    }
+
+    /// Runs one batch. Batches of different `number` differ in their noise, not in their starts.
+    pub fn residuals(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        noise: (Stream, usize),
+        number: usize,
+    ) -> Result<Residuals> {
+        self.run(queue, simulator, solution, noise, number, &mut [])
+    }
+
+    /// The same, and what each path's Brownian motions move over each segment.
+    pub fn residuals_and_moves(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        stream: Stream,
+        number: usize,
+    ) -> Result<(Residuals, Vec<DMatrix<f64>>)> {
+        let mut moves =
+            vec![DMatrix::zeros(simulator.model.noise, STARTS * self.repeats); solution.segments];
+        let residuals = self.run(queue, simulator, solution, (stream, 1), number, &mut moves)?;
+        Ok((residuals, moves))
+    }
+
+    fn run(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        (stream, grains): (Stream, usize),
+        number: usize,
+        moves: &mut [DMatrix<f64>],
+    ) -> Result<Residuals> {
+        let (tape, noise, repeats) = (&self.tape, &self.noise, self.repeats);
+        let (paths, size) = (STARTS * repeats, simulator.model.y_size());
+        let mut all =
+            vec![DMatrix::zeros(size, simulator.design.levels * paths); solution.segments];
+        let dt = solution.dt;
+        for first in (0..paths).step_by(tape.paths) {
+            let random = &simulator.random;
+            random.draw_starts(queue, noise, stream.at(first / repeats))?;
+            for (segment, residuals) in all.iter_mut().enumerate() {
+                let (steps, grid) = (solution.steps_of(segment), Grid { dt, grains });
+                let stream = stream.at(number * paths + first);
+                random.draw_increments(queue, noise, stream, steps.clone(), grid)?;
+                let drawn = Origin::Drawn {
+                    noise,
+                    first: 0,
+                    repeats,
+                };
+                let origin = if segment == 0 { drawn } else { Origin::Here };
+                simulator.start(queue, solution, tape, origin, segment)?;
+                let pass = simulator.pass(solution, tape, noise, steps.start);
+                simulator.advance(queue, solution, &pass)?;
+                simulator.finish(queue, solution, tape, segment, 0.0)?;
+
+                if let Some(moves) = moves.get_mut(segment) {
+                    self.add_brownian_moves(queue, simulator, moves, first)?;
+                }
+                let values = queue.read_all(&tape.residuals)?;
+                for (row, residual) in values.chunks(4 * simulator.design.rows.y).enumerate() {
+                    let column = row / tape.paths * paths + first + row % tape.paths;
+                    for (component, &value) in residual[..size].iter().enumerate() {
+                        residuals[(component, column)] = value.into();
+                    }
+                }
+            }
+        }
+        Ok(all)
+    }
+
+    /// Adds what the Brownian motions just drawn move over their segment to `moves`, from column `first`.
+    fn add_brownian_moves(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        moves: &mut DMatrix<f64>,
+        first: usize,
+    ) -> Result<()> {
+        let (design, noise) = (&simulator.design, &self.noise);
+        let (size, width) = (simulator.model.noise, 4 * design.rows.noise);
+        let increments = queue.read_all(&noise.increments)?;
+        // The substeps that span a whole step.
+        let substeps = increments
+            .chunks(noise.pairs * width)
+            .skip(design.levels - 1);
+        let substeps = substeps.step_by(design.substeps_per_step());
+        for (pair, row) in substeps.flat_map(|substep| substep.chunks(width).enumerate()) {
+            for (component, &value) in row[..size].iter().enumerate() {
+                moves[(component, first + 2 * pair)] += f64::from(value);
+                moves[(component, first + 2 * pair + 1)] -= f64::from(value);
+            }
+        }
+        Ok(())
+    }
+
+    /// Measures each segment's J by finite differences: a step of `nudges[i]` in component i.
+    pub fn inverse_jacobians(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &Solution,
+        stream: Stream,
+        nudges: &[f64],
+    ) -> Result<InverseJacobians> {
+        let mut mean_residuals = |solution: &Solution| -> Result<Vec<DVector<f64>>> {
+            let on_device = solution.upload(&simulator.gpu)?;
+            let residuals = self.residuals(queue, simulator, &on_device, (stream, 1), 0)?;
+            let mean = |residuals| extrapolate(simulator, residuals).column_mean();
+            Ok(residuals.iter().map(mean).collect())
+        };
+        let base = mean_residuals(solution)?;
+        let (size, count) = (nudges.len(), base.len());
+        let mut jacobians = vec![DMatrix::zeros(size, size); count];
+        for (component, &nudge) in nudges.iter().enumerate() {
+            let nudged = solution.nudged(component, nudge);
+            for (segment, mean) in mean_residuals(&nudged)?.into_iter().enumerate() {
+                let mut jacobian = (mean - &base[segment]) / nudge;
+                // The next segment's start, which this one aims at, has moved as well.
+                jacobian[component] += f64::from(segment + 1 < count);
+                jacobians[segment].set_column(component, &jacobian);
+            }
+        }
+        let invert = |jacobian: DMatrix<f64>| {
+            let inverse = jacobian.try_inverse();
+            let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
+            inverse.unwrap_or_else(|| DMatrix::identity(size, size))
+        };
+        Ok(InverseJacobians(
+            jacobians.into_iter().map(invert).collect(),
+        ))
+    }
+}
+
+/// Each segment's inverse of J.
+pub(crate) struct InverseJacobians(Vec<DMatrix<f64>>);
+
+impl InverseJacobians {
+    pub fn of_first_segment(&self) -> &DMatrix<f64> {
+        &self.0[0]
+    }
+
+    /// Turns each path's residuals into the errors of Y at each segment's start that would explain
+    /// them. A segment inherits the error of the start that it aims at.
+    pub fn errors(&self, mut residuals: Residuals) -> Residuals {
+        for segment in (0..residuals.len()).rev() {
+            let inherited = match residuals.get(segment + 1) {
+                Some(later) => &residuals[segment] + later,
+                None => residuals[segment].clone(),
+            };
+            residuals[segment] = &self.0[segment] * inherited;
+        }
+        residuals
+    }
+}
+
+/// One column per path, with the copies' weights applied.
+pub(crate) fn extrapolate(simulator: &Simulator, values: &DMatrix<f64>) -> DMatrix<f64> {
+    let (levels, weights) = (simulator.design.levels, simulator.design.level_weights());
+    let paths = values.ncols() / levels;
+    let weighted = (0..levels).map(|level| values.columns(level * paths, paths) * weights[level]);
+    weighted.fold(DMatrix::zeros(values.nrows(), paths), |sum, term| {
+        sum + term
+    })
+}

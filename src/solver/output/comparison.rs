@@ -1,0 +1,160 @@
+//! A population's distance from a reference that the caller gives. Nothing here feeds back into a
+//! solve.
+
+use std::ops::Range;
+
+use crate::Result;
+use crate::expr::{Id, Input};
+use crate::gpu::{Array, Queue, Table};
+use crate::kernels::{
+    Averages, Cloud, Extrapolate, Map, MeanVariance, Moments, Place, Slots, Totals,
+};
+use crate::problem::{Exact, Storage};
+use crate::solver::records::Errors;
+use crate::solver::simulate::simulator::Simulator;
+
+/// One variable's columns of distances: of its values, of its Z, and the reference Z itself.
+#[derive(Default)]
+struct Columns {
+    values: Range<usize>,
+    z: Range<usize>,
+    known_z: Range<usize>,
+}
+
+pub(crate) struct Comparison {
+    /// The backward variables, then the controls and observed quantities.
+    variables: Vec<Columns>,
+    averages: Averages,
+    moments: Totals,
+    gaps: Map,
+    extrapolate: Extrapolate,
+    totals: Totals,
+    reduce: Moments,
+    /// Whether any distance reads the particles' Z.
+    pub reads_z: bool,
+}
+
+impl Comparison {
+    pub fn new(simulator: &Simulator, exact: &Exact, nodes: usize) -> Result<Self> {
+        let (gpu, model) = (&simulator.gpu, &simulator.model);
+        let mut graph = model.graph.clone();
+        let mut roots: Vec<Id> = Vec::new();
+        let mut add = |ids: Vec<Id>| {
+            roots.extend(&ids);
+            roots.len() - ids.len()..roots.len()
+        };
+        let mut variables = Vec::new();
+        for (index, variable) in model.backward.iter().enumerate() {
+            let mut gaps = |kind: fn(usize) -> Input, first: usize, known: &Option<Vec<Id>>| {
+                let gap = |(i, &known): (usize, &Id)| {
+                    let own = graph.input(kind(first + i));
+                    graph.sub(own, known)
+                };
+                known.iter().flatten().enumerate().map(gap).collect()
+            };
+            let first = variable.range.start;
+            variables.push(Columns {
+                values: add(gaps(Input::Y, first, &exact.y[index])),
+                z: add(gaps(Input::Z, first * model.noise, &exact.z[index])),
+                known_z: add(exact.z[index].clone().unwrap_or_default()),
+            });
+        }
+        for (quantity, known) in model.observed.iter().zip(&exact.observed) {
+            // The quantity's own moments follow the reference's, as `Free` inputs.
+            let own = graph.substitute(&quantity.values, |graph, input| match input {
+                Input::Moment(k) => Some(graph.input(Input::Free(k))),
+                _ => None,
+            });
+            let pairs = own.into_iter().zip(known.iter().flatten());
+            variables.push(Columns {
+                values: add(pairs.map(|(own, &known)| graph.sub(own, known)).collect()),
+                ..Columns::default()
+            });
+        }
+
+        let averages = Averages::new(gpu, &graph, &exact.law, simulator.design.rows, Storage::F32)?;
+        let own_moments = Slots::of(&model.law.moments).columns;
+        let gaps = Map::new(gpu, "errors", &graph, &roots, |input| match input {
+            Input::Free(k) => Place::Column(1, own_moments[k]),
+            other => averages.place(other),
+        })?;
+        Ok(Self {
+            variables,
+            moments: Totals::new(gpu, 1, averages.moments.quads)?,
+            extrapolate: Extrapolate::new(gpu, gaps.quads)?,
+            totals: Totals::new(gpu, nodes, gaps.quads)?,
+            reads_z: graph
+                .inputs(&roots)
+                .iter()
+                .any(|input| matches!(input, Input::Z(_))),
+            averages,
+            gaps,
+            reduce: Moments::new(gpu)?,
+        })
+    }
+
+    /// The scratch space that one row of a cloud needs.
+    pub fn scratch_quads(&self) -> usize {
+        self.gaps.quads.max(self.averages.scratch_quads())
+    }
+
+    /// Room for a block's extrapolated distances.
+    pub fn scratch(&self, queue: &Queue, cloud: &Cloud) -> Result<Array> {
+        Array::new(
+            queue.gpu(),
+            "errors",
+            cloud.blocks[0].particles * self.gaps.quads,
+        )
+    }
+
+    /// Measures one node. `moments` are the model's own there.
+    pub fn measure(
+        &self,
+        queue: &mut Queue,
+        cloud: &Cloud,
+        node: usize,
+        moments: Table,
+        scratch: &Array,
+    ) -> Result<()> {
+        self.averages
+            .measure(queue, cloud, None, 0, &self.moments, 0)?;
+        let quads = self.gaps.quads;
+        let (gaps, merged) = (cloud.scratch.rows(quads), scratch.rows(quads));
+        for (index, block) in cloud.blocks.iter().enumerate() {
+            let tables = [block.records(), moments, self.moments.means().repeat(0)];
+            self.gaps.run(queue, cloud.rows_of(block), &tables, gaps)?;
+            self.extrapolate.run(queue, cloud, block, gaps, merged)?;
+            let (weighting, cell) = (cloud.fine_weighting(index), self.totals.cell(node, 0));
+            self.reduce.run(queue, merged, quads, weighting, cell)?;
+        }
+        Ok(())
+    }
+
+    pub fn errors(&self, queue: &mut Queue) -> Result<Vec<Errors>> {
+        let nodes = self.totals.read(queue)?;
+        // No reference, or one that is not finite on these paths, gives no figure.
+        let root =
+            |nodes: &[Vec<MeanVariance>], columns: &Range<usize>, of: fn(&MeanVariance) -> f64| {
+                let values = nodes.iter().flat_map(|row| &row[columns.clone()]).map(of);
+                let mean = values.sum::<f64>() / (nodes.len() * columns.len()) as f64;
+                Some(mean.sqrt()).filter(|root| root.is_finite())
+            };
+        let errors = |columns: &Columns| {
+            // No step uses Z at the horizon.
+            let steps = &nodes[..nodes.len().saturating_sub(1)];
+            let known = root(steps, &columns.known_z, MeanVariance::mean_square);
+            let known = known.filter(|&size| size > 0.0).unwrap_or(1.0);
+            Errors {
+                initial: root(
+                    &nodes[..nodes.len().min(1)],
+                    &columns.values,
+                    MeanVariance::mean_square,
+                ),
+                mean: root(&nodes, &columns.values, |spread| spread.mean.powi(2)),
+                path: root(&nodes, &columns.values, MeanVariance::mean_square),
+                z: root(steps, &columns.z, MeanVariance::mean_square).map(|gap| gap / known),
+            }
+        };
+        Ok(self.variables.iter().map(errors).collect())
+    }
+}

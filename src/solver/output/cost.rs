@@ -1,0 +1,43 @@
+//! The expected cost of a game or control problem, with its standard error.
+
+use nalgebra::DVector;
+
+use crate::solver::records::Series;
+
+/// From the running cost at each node and the terminal cost, as a population of `particles` and a
+/// sample of its paths give them.
+pub(crate) fn expected(
+    running: &Series,
+    terminal: &Series,
+    dt: f64,
+    particles: usize,
+) -> (f64, f64) {
+    let steps = running.mean.len() - 1;
+    // Simpson's rule where the steps are even in number, and otherwise the trapezoid rule.
+    let weight = |node: usize| match (node.is_multiple_of(steps), steps.is_multiple_of(2)) {
+        (true, true) => dt / 3.0,
+        (false, true) => dt * (2 + 2 * (node % 2)) as f64 / 3.0,
+        (true, false) => dt / 2.0,
+        (false, false) => dt,
+    };
+    let means = running.mean.iter().enumerate();
+    let mean = means.map(|(node, row)| weight(node) * row[0]).sum::<f64>() + terminal.mean[0][0];
+    let path_cost = |(path, &end): (&[f32], &f32)| {
+        let parts = path
+            .iter()
+            .enumerate()
+            .map(|(node, &cost)| weight(node) * f64::from(cost));
+        parts.sum::<f64>() + f64::from(end)
+    };
+    let paths = running.paths.chunks(steps + 1).zip(&terminal.paths);
+    let costs: Vec<f64> = paths.map(path_cost).collect();
+    // Antithetic paths are not independent. Their pairs are stratified, which only lessens the error.
+    let pairs = costs
+        .chunks(2)
+        .map(|pair| pair.iter().sum::<f64>() / pair.len() as f64);
+    let pairs = DVector::from_iterator(costs.len().div_ceil(2), pairs);
+    (
+        mean,
+        (pairs.variance() / particles.div_ceil(2) as f64).sqrt(),
+    )
+}

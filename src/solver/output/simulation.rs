@@ -1,0 +1,269 @@
+//! The statistics of a fresh population under a solution.
+
+use std::ops::Range;
+
+use super::comparison::Comparison;
+use super::cost;
+use crate::Result;
+use crate::expr::{Id, Input};
+use crate::gpu::{Array, Queue, Table};
+use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Predict, Stream, Totals};
+use crate::problem::{Exact, Storage};
+use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
+use crate::solver::records::{Series, Simulation};
+use crate::solver::simulate::health;
+use crate::solver::simulate::population::{Needs, Population};
+use crate::solver::simulate::simulator::Simulator;
+use crate::solver::tuning::sample::*;
+
+/// Per node, each column's mean and variance, and a sample of rows.
+struct Columns {
+    statistics: Vec<Vec<MeanVariance>>,
+    samples: Vec<Vec<f32>>,
+}
+
+pub(crate) fn simulate(
+    queue: &mut Queue,
+    (simulator, laws): (&Simulator, &[Averages; 2]),
+    solution: &Solution,
+    particles: usize,
+    stream: Stream,
+    exact: Option<&Exact>,
+    stage: usize,
+) -> Result<Simulation> {
+    let (gpu, model) = (&simulator.gpu, &simulator.model);
+    let (steps, on_device) = (solution.steps, solution.upload(gpu)?);
+    let averages = &laws[RUNNING];
+    let mut roots = model.observed_values();
+    roots.extend(model.cost.map(|cost| cost.running));
+    let observe = Map::new(gpu, "observe", &model.graph, &roots, |i| averages.place(i))?;
+    let observed = Totals::new(gpu, steps + 1, observe.quads)?;
+    let comparison = exact.map(|exact| Comparison::new(simulator, exact, steps + 1));
+    let comparison = comparison.transpose()?;
+
+    let needs = Needs {
+        particles,
+        z: model.reads_z(&roots) || comparison.as_ref().is_some_and(|c| c.reads_z),
+        scratch_quads: observe
+            .quads
+            .max(comparison.as_ref().map_or(0, |c| c.scratch_quads())),
+        ..Needs::default()
+    };
+    let population = Population::new(simulator, laws, steps, solution.segments.len(), needs)?;
+    let cloud = &population.cloud;
+    let scratch = comparison
+        .as_ref()
+        .map(|c| c.scratch(queue, cloud))
+        .transpose()?;
+    let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
+    let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(LEAST_SAMPLE_PATHS) & !1);
+    let kept = kept.min(cloud.blocks[0].particles);
+
+    // Moments that read pair sums would cost the square of the population: take the solve's own.
+    let mut inputs = model.graph.inputs(&roots).into_iter();
+    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested();
+    let fresh = Totals::new(gpu, 1, averages.moments.quads)?;
+    let (mut records, mut values) = (Vec::new(), Vec::new());
+    let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
+        let mut moments = on_device.moments[RUNNING]
+            .rows(fresh.quads)
+            .repeat(2 * node);
+        if is_fresh {
+            averages.measure(queue, cloud, None, 0, &fresh, 0)?;
+            moments = fresh.means().repeat(0);
+        }
+        records.push(sample(queue, cloud, cloud.blocks[0].records(), kept)?);
+        averages.average(queue, &observe, cloud, moments, observed.cell(node, 0))?;
+        values.push(sample_of(queue, &observe, cloud, moments, kept)?);
+        match comparison.as_ref().zip(scratch.as_ref()) {
+            Some((with, scratch)) => with.measure(queue, cloud, node, moments, scratch),
+            None => Ok(()),
+        }
+    };
+    population.run(queue, simulator, &on_device, (stream, 1), visit)?;
+    health::check_paths(model, &population.marginals(queue)?, stage)?;
+    let states = Columns {
+        statistics: population.columns(queue)?,
+        samples: records,
+    };
+    let observations = Columns {
+        statistics: observed.read(queue)?,
+        samples: values,
+    };
+
+    let mut variables = Vec::new();
+    for (first, list) in [
+        (0, &model.forward),
+        (simulator.design.rows.y_columns().start, &model.backward),
+    ] {
+        for variable in list {
+            let columns = first + variable.range.start..first + variable.range.end;
+            variables.push(states.series(&variable.name, columns, model.horizon, stage)?);
+        }
+    }
+    let mut first = 0;
+    for quantity in &model.observed {
+        let columns = first..first + quantity.values.len();
+        first = columns.end;
+        variables.push(observations.series(&quantity.name, columns, model.horizon, stage)?);
+    }
+    let cost = model.cost.map(|cost| -> Result<_> {
+        let running =
+            observations.series("objective.running", first..first + 1, model.horizon, stage)?;
+        let terminal = terminal_cost(
+            queue,
+            simulator,
+            &laws[TERMINAL],
+            &on_device,
+            cloud,
+            cost.terminal,
+            kept,
+        )?;
+        let terminal = terminal.series("objective.terminal", 0..1, model.horizon, stage)?;
+        Ok(cost::expected(&running, &terminal, on_device.dt, particles))
+    });
+    let cost = cost.transpose()?;
+    let errors = comparison.map(|comparison| comparison.errors(queue));
+    let time = |node: usize| model.horizon * node as f64 / steps as f64;
+    Ok(Simulation {
+        particles,
+        times: (0..=steps).map(time).collect(),
+        variables,
+        cost,
+        errors: errors.transpose()?.unwrap_or_default(),
+    })
+}
+
+/// A map's values for the first `kept` particles.
+fn sample_of(
+    queue: &mut Queue,
+    map: &Map,
+    cloud: &Cloud,
+    moments: Table,
+    kept: usize,
+) -> Result<Vec<f32>> {
+    let (block, values) = (&cloud.blocks[0], cloud.scratch.rows(map.quads));
+    // With one block, an average has just left them there.
+    if cloud.blocks.len() > 1 {
+        let tables = [block.records(), block.sums(), moments];
+        map.run(queue, cloud.rows_of(block), &tables, values)?;
+    }
+    sample(queue, cloud, values, kept)
+}
+
+/// The first `kept` rows of a table over the first block, extrapolated from the paths' two copies.
+fn sample(queue: &mut Queue, cloud: &Cloud, table: Table, kept: usize) -> Result<Vec<f32>> {
+    let (block, width) = (&cloud.blocks[0], 4 * table.stride);
+    let mut read =
+        |first: usize| queue.read(table.array, table.skip(first).span(kept, table.stride));
+    let mut values = read(0)?;
+    if cloud.levels == 1 {
+        return Ok(values);
+    }
+    let coarse = read(block.particles)?;
+    for column in 0..width {
+        let extremes = |values: &[f32]| {
+            let values = values[column..].iter().step_by(width);
+            values.fold((f32::MAX, f32::MIN), |(low, high), &v| {
+                (low.min(v), high.max(v))
+            })
+        };
+        // An extreme that both copies share is a bound, and a sign that both share may be one.
+        let ((low, high), (coarse_low, coarse_high)) = (extremes(&values), extremes(&coarse));
+        let floor = match low {
+            _ if low == coarse_low => low,
+            _ if low.min(coarse_low) > 0.0 && low < high => FLOOR_SHARE * low.min(coarse_low),
+            _ => f32::MIN,
+        };
+        let ceiling = if high == coarse_high { high } else { f32::MAX };
+        for (value, coarse) in values[column..]
+            .iter_mut()
+            .zip(&coarse[column..])
+            .step_by(width)
+        {
+            *value = (2.0 * *value - coarse).max(floor).min(ceiling);
+        }
+    }
+    Ok(values)
+}
+
+impl Columns {
+    /// Fails if the columns are not sound. A single node is the horizon.
+    fn series(
+        &self,
+        name: &str,
+        columns: Range<usize>,
+        horizon: f64,
+        stage: usize,
+    ) -> Result<Series> {
+        let mut nodes = self.statistics.iter();
+        if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
+        {
+            let time = health::time_of(node, self.statistics.len(), horizon);
+            return Err(health::diverged(&format!("`{name}`"), time, stage));
+        }
+        let over_time = |of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {
+            let row = |row: &Vec<MeanVariance>| row[columns.clone()].iter().map(of).collect();
+            self.statistics.iter().map(row).collect()
+        };
+        let (width, first, size) = (self.statistics[0].len(), columns.start, columns.len());
+        let path = |particle: usize| {
+            let nodes = self.samples.iter();
+            nodes.flat_map(move |rows| &rows[particle * width + first..][..size])
+        };
+        Ok(Series {
+            name: name.to_owned(),
+            size,
+            mean: over_time(|spread| spread.mean),
+            std: over_time(MeanVariance::std),
+            paths: (0..self.samples[0].len() / width)
+                .flat_map(path)
+                .copied()
+                .collect(),
+        })
+    }
+}
+
+/// The terminal cost of a cloud that stands at the horizon.
+fn terminal_cost(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    averages: &Averages,
+    on_device: &DeviceSolution,
+    cloud: &Cloud,
+    cost: Id,
+    kept: usize,
+) -> Result<Columns> {
+    let (gpu, model) = (&simulator.gpu, &simulator.model);
+
+    // Records hold the running pair terms only, so the terminal ones go where the sums would.
+    let place = |input: Input| match input {
+        Input::Field(k) => Place::Column(1, k),
+        other => averages.place(other),
+    };
+    let map = Map::new(gpu, "terminal cost", &model.graph, &[cost], place)?;
+    let shape = simulator.design.terminal_field.as_ref();
+    let mut blocks = Vec::new();
+    for block in &cloud.blocks {
+        let (rows, sum_quads) = (cloud.rows_of(block), shape.map_or(0, |shape| shape.outputs));
+        let sums = Array::new(gpu, "pair terms", rows * sum_quads)?;
+        if let Some(shape) = shape {
+            let net = on_device.net(on_device.fields[TERMINAL].start);
+            let predict = Predict::new(gpu, simulator.design.activation, shape)?;
+            predict.run(queue, net, block.records(), 0..rows, &sums)?;
+        }
+        blocks.push(Block {
+            records: block.records.clone(),
+            sums,
+            sum_quads,
+            ..*block
+        });
+    }
+    let cloud = Cloud::new(gpu, blocks, cloud.levels, 1, Storage::F32)?;
+    let (moments, totals) = (on_device.moments[TERMINAL].rows(0), Totals::new(gpu, 1, 1)?);
+    averages.average(queue, &map, &cloud, moments, totals.cell(0, 0))?;
+    Ok(Columns {
+        samples: vec![sample_of(queue, &map, &cloud, moments, kept)?],
+        statistics: totals.read(queue)?,
+    })
+}

@@ -1,0 +1,11 @@
+//! Budgets, rounds and the stopping rule: plain functions on numbers, with no device.
+
+pub mod memory;
+pub mod round;
+pub mod sizes;
+pub mod stiffness;
+pub mod stopping;
+pub mod work;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,313 @@
+//! The default budgets: the first round, and what each later round gets more of.
+
+use std::f64::consts::PI;
+
+use serde::{Deserialize, Serialize};
+
+use super::sizes::{resolution, sample_size};
+use super::stiffness::Stiffness;
+use crate::problem::{Model, Schedule, Settings};
+use crate::solver::tuning::rates::*;
+use crate::solver::tuning::rounds::*;
+use crate::solver::tuning::sizes::RESOLUTION;
+
+/// The settings of a run of stages.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Round {
+    pub steps: usize,
+    pub segments: usize,
+    pub particles: usize,
+    pub labelled: usize,
+    pub stages: usize,
+    pub iterations: usize,
+    pub fit_iterations: usize,
+    pub batch: usize,
+    pub rate: f64,
+    /// A rough round, which is not worth an error estimate.
+    pub warm_up: bool,
+}
+
+/// By what factor each part of the error must shrink. Up to 1 asks for no change.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Shortfall {
+    pub time_step: f64,
+    pub training: f64,
+    pub moments: f64,
+    pub misfit: f64,
+}
+
+impl Shortfall {
+    /// The same, but asking no more than `most` of any part besides the time step.
+    pub fn capped(self, most: f64) -> Self {
+        Self {
+            time_step: self.time_step,
+            training: self.training.min(most),
+            moments: self.moments.min(most),
+            misfit: self.misfit.min(most),
+        }
+    }
+}
+
+fn scaled(count: usize, factor: f64) -> usize {
+    (count as f64 * factor).round() as usize
+}
+
+fn fit_pace(iterations: usize) -> usize {
+    (iterations as f64 * FIT_PACE) as usize
+}
+
+impl Round {
+    /// Many short stages, which bring the mean field near its fixed point at little cost. With
+    /// `solver.stages` given, there is one round of that many longer stages instead.
+    pub fn first(model: &Model, settings: &Settings, stiffness: Stiffness) -> Self {
+        let per_turn = match (settings.is_euler(), model.has_random_start()) {
+            (true, _) => EULER_STEPS_PER_TURN,
+            (false, true) => STEPS_PER_TURN.random,
+            (false, false) => STEPS_PER_TURN.fixed,
+        };
+        let steps = (per_turn * stiffness.turns.max(LEAST_TURNS) - STEP_ROUNDING).ceil() as usize;
+
+        let segments = match stiffness.growth > ONE_SHOT_GROWTH {
+            true => (stiffness.growth / SEGMENT_GROWTH).ceil() as usize,
+            false => 1,
+        };
+        let segments = segments.min(MOST_SEGMENTS);
+        let warm_up = Self {
+            steps: steps.min(MOST_FIRST_STEPS).next_multiple_of(segments),
+            segments,
+            particles: WARM_UP_PARTICLES,
+            labelled: WARM_UP_LABELLED,
+            stages: WARM_UP_STAGES,
+            iterations: WARM_UP_ITERATIONS,
+            fit_iterations: WARM_UP_FIT_ITERATIONS,
+            batch: WARM_UP_BATCH,
+            rate: WARM_UP_RATE * rate_share(model, segments),
+            warm_up: true,
+        };
+        let Some(stages) = settings.stages else {
+            return warm_up.obeying(settings);
+        };
+        let full = warm_up.after_warm_up(model, settings);
+        let longer = (ONLY_ROUND_STAGES / stages as f64).clamp(1.0, MOST_LENGTHENING);
+        let only = Self {
+            steps: 2 * full.steps,
+            iterations: scaled(full.iterations, longer),
+            fit_iterations: scaled(full.fit_iterations, longer),
+            ..full
+        };
+        only.obeying(settings)
+    }
+
+    /// The first round that can end the solve.
+    pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
+        let effort = (PLAIN_EFFORT * RESOLUTION / resolution(settings)).clamp(1.0, MOST_EFFORT);
+        let is_random = model.has_random_start();
+        let (iterations, batch) = (ITERATIONS.of(is_random), BATCH.of(is_random));
+        let particles = scaled(
+            PARTICLES.of(is_random),
+            effort.powf(EFFORT_IN_PARTICLES.of(is_random)),
+        );
+
+        let iterations = if settings.is_dbdp() {
+            DBDP_ITERATIONS
+        } else {
+            iterations
+        };
+        let doublings =
+            usize::from(!is_random || settings.is_dbdp()) + usize::from(effort > FINER_GRID_EFFORT);
+        let labelled = (LABELLED_PER_COMPONENT * model.x_size())
+            .clamp(LEAST_LABELLED.of(is_random), MOST_FIRST_LABELLED);
+        let round = Self {
+            steps: self.steps << doublings,
+            particles: particles.next_power_of_two(),
+            labelled: scaled(labelled, effort.sqrt()).next_multiple_of(64),
+            stages: STAGES,
+            iterations: scaled(iterations, effort.powf(EFFORT_IN_ITERATIONS)),
+            fit_iterations: scaled(fit_pace(iterations), effort),
+            batch: scaled(batch, effort.powf(1.0 - EFFORT_IN_ITERATIONS)).next_multiple_of(64),
+            rate: FULL_ROUND_SHARE * self.rate,
+            warm_up: false,
+            ..*self
+        };
+        round.obeying(settings)
+    }
+
+    /// A round with more of whatever falls short, as far as the user has left that open.
+    pub fn after(&self, model: &Model, settings: &Settings, shortfall: Shortfall) -> Self {
+        let mut next = self.clone();
+        if shortfall.time_step > 1.0 {
+            let order = if settings.is_euler() { 1.0 } else { 2.0 };
+            let factor = shortfall
+                .time_step
+                .powf(1.0 / order)
+                .ceil()
+                .clamp(GROWTH.0, GROWTH.1) as usize;
+            next.steps *= factor.min(MOST_STEPS / self.steps).max(1);
+        }
+        // What has slack gives way, to pay for the finer grid.
+        if next.steps > self.steps && settings.steps.is_none() {
+            if shortfall.training < SLACK {
+                next.batch = (self.batch / 2).max(LEAST_BATCH);
+                next.iterations = self.iterations.min(ITERATIONS.fixed);
+            }
+            if shortfall.moments.max(shortfall.misfit) < SLACK * SLACK {
+                next.particles = (self.particles / EARLY_DIVISOR).max(LEAST_PARTICLES);
+            }
+        }
+        let growth = |shortfall: f64| {
+            (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(GROWTH.0, GROWTH.1))
+        };
+        if let Some(factor) = growth(shortfall.training) {
+            let for_batch = match model.has_random_start() {
+                true if factor < LARGER_BATCH_AFTER.0 || self.iterations < LARGER_BATCH_AFTER.1 => {
+                    1.0
+                }
+                _ => factor.sqrt(),
+            };
+            next.iterations = scaled(self.iterations, factor / for_batch);
+            next.batch = scaled(self.batch, for_batch).next_multiple_of(64);
+        }
+        if let Some(factor) = growth(shortfall.misfit) {
+            next.fit_iterations = scaled(self.fit_iterations, factor);
+            let labelled =
+                scaled(self.labelled, factor.min(MOST_LABELLED_GROWTH)).next_multiple_of(64);
+            next.labelled = labelled.min(MOST_LABELLED).max(self.labelled);
+        }
+        // A step of the fit costs far less than one on the BSDE, so the fit keeps pace.
+        if shortfall.misfit > SLACK {
+            next.fit_iterations = next.fit_iterations.max(fit_pace(next.iterations));
+        }
+        // A longer round can afford shorter steps, and is the quieter for them.
+        next.rate *= (self.iterations as f64 / next.iterations as f64)
+            .powf(FALL_WITH_LENGTH)
+            .min(1.0);
+        // From a fixed start only the mean of a misfit matters, and that is mostly sampling noise.
+        let misfit = f64::from(!model.has_random_start()) * shortfall.misfit;
+        if let Some(factor) = growth(shortfall.moments.max(misfit)) {
+            let particles = scaled(self.particles, factor).next_multiple_of(1024);
+            next.particles = particles.min(MOST_PARTICLES).max(self.particles);
+        }
+        if shortfall.moments > 1.0 {
+            next.stages += self.stages / 2;
+        }
+        next.obeying(settings)
+    }
+
+    fn obeying(self, settings: &Settings) -> Self {
+        let steps = settings.steps.unwrap_or(self.steps);
+        let mut divisors = (self.segments..=steps).filter(|&count| steps.is_multiple_of(count));
+        let at_least = settings.labelled.unwrap_or(0).max(sample_size(settings));
+        let particles = settings.particles.unwrap_or(self.particles.max(at_least));
+        Self {
+            steps,
+            segments: divisors
+                .next()
+                .filter(|_| !settings.is_dbdp())
+                .unwrap_or(steps),
+            particles,
+            labelled: settings.labelled.unwrap_or(self.labelled).min(particles),
+            stages: settings.stages.unwrap_or(self.stages),
+            iterations: settings.iterations.unwrap_or(self.iterations),
+            fit_iterations: settings.fit_iterations.unwrap_or(self.fit_iterations),
+            batch: settings.batch.unwrap_or(self.batch),
+            rate: settings.learning_rate.unwrap_or(self.rate),
+            warm_up: self.warm_up,
+        }
+    }
+
+    /// Whether the round's stage `index` leaves the mean field as it is. Until segments have
+    /// learned to meet, paths that Y steers run wild, and their law is worth nothing.
+    pub fn holds_mean_field(&self, model: &Model, index: usize) -> bool {
+        self.warm_up && self.segments > 1 && model.is_coupled() && 3 * index < self.stages
+    }
+
+    /// The population of the round's stage `index`. Later stages make up for the sampling noise of
+    /// earlier ones, so only the last third has it in full.
+    pub fn particles_in(&self, settings: &Settings, index: usize) -> usize {
+        let is_early = settings.particles.is_none() && !self.warm_up && 3 * index < 2 * self.stages;
+        match is_early {
+            true => (self.particles / EARLY_DIVISOR)
+                .max(self.labelled)
+                .max(sample_size(settings)),
+            false => self.particles,
+        }
+    }
+
+    /// How many of the round's first `done` stages are in its last third.
+    pub fn late_stages(&self, done: usize) -> usize {
+        usize::from(!self.warm_up) * done.saturating_sub((2 * self.stages).div_ceil(3))
+    }
+
+    /// The population of the round's average stage.
+    pub fn mean_particles(&self, settings: &Settings) -> f64 {
+        let all = (0..self.stages).map(|index| self.particles_in(settings, index));
+        all.sum::<usize>() as f64 / self.stages as f64
+    }
+
+    /// The size of the fresh population that the round's result is held against, and its labelled part.
+    pub fn fresh_population(&self, settings: &Settings) -> (usize, usize) {
+        let for_tolerance = (FRESH_PER_PRECISION / resolution(settings).powi(2)) as usize;
+        let for_tolerance = for_tolerance.clamp(LEAST_FRESH, MOST_PARTICLES);
+        let particles = match settings.particles {
+            Some(_) => for_tolerance,
+            None => for_tolerance
+                .max(FRESH_PER_PARTICLE * self.particles)
+                .min(2 * MOST_PARTICLES),
+        };
+        (
+            particles,
+            (2 * self.labelled).clamp(WARM_UP_LABELLED, MOST_LABELLED),
+        )
+    }
+
+    /// The weight kept on the previous mean field in the stage `index`, if damping has adapted to `adapted`.
+    pub fn damping_in(
+        &self,
+        model: &Model,
+        settings: &Settings,
+        index: usize,
+        adapted: f64,
+        has_newton: bool,
+    ) -> f64 {
+        if self.holds_mean_field(model, index) {
+            return settings.damping.unwrap_or(1.0);
+        }
+        // Once the mean field has settled, damping averages its sampling noise over stages. Under Newton
+        // steps it settles sooner, and all the late stages count alike.
+        let is_late = !self.warm_up && 4 * index >= 3 * self.stages.max(LEAST_AVERAGED_STAGES);
+        let averaged = match has_newton {
+            true => 1.0 - 1.0 / self.late_stages(index + 1).max(1) as f64,
+            false => LATE_DAMPING * f64::from(is_late),
+        };
+        settings.damping.unwrap_or(adapted.max(averaged))
+    }
+
+    /// The learning rate when the share `done` of the round has passed.
+    pub fn rate_at(&self, settings: &Settings, done: f64) -> f64 {
+        let share = match &settings.schedule {
+            Some(Schedule::Constant) => 1.0,
+            Some(Schedule::Cuts(cuts)) => {
+                0.1_f64.powi(cuts.iter().filter(|&&cut| done >= cut).count() as i32)
+            }
+            Some(Schedule::Cosine) | None => {
+                let floor = if self.warm_up { WARM_UP_FLOOR } else { FLOOR };
+                floor + (1.0 - floor) * (0.5 + 0.5 * (PI * done).cos())
+            }
+        };
+        self.rate * share
+    }
+}
+
+/// Adam moves every weight at about the rate, so the more inputs a unit has, the further it moves.
+/// Where segments steer X, each one's noise grows in the next, so they must move more gently.
+fn rate_share(model: &Model, segments: usize) -> f64 {
+    let steering = if segments > 1 && model.is_coupled() {
+        STEERING_SHARE
+    } else {
+        1.0
+    };
+    steering
+        * (FULL_RATE_COMPONENTS / model.x_size() as f64)
+            .sqrt()
+            .min(1.0)
+}

@@ -1,0 +1,133 @@
+use super::round::{Round, Shortfall};
+use super::stiffness::Stiffness;
+use super::stopping::{Decision, Standing, decide};
+use super::work::Costs;
+use crate::Problem;
+use crate::solver::approx::architecture::Architecture;
+use crate::solver::estimate::ErrorEstimate;
+use crate::solver::records::Estimate;
+
+fn problem(changes: &[(&str, &str)]) -> Problem {
+    Problem::load_with("linear", changes.iter().copied()).unwrap()
+}
+
+fn full_round(problem: &Problem) -> Round {
+    let (model, settings) = (problem.model(), problem.settings());
+    Round::first(model, settings, Stiffness::default()).after_warm_up(model, settings)
+}
+
+/// The decision after a round whose only error is the time step's.
+fn decision(problem: &Problem, time_step: f64, law_distance: f64, work: f64) -> Decision {
+    let (model, settings) = (problem.model(), problem.settings());
+    let standing = Standing {
+        round: &full_round(problem),
+        round_number: 2,
+        architecture: &Architecture::first(model, settings),
+        stages: 44,
+        work,
+        law_distance: Some(law_distance),
+        repelling_gain: None,
+    };
+    let estimate = ErrorEstimate {
+        components: vec![Estimate {
+            initial: time_step,
+            time_step,
+            ..Estimate::default()
+        }],
+        y_size: 1.0,
+        clear_time_step: time_step,
+        clear_rest: 0.0,
+        path_time_step: 0.0,
+        misfit: 0.0,
+    };
+    let costs = Costs {
+        substeps_per_step: 3,
+        ..Costs::default()
+    };
+    decide(model, settings, &costs, &standing, &estimate)
+}
+
+#[test]
+fn a_round_gets_more_of_only_what_falls_short() {
+    let problem = problem(&[]);
+    let round = full_round(&problem);
+    let after = |shortfall| round.after(problem.model(), problem.settings(), shortfall);
+    let enough = Shortfall {
+        time_step: 0.9,
+        training: 0.9,
+        moments: 0.9,
+        misfit: 0.0,
+    };
+    assert_eq!(after(enough), round);
+    // The scheme has order 2.
+    let finer = after(Shortfall {
+        time_step: 9.0,
+        ..enough
+    });
+    assert_eq!(
+        finer,
+        Round {
+            steps: 3 * round.steps,
+            ..round
+        }
+    );
+    let larger = after(Shortfall {
+        moments: 2.0,
+        ..enough
+    });
+    assert_eq!(
+        (larger.particles, larger.steps),
+        (4 * round.particles, round.steps)
+    );
+}
+
+#[test]
+fn a_given_key_is_obeyed_in_every_round() {
+    let problem = problem(&[
+        ("solver.steps", "7"),
+        ("solver.batch", "33"),
+        ("solver.particles", "50"),
+    ]);
+    let everything = Shortfall {
+        time_step: 9.0,
+        training: 9.0,
+        moments: 9.0,
+        misfit: 9.0,
+    };
+    let next = full_round(&problem).after(problem.model(), problem.settings(), everything);
+    assert_eq!((next.steps, next.batch, next.particles), (7, 33, 50));
+}
+
+#[test]
+fn fast_growth_cuts_the_horizon_into_segments_that_divide_the_steps() {
+    let problem = problem(&[]);
+    for growth in [0.0, 2.9, 3.1, 10.0, 1e4] {
+        let stiffness = Stiffness {
+            turns: growth,
+            growth,
+        };
+        let round = Round::first(problem.model(), problem.settings(), stiffness);
+        assert_eq!(round.segments > 1, growth > 3.0);
+        assert!(round.steps.is_multiple_of(round.segments));
+    }
+}
+
+#[test]
+fn a_solve_converges_only_within_its_tolerance_and_on_a_settled_law() {
+    let problem = problem(&[("solver.tolerance", "0.02")]);
+    let stops = |error, distance| matches!(decision(&problem, error, distance, 0.0), Decision::Stop(verdict) if verdict.converged);
+    assert!(stops(0.019, 0.001));
+    assert!(!stops(0.021, 0.001));
+    assert!(!stops(0.001, 0.1));
+    assert!(!stops(f64::NAN, 0.001));
+}
+
+#[test]
+fn a_solve_gives_up_with_advice_when_its_remedy_is_fixed_or_its_work_is_spent() {
+    for (changes, work) in [(&[("solver.steps", "4")][..], 0.0), (&[], 1e20)] {
+        let Decision::Stop(verdict) = decision(&problem(changes), 0.2, 0.001, work) else {
+            panic!("{changes:?} went on");
+        };
+        assert!(!verdict.converged && verdict.advice.unwrap().contains("`solver.steps`"));
+    }
+}

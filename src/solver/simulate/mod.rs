@@ -1,0 +1,5 @@
+//! Paths and populations.
+
+pub mod health;
+pub mod population;
+pub mod simulator;

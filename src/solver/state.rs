@@ -1,0 +1,74 @@
+//! All that one stage hands to the next.
+
+use serde::{Deserialize, Serialize};
+
+use super::approx::architecture::Architecture;
+use super::approx::solution::Solution;
+use super::law::damping::Damping;
+use super::newton::Newton;
+use super::plan::round::Round;
+use super::plan::stopping::Standing;
+use super::records::{Stage, Verdict};
+use crate::problem::{Model, Settings};
+
+/// A solve's counters and decisions.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub round: Round,
+    /// The round's number, from 1, and how many of its stages are done.
+    pub round_number: usize,
+    pub round_stages: usize,
+    pub stages: Vec<Stage>,
+    pub damping: Damping,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newton: Option<Newton>,
+    /// The size of Y, in which the loss is measured.
+    pub y_size: f64,
+    /// How often the solve has begun again on a finer grid, after blowing up.
+    pub retries: usize,
+    /// The arithmetic of the rounds so far, in the planner's rough measure.
+    pub work: f64,
+    pub architecture: Architecture,
+    pub verdict: Option<Verdict>,
+}
+
+#[derive(Clone)]
+pub(crate) struct State {
+    pub solution: Solution,
+    pub progress: Progress,
+    /// The validation paths' points after the last stage.
+    pub validation_points: Vec<f32>,
+}
+
+impl Progress {
+    /// The weight that the next stage keeps on the previous mean field.
+    pub fn next_damping(&self, model: &Model, settings: &Settings) -> f64 {
+        self.round.damping_in(
+            model,
+            settings,
+            self.round_stages,
+            self.damping.weight,
+            self.newton.is_some(),
+        )
+    }
+
+    /// The learning rate when the share `done` of the next stage has passed.
+    pub fn next_rate(&self, settings: &Settings, done: f64) -> f64 {
+        self.round.rate_at(
+            settings,
+            (self.round_stages as f64 + done) / self.round.stages as f64,
+        )
+    }
+
+    pub fn standing(&self) -> Standing<'_> {
+        Standing {
+            round: &self.round,
+            round_number: self.round_number,
+            architecture: &self.architecture,
+            stages: self.stages.len(),
+            work: self.work,
+            law_distance: self.stages.last().and_then(|stage| stage.law_distance),
+            repelling_gain: self.newton.as_ref().and_then(Newton::repelling_gain),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Stochastic gradient descent on one segment's residual, which both BSDE solvers are made of.
+
+use crate::Result;
+use crate::gpu::{Array, Queue};
+use crate::kernels::{Adam, Adjoint, Gradient, Grid, Keep, Noise, Origin, Stream, Summation, Tape};
+use crate::solver::approx::regression::Descent;
+use crate::solver::approx::solution::DeviceSolution;
+use crate::solver::simulate::simulator::Simulator;
+use crate::solver::tuning::batching::{MOST_BATCHES_AHEAD, NOISE_QUADS};
+
+/// A stage's task for a BSDE solver.
+pub(crate) struct Training<'a> {
+    pub simulator: &'a Simulator,
+    pub trainer: &'a Trainer,
+    pub solution: &'a DeviceSolution,
+    /// Per segment, states at its start.
+    pub banks: &'a [Array],
+    pub stream: Stream,
+    /// The size of Y, in which the loss is measured.
+    pub y_size: f64,
+}
+
+/// The kernels and arrays that train on a batch of paths over one segment.
+pub(crate) struct Trainer {
+    /// A batch too large for one tape runs in parts, one after another on the same arrays.
+    parts: Vec<(Tape, Summation)>,
+    batch: usize,
+    noise: Noise,
+    pub partials: Array,
+    adjoint: Adjoint,
+    pub adam: Adam,
+}
+
+impl Trainer {
+    pub fn new(simulator: &Simulator, steps: usize, batch: usize) -> Result<Self> {
+        let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let per_path = simulator.random.quads_per_path(steps);
+        let widest = Tape::sizes(design, steps, Keep::Everything).widest();
+        let most = (gpu.limits.array_quads / widest.max(per_path)).min(gpu.tiles.tape_paths);
+        let count = batch.div_ceil((most & !3).max(4));
+        // Whole fours keep antithetic paths, and the antithetic starts that they share, in one part.
+        let paths = batch.div_ceil(count).next_multiple_of(4);
+        let tape = Tape::new(gpu, design, paths, steps, Keep::Everything)?;
+        let (adjoint, gradient) = (
+            Adjoint::new(gpu, &simulator.model, design)?,
+            Gradient::new(gpu, design),
+        );
+        let part = |first: usize| -> Result<(Tape, Summation)> {
+            let tape = tape.shortened(batch - first);
+            let summation = adjoint.summation(gpu, design, &gradient, &tape, count)?;
+            Ok((tape, summation))
+        };
+        let parts: Vec<(Tape, Summation)> =
+            (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
+        let ahead = (NOISE_QUADS.min(gpu.limits.array_quads) / (per_path * paths))
+            .clamp(1, MOST_BATCHES_AHEAD);
+        let copies = parts
+            .iter()
+            .map(|(_, summation)| summation.copies())
+            .sum::<usize>();
+        let partials = copies * (design.start.quads + design.z.as_ref().map_or(0, |z| z.quads));
+        Ok(Self {
+            noise: simulator.random.noise(gpu, ahead * paths, steps)?,
+            partials: Array::new(gpu, "gradients", partials)?,
+            parts,
+            batch,
+            adjoint,
+            adam: Adam::new(gpu)?,
+        })
+    }
+}
+
+impl Training<'_> {
+    /// Trains a segment's two networks, with the next segment's start network held fixed.
+    pub fn descend(&self, queue: &mut Queue, segment: usize, descent: &Descent) -> Result<()> {
+        let (weights, partials) = (&self.solution.weights, &self.trainer.partials);
+        for (iteration, rate, update) in descent.steps() {
+            self.gradient(queue, segment, iteration)?;
+            let (adam, quads) = (&self.trainer.adam, self.solution.segment_quads(segment));
+            adam.step(queue, weights, quads, partials, rate, update)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the gradient of one batch's loss in the trainer's `partials`. Iterations must come
+    /// in order from 0, since they share draws of noise.
+    pub fn gradient(&self, queue: &mut Queue, segment: usize, iteration: usize) -> Result<()> {
+        let Self {
+            simulator,
+            trainer,
+            solution,
+            ..
+        } = *self;
+        let (noise, steps) = (&trainer.noise, solution.steps_of(segment));
+        let stride = trainer.parts[0].0.paths.next_multiple_of(4);
+        let weight = 1.0 / (trainer.batch as f64 * self.y_size.powi(2));
+        let mut copies = 0;
+        for (part, (tape, summation)) in trainer.parts.iter().enumerate() {
+            let first = (iteration * trainer.parts.len() + part) * stride;
+            let within = first % (2 * noise.pairs);
+            if within == 0 {
+                let (stream, dt) = (self.stream.at(first), solution.dt);
+                let (random, grid) = (&simulator.random, Grid { dt, grains: 1 });
+                random.draw_increments(queue, noise, stream, steps.clone(), grid)?;
+                if segment == 0 {
+                    random.draw_starts(queue, noise, stream)?;
+                }
+            }
+            let origin = match segment {
+                0 => Origin::Drawn {
+                    noise,
+                    first: within,
+                    // Antithetic paths from one start cancel most of the noise in the start network's gradient.
+                    repeats: if simulator.design.z.is_some() { 2 } else { 1 },
+                },
+                _ => Origin::Bank {
+                    states: &self.banks[segment],
+                    first,
+                },
+            };
+            let mut pass = simulator.pass(solution, tape, noise, steps.start);
+            pass.noise_path = within;
+
+            simulator.start(queue, solution, tape, origin, segment)?;
+            simulator.advance(queue, solution, &pass)?;
+            simulator.finish(queue, solution, tape, segment, weight)?;
+            let start = solution.start(segment);
+            let partials = (&trainer.partials, copies);
+            trainer
+                .adjoint
+                .run(queue, &pass, start.at, summation, partials)?;
+            copies += summation.copies();
+        }
+        Ok(())
+    }
+}

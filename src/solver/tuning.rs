@@ -1,0 +1,419 @@
+//! Every tuned number of the solver, with the reason for its size.
+//!
+//! None belongs to one problem. `make accuracy` shows what a change does to all of them.
+
+/// A number that depends on whether X starts from one point.
+pub(crate) struct ByStart<T> {
+    pub fixed: T,
+    pub random: T,
+}
+
+impl<T: Copy> ByStart<T> {
+    pub fn of(&self, is_random: bool) -> T {
+        if is_random { self.random } else { self.fixed }
+    }
+}
+
+/// The sizes and first weights of networks.
+pub(crate) mod networks {
+    /// The paper's width, and one that leaves more units than inputs beyond `FEW_COMPONENTS`.
+    pub const NARROW: usize = 24;
+    pub const WIDE: usize = 32;
+    pub const FEW_COMPONENTS: usize = 12;
+    /// The paper's depth, and one more layer where the network's error is the solve's.
+    pub const SHALLOW: usize = 2;
+    pub const DEEP: usize = 3;
+    /// About doubles the weights.
+    pub const WIDENING: f64 = 1.5;
+    /// Beyond this width a thread's activations leave its registers.
+    pub const WIDEST: usize = 64;
+    /// Most pair terms depend on distances, and a network needs a unit per component to form one.
+    pub const MANY_COMPONENTS: usize = 20;
+    /// The first weights of many components are cut to this share, lest they drown out t.
+    pub const CROWDED_INPUT_SHARE: f32 = 0.3;
+    /// Spreads the units' bends over the middle of the scaled inputs.
+    pub const FIRST_BIAS: f32 = 0.5;
+    /// The coarse copy differs from the fine one by up to this share of a value, on the first grids.
+    pub const GAP_SHARE: f64 = 0.3;
+}
+
+/// The scales of networks' inputs and outputs.
+pub(crate) mod scaling {
+    /// A scale is changed only when it is off by this factor, since Adam has adapted to it.
+    pub const SLACK: f64 = 2.0;
+    /// An output shrinks to no less than this share at once, in case it is small by accident.
+    pub const MOST_SHRINKING: f64 = 0.1;
+    /// The smallest size of a component of Y or Z, relative to the largest. At 0 it could not learn.
+    pub const SMALLEST: f64 = 0.01;
+    /// A spread below this share of the mean is single precision's rounding.
+    pub const ROUNDING: f64 = 1e-6;
+    /// Adam moves each weight at one pace, so a lone bias needs longer strides than a whole layer.
+    pub const LONE_BIAS_STRIDE: f64 = 8.0;
+    /// The share of its mean by which a first guess of Y may well be off.
+    pub const ROOM_IN_MEAN: f64 = 0.25;
+    /// The same for labels, whose mean is measured.
+    pub const LABEL_ROOM_IN_MEAN: f64 = 0.02;
+}
+
+/// How work is cut up.
+pub(crate) mod batching {
+    /// The most particles in one block, which bounds the scratch space that all blocks share.
+    pub const BLOCK: usize = 1 << 16;
+    /// The most points of an evaluation on the device at once, for the same reason.
+    pub const POINTS: usize = 1 << 16;
+    /// Rows per pass over all labels: enough to fill a dispatch.
+    pub const PASS_ROWS: usize = 4096;
+    /// Noise is drawn ahead for about this many quads, which saves dispatches and stays in cache.
+    pub const NOISE_QUADS: usize = 1 << 16;
+    /// More batches ahead than this would outlast a stage.
+    pub const MOST_BATCHES_AHEAD: usize = 16;
+    /// The most states kept at the start of a segment: about what one stage's batches read.
+    pub const BANKED: usize = 8192;
+    /// One labelled particle in this many is kept out of the fit: enough to measure its error.
+    pub const HELD_OUT: usize = 8;
+    /// Bytes for the driver, compiled kernels and error estimates, as measured on lavapipe.
+    pub const OVERHEAD: u64 = 200 << 20;
+}
+
+/// The pilot simulation.
+pub(crate) mod pilot {
+    /// Scales need only be right within `scaling::SLACK`.
+    pub const PARTICLES: usize = 512;
+    pub const LABELLED: usize = 256;
+    /// Enough for a pair term's network to take on the term's rough shape.
+    pub const FIT_ITERATIONS: usize = 40;
+    pub const FIT_RATE: f64 = 0.02;
+    /// Newton's method on constant starts settles within a few steps, or not at all.
+    pub const NEWTON_STEPS: usize = 6;
+    /// Its backtracking, down to where a step is of no use.
+    pub const STEP_SHARES: [f64; 4] = [1.0, 0.5, 0.2, 0.05];
+    /// Its finite difference, as a share of Y: linear, yet well above rounding.
+    pub const NUDGE: f64 = 0.01;
+    /// An even terminal condition hides Z from antithetic pairs, so Z gets this share of all variance.
+    pub const LEAST_ODD_SHARE: f64 = 0.01;
+    /// The particles at which the equations are linearised. Each costs an eigenvalue problem.
+    pub const LINEARISED: usize = 8;
+}
+
+/// The equations' fastest rates, and retries after a blow-up.
+pub(crate) mod stiffness {
+    /// A central difference in f64, as a share of the state, which counts as at least `LEAST_SIZE`.
+    pub const NUDGE: f64 = 1e-7;
+    pub const LEAST_SIZE: f64 = 1e-3;
+    /// Power iterations to discard and then to average: a rate need only be right within a fifth.
+    pub const POWERS: usize = 16;
+    /// An error's growth is steady after this many turns, which `STEPS` Euler steps resolve.
+    pub const MOST_TURNS: f64 = 8.0;
+    pub const STEPS: usize = 32;
+    /// Each retry divides the learning rate by this, and the time step by its square.
+    pub const CAUTION: f64 = 2.0;
+    /// With `CAUTION`, enough growth to give the first retry several segments.
+    pub const GROWTH_PER_RETRY: f64 = 2.0;
+    /// A third retry would take 64 times the steps.
+    pub const RETRIES: usize = 2;
+}
+
+/// What follows from the tolerance.
+pub(crate) mod sizes {
+    /// What flocking with interaction reaches in its first rounds.
+    pub const TOLERANCE: f64 = 0.05;
+    /// With no tolerance given, a solve aims well within the default, and measures itself as
+    /// closely as it would for this one.
+    pub const RESOLUTION: f64 = 0.03;
+    /// Every step of every path sums over this sample, whose noise is then about 2%.
+    pub const DIRECT_SAMPLE: usize = 2048;
+    /// The authors' batch.
+    pub const FIT_BATCH: usize = 256;
+    /// Enough times for a smooth plot.
+    pub const REPORTED_STEPS: usize = 12;
+    /// Particles times the tolerance's square: sampling noise is then under a fifth of it.
+    pub const REPORTED_PER_PRECISION: f64 = 30.0;
+    /// Their bounds, and that on their values at one time, which keep reporting a small part of a solve.
+    pub const REPORTED_PARTICLES: (usize, usize) = (1 << 14, 1 << 18);
+    pub const MOST_REPORTED_VALUES: usize = 1 << 20;
+}
+
+/// The budgets of rounds.
+pub(crate) mod rounds {
+    use super::ByStart;
+
+    /// Steps per unit of the equations' fastest rate. Euler's order is 1, so it needs more. From a
+    /// fixed start the first full round doubles them.
+    pub const EULER_STEPS_PER_TURN: f64 = 8.0;
+    pub const STEPS_PER_TURN: ByStart<f64> = ByStart {
+        fixed: 1.5,
+        random: 2.0,
+    };
+    /// A terminal condition bends the solution even where the rates are 0.
+    pub const LEAST_TURNS: f64 = 2.0;
+    /// Keeps noise in a measured rate from costing a step.
+    pub const STEP_ROUNDING: f64 = 0.1;
+    /// One shot can span a growth of e³ before Adam stalls. Beyond it, segments span half that.
+    pub const ONE_SHOT_GROWTH: f64 = 3.0;
+    pub const SEGMENT_GROWTH: f64 = 1.5;
+    /// A round on a finer grid than this takes many minutes. The first leaves room to refine twice,
+    /// and each of its segments has two steps.
+    pub const MOST_STEPS: usize = 512;
+    pub const MOST_FIRST_STEPS: usize = MOST_STEPS / 4;
+    pub const MOST_SEGMENTS: usize = MOST_STEPS / 8;
+    /// Beyond these, a stage's pair sums outweigh all its training.
+    pub const MOST_PARTICLES: usize = 1 << 18;
+    pub const MOST_LABELLED: usize = 2048;
+
+    /// Many short stages bring the mean field within a few per cent of its fixed point at little cost.
+    pub const WARM_UP_STAGES: usize = 24;
+    pub const WARM_UP_PARTICLES: usize = 512;
+    pub const WARM_UP_LABELLED: usize = 256;
+    pub const WARM_UP_ITERATIONS: usize = 12;
+    pub const WARM_UP_FIT_ITERATIONS: usize = 15;
+    pub const WARM_UP_BATCH: usize = 128;
+
+    /// A full round: enough stages for a gain of 0.7 to shrink an error a thousandfold.
+    pub const STAGES: usize = 20;
+    /// A function of a random start takes many steps to learn. A number takes quiet ones, and then
+    /// shows the errors of the time step and of sampling.
+    pub const ITERATIONS: ByStart<usize> = ByStart {
+        fixed: 20,
+        random: 40,
+    };
+    pub const BATCH: ByStart<usize> = ByStart {
+        fixed: 256,
+        random: 128,
+    };
+    pub const PARTICLES: ByStart<usize> = ByStart {
+        fixed: 8192,
+        random: 4096,
+    };
+    /// DBDP trains two networks for each step, and its Z is constant over one.
+    pub const DBDP_ITERATIONS: usize = 50;
+    /// A step of the fit costs far less than one on the BSDE, so it gets this many for each.
+    pub const FIT_PACE: f64 = 1.5;
+    /// Labels must outnumber a network's weights per input, and cover a random start.
+    pub const LABELLED_PER_COMPONENT: usize = 12;
+    pub const LEAST_LABELLED: ByStart<usize> = ByStart {
+        fixed: 128,
+        random: 512,
+    };
+    pub const MOST_FIRST_LABELLED: usize = 1024;
+    /// If the user fixes fewer stages than this, each is longer, up to a bound: all training stays alike.
+    pub const ONLY_ROUND_STAGES: f64 = 50.0;
+    pub const MOST_LENGTHENING: f64 = 5.0;
+
+    /// The plain budgets reach this share of `sizes::RESOLUTION`. Below it, *effort* grows as the
+    /// tolerance falls, up to a bound beyond which an estimate should say where to spend more.
+    pub const PLAIN_EFFORT: f64 = 0.5;
+    pub const MOST_EFFORT: f64 = 8.0;
+    /// At this effort a second-order scheme's error needs the next grid.
+    pub const FINER_GRID_EFFORT: f64 = 2.0;
+    /// The powers of the effort in the iterations (the batch gets the rest) and in the particles.
+    /// From a fixed start, sampling is the main error.
+    pub const EFFORT_IN_ITERATIONS: f64 = 0.7;
+    pub const EFFORT_IN_PARTICLES: ByStart<f64> = ByStart {
+        fixed: 1.5,
+        random: 1.0,
+    };
+
+    /// The least and most growth of a budget: less is lost in noise, and more trusts one estimate too far.
+    pub const GROWTH: (f64, f64) = (2.0, 6.0);
+    /// Labels cost the whole population each.
+    pub const MOST_LABELLED_GROWTH: f64 = 3.0;
+    /// From a random start the batch grows only from this growth and these iterations on, since
+    /// until then more steps gain more.
+    pub const LARGER_BATCH_AFTER: (f64, usize) = (4.0, 100);
+    /// A part of the error has slack below this share of what it may be: halving its budget is then safe.
+    pub const SLACK: f64 = 0.3;
+    /// Below these, dispatches cost more than their work.
+    pub const LEAST_BATCH: usize = 64;
+    pub const LEAST_PARTICLES: usize = 2048;
+    /// Early stages have the population over this: twice the noise, which later stages make up for.
+    pub const EARLY_DIVISOR: usize = 4;
+    /// A round's last quarter averages about three stages, if it has enough to have settled.
+    pub const LATE_DAMPING: f64 = 0.5;
+    pub const LEAST_AVERAGED_STAGES: usize = 8;
+
+    /// The estimate's fresh population has half a stage's noise, and about a quarter of the tolerance.
+    pub const FRESH_PER_PARTICLE: usize = 4;
+    pub const FRESH_PER_PRECISION: f64 = 15.0;
+    pub const LEAST_FRESH: usize = 4096;
+}
+
+/// Learning rates.
+pub(crate) mod rates {
+    /// About the largest at which the examples train steadily.
+    pub const WARM_UP_RATE: f64 = 0.04;
+    /// A full round begins near a solution.
+    pub const FULL_ROUND_SHARE: f64 = 0.5;
+    /// The share of the rate that ends a round. The warm-up must keep following the mean field.
+    pub const WARM_UP_FLOOR: f64 = 0.3;
+    pub const FLOOR: f64 = 0.002;
+    /// The power of its length by which a longer round lowers the rate, and is the quieter for it.
+    pub const FALL_WITH_LENGTH: f64 = 0.3;
+    /// The rate is tuned for up to this many components of X.
+    pub const FULL_RATE_COMPONENTS: f64 = 10.0;
+    /// Where segments steer X, a larger share lets one's noise blow up the next.
+    pub const STEERING_SHARE: f64 = 0.25;
+    /// Adam's jitter moves a whole network's mean, so the rate falls to 0 over one part in this many of a fit.
+    pub const FADING: f64 = 2.0;
+    /// The middle and height of DBDP's cosine within one time step, which ends at 2%.
+    pub const DBDP_WAVE: (f64, f64) = (0.51, 0.49);
+}
+
+/// The planner's measure of work, fitted to times on lavapipe.
+pub(crate) mod work {
+    /// Pair sums run several times nearer the peak than networks do.
+    pub const PAIR_WEIGHT: f64 = 0.15;
+    /// Loading and storing a path's row.
+    pub const ROW_TRAFFIC: f64 = 1000.0;
+    /// The dispatches of one optimiser step.
+    pub const PER_ITERATION: f64 = 5e6;
+}
+
+/// The stopping rule.
+pub(crate) mod stopping {
+    /// Each round at least doubles some budget.
+    pub const MOST_ROUNDS: usize = 8;
+    /// The work that a solve at the default tolerance may take: a few minutes on lavapipe. A
+    /// smaller tolerance allows more, up to an hour or two.
+    pub const MOST_WORK: f64 = 1.6e12;
+    pub const MOST_WORK_GROWTH: f64 = 30.0;
+    /// Each of four parts aims at this share of the tolerance, so that their squares add up within it.
+    pub const AIM: f64 = 0.45;
+    /// The law has settled if it moves by this share of the tolerance, taken as no finer than the
+    /// noise of an MMD in single precision.
+    pub const SETTLED_SHARE: f64 = 0.5;
+    pub const FINEST_SETTLING: f64 = 0.004;
+    /// An unsettled law about doubles the particles.
+    pub const UNSETTLED_SHORTFALL: f64 = 1.5;
+    /// Networks widen, and must be compiled anew, only if this many rounds leave this shortfall.
+    pub const NARROW_ROUNDS: usize = 2;
+    pub const WIDENING_SHORTFALL: f64 = 1.5;
+    /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
+    /// time step's error is below this share of Y's size, and its work below this bound.
+    pub const POLISHED_TIME_STEP: (f64, f64) = (0.002, 1.2e11);
+    /// The same for the other errors. The larger they are, the more work they are worth.
+    pub const POLISHED_REST: [(f64, f64); 2] = [(0.02, 3.5e11), (0.005, 8e10)];
+    /// Polishing aims this far below its goal, and at most triples a budget.
+    pub const POLISH_AIM: f64 = 0.6;
+    pub const POLISH_SHORTFALL: f64 = 1.75;
+    /// The statistics of X are polished half as finely as Y.
+    pub const PATHS_SHARE: f64 = 0.5;
+}
+
+/// The damping of the mean field.
+pub(crate) mod damping {
+    /// The stages that are judged together: enough to show two swings.
+    pub const WINDOW: usize = 5;
+    /// Moves below this share of the variables' sizes are taken for training noise.
+    pub const NOISE: f64 = 0.06;
+    /// More would keep most of the old mean field through a whole round.
+    pub const STRONGEST: f64 = 0.95;
+    /// The distance covered over the distance travelled: stages swing below the first, and creep above the second.
+    pub const OSCILLATING: f64 = 0.6;
+    pub const CREEPING: f64 = 0.98;
+    /// Only a heavy weight can be the cause of creeping, and some of it stays, since it was needed once.
+    pub const HEAVY: f64 = 0.7;
+    pub const LEAST_EASED: f64 = 0.5;
+    /// Moves persist unless a window shrinks them to the first share, plus the second times the weight.
+    pub const SLOWEST_FALL: (f64, f64) = (0.7, 0.3);
+    /// The share of a step left after each blow-up, which cures a gain down to about -6.
+    pub const LEFT_BY_BLOW_UP: f64 = 0.3;
+}
+
+/// Newton steps between stages.
+pub(crate) mod newton {
+    /// Below this gain, plain stages settle soon enough.
+    pub const LEAST_GAIN: f64 = 0.5;
+    /// The pilot has no Z, and can residual much of the gain.
+    pub const LEAST_PILOT_GAIN: f64 = 0.25;
+    /// An error of this share of Y's size at the end of a round shows that the steps have failed,
+    /// if they have not even shrunk it to `LEAST_PROGRESS`.
+    pub const LOST: f64 = 0.2;
+    pub const LEAST_PROGRESS: f64 = 0.5;
+    /// Keeps a step finite where the gain is 1.
+    pub const REGULARISER: f64 = 0.05;
+    /// The longest step, in units of Y's size, over which the gain is about constant.
+    pub const LONGEST_STEP: f64 = 0.3;
+    /// Steps are halved, since the gain is rough, and cut to a third late in a round, to average noise.
+    pub const STEP_DIVISOR: (usize, usize) = (2, 3);
+    /// The pilot's mean field is too rough to measure the gain under. These passes improve a copy.
+    pub const PILOT_PASSES: usize = 3;
+    /// The stages for which Y is held at its first guess: about what Z takes to find its shape.
+    pub const HELD_STAGES: usize = 8;
+    /// The stages between two measurements of the gain, each of which costs about as much as they do.
+    pub const MEASURED_EVERY: usize = 4;
+    /// A mean is clear of 0 beyond three standard deviations.
+    pub const CLEAR_OF_ZERO: f64 = 9.0;
+}
+
+/// The error estimate.
+pub(crate) mod estimate {
+    /// They only watch for trends, under common noise.
+    pub const VALIDATION_PATHS: usize = 256;
+    /// The starts that all batches share: a root mean square over them is right within a tenth.
+    pub const STARTS: usize = 256;
+    /// Paths from each start in one batch, which then fills a dispatch.
+    pub const REPEATS: usize = 16;
+    /// Half a million paths, which cost about as much as a round.
+    pub const MOST_BATCHES: usize = 128;
+    /// The noise is looked at again once the batches have grown by one part in this many.
+    pub const LOOK_AGAIN: usize = 4;
+    /// The estimate's own noise aims at this share of the tolerance, which adds 3% to it in squares.
+    pub const NOISE_SHARE: f64 = 0.25;
+    /// An error whose square is beyond this many times that aim is measured to about a seventh of itself.
+    pub const NEAR_WANTED: f64 = 2.0;
+    pub const NOISE_IN_LARGE_ERROR: f64 = 0.02;
+    /// Variances of the noise that an error's square must exceed to count as real: one false alarm in 50.
+    pub const CLEAR_OF_NOISE: f64 = 6.0;
+    /// A finite difference, as a share of Y: linear, yet clear of the moments' noise.
+    pub const NUDGE: f64 = 0.03;
+    /// The population on which the mean field's answer to a change is measured. Common noise lets it be small.
+    pub const PAIRED: usize = 512;
+    /// So too with the one on which two grids are compared, which is the fresh one over this.
+    pub const GRID_POPULATION_DIVISOR: usize = 16;
+    /// Nested sums cost the square of the population.
+    pub const MOST_NESTED: usize = 4096;
+    /// Moments have settled once they move by this share of their first move. A pass settles at
+    /// least a step, so few take the most passes.
+    pub const SETTLED: f32 = 0.02;
+    pub const MOST_PASSES: usize = 24;
+    /// Batches for Z's bias: the first over the tolerance, and at most the second.
+    pub const Z_BIAS_BATCHES: (f64, f64) = (0.1, 16.0);
+    /// A bias is shrunk by this many variances of its noise, so that noise alone seldom survives.
+    pub const Z_BIAS_CLEARANCE: f64 = 3.0;
+    /// Half a curvature of 1 over Y's size turns the residuals' variance into an error.
+    pub const FROM_SCATTER: f64 = 0.5;
+    /// A component with no spread is measured against this share of its mean.
+    pub const SPREAD_IN_MEAN: f64 = 1e-3;
+}
+
+/// The fits at the end of a solve.
+pub(crate) mod final_fit {
+    /// Each label is then visited about five times, and the fit is good to about 1%.
+    pub const LABELS: usize = 1 << 16;
+    pub const ITERATIONS: usize = 600;
+    pub const BATCH: usize = 512;
+    /// A full round's rate, under a cosine with this middle and height, which ends as a round does.
+    pub const RATE: f64 = 0.02;
+    pub const WAVE: (f64, f64) = (0.501, 0.499);
+    /// For the pair terms of direct sums: as many particles as those sum over, and a random start's labels.
+    pub const PARTICLES: usize = 2048;
+    pub const LABELLED: usize = 512;
+}
+
+/// The sample of paths in the results.
+pub(crate) mod sample {
+    /// Enough for a smooth density, within a file of 4 MiB, but always enough for a plot.
+    pub const SAMPLE_PATHS: usize = 2048;
+    pub const SAMPLE_VALUES: usize = 1 << 20;
+    pub const LEAST_SAMPLE_PATHS: usize = 64;
+    /// Extrapolation keeps a positive variable above this share of its copies' least value.
+    pub const FLOOR_SHARE: f32 = 0.5;
+}
+
+/// How far a point is from the population.
+pub(crate) mod remoteness {
+    /// At a fixed start the fit reaches about this share of the first step's spread.
+    pub const FIRST_STEP_SHARE: f32 = 0.5;
+    /// A component with no spread is measured against this share of its mean.
+    pub const SPREAD_IN_MEAN: f32 = 1e-3;
+}
