@@ -38,8 +38,10 @@ compare: release $(PEERS)/installed
 	$(PEERS)/bin/python benches/compare.py $(SEEDS)
 
 ## Solve every problem with a known answer, and print the errors beside their estimates.
+## Then grade 60 draws of the problem generator.
 accuracy: release
 	python3 benches/accuracy.py $(SEEDS)
+	python3 benches/draws.py 1000 60
 
 ## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
 reproduce: release

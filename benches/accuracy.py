@@ -40,7 +40,7 @@ def main() -> None:
         values = EXPECTED.get(problem, [])
         errors, estimates = [], []
         for result in results:
-            name = next(name for name in result["error_estimate"] if name in result.get("errors", [name]))
+            name = next(iter(result["errors"])) if result.get("errors") else values[0][0]
             known = result.get("errors", {}).get(name, {}).get("initial")
             if known is None:
                 known = abs(over_components(result, *values[0][:3]) - values[0][3])

@@ -21,6 +21,8 @@ struct Params {
 @output weights
 @output averages
 
+#include "lib/finite.wgsl"
+
 fn run(quad: u32) {
     var sum = vec4f();
     var split = 0u;
@@ -29,10 +31,8 @@ fn run(quad: u32) {
         split++;
         if split >= p.splits { break; }
     }
-    // A path that blew up must not poison the weights. The test is on the exponent's bits, since
-    // a backend may assume that there is no NaN; above 2^60 the square would overflow.
-    let usable = (bitcast<vec4u>(sum) & vec4u(0x7f800000u)) < vec4u(0x5d800000u);
-    let gradient = select(vec4f(), sum, usable);
+    // A path that blew up must not poison the weights.
+    let gradient = finite(sum);
 
     let at = p.weights_at + quad;
     let mean = mix(gradient, averages[2u * at], p.mean_decay);

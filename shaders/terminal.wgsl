@@ -2,6 +2,7 @@
 //
 // The target is the terminal condition, or the next segment's start network.
 // Memory: `states` and `costates` are levels x paths x (X, t | Y); `residuals` is levels x paths x Y.
+// Under Markovian iteration `costates` gets the target itself, for targets.wgsl to carry back.
 // Without a network, `given` holds the pair terms and their derivatives in X, row for row.
 // Threads: one per level and path.
 
@@ -12,6 +13,8 @@ struct Params {
     fine_weight: f32,
     coarse_weight: f32,
     net_at: u32,
+    // 1 takes a path that ends outside the target's domain for one with no residual.
+    lenient: u32,
 }
 
 @input weights
@@ -22,6 +25,7 @@ struct Params {
 @output costates
 
 #include "lib/activation.wgsl"
+#include "lib/finite.wgsl"
 #if net
 {{ mlp_forward("field", net) }}
 #if coupled
@@ -60,14 +64,17 @@ fn run(row: u32) {
     at.field = {{ load("given", "row * " ~ given_quads ~ "u", fields) }};
 #endif
 
-    let wanted = goal(at);
+    var wanted = goal(at);
+#for i in range(rows.y if markovian else 0)
+    wanted[{{ i }}] = select(wanted[{{ i }}], states(first + {{ rows.x + i }}u), !is_finite(wanted[{{ i }}]) & vec4(p.lenient == 1u));
+#endfor
     let weight = 2.0 * select(p.fine_weight, p.coarse_weight, row >= p.paths);
     var bar: array<vec4f, {{ rows.y }}>;
 #for i in range(rows.y)
     let residual{{ i }} = states(first + {{ rows.x + i }}u) - wanted[{{ i }}];
     residuals[row * {{ rows.y }}u + {{ i }}u] = residual{{ i }};
     bar[{{ i }}] = weight * residual{{ i }};
-    costates[first + {{ rows.x + i }}u] = bar[{{ i }}];
+    costates[first + {{ rows.x + i }}u] = {{ "wanted" if markovian else "bar" }}[{{ i }}];
 #endfor
 
 #if coupled

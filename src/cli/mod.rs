@@ -27,7 +27,8 @@ Examples:
   mvbsde check mine.json                   See it as mvbsde understands it
   mvbsde solve mine.json --out runs/mine   Solve it, then open runs/mine/report.html
 
-Exit codes: 0 done, 2 bad input, 3 no usable GPU, 4 diverged, 130 interrupted.";
+Exit codes: 0 done, 2 bad input, 3 no usable GPU, 4 diverged, 5 not converged (solve --strict),
+130 interrupted.";
 
 /// Solves McKean-Vlasov forward-backward SDEs (mean-field games and control) on a GPU.
 #[derive(Parser)]
@@ -56,8 +57,9 @@ enum Command {
 /// Runs the command that the process's arguments give. It must be the first thing that `main` does.
 pub fn main() -> ExitCode {
     console::silence_wayland();
-    let Err(error) = run() else {
-        return ExitCode::SUCCESS;
+    let error = match run() {
+        Ok(code) => return code,
+        Err(error) => error,
     };
     match error {
         Error::Interrupted => console::note("Interrupted."),
@@ -66,12 +68,12 @@ pub fn main() -> ExitCode {
     ExitCode::from(error.exit_code())
 }
 
-fn run() -> Result<()> {
+fn run() -> Result<ExitCode> {
     let matches = Cli::command().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (_, command_matches) = matches.subcommand().expect("a command is required");
-    match cli.command {
-        Command::Solve(arguments) => arguments.run(),
+    let done = match cli.command {
+        Command::Solve(arguments) => return arguments.run(),
         Command::Check(arguments) => arguments.run(),
         Command::Sweep(arguments) => arguments.run(command_matches),
         Command::Eval(arguments) => arguments.run(),
@@ -83,7 +85,8 @@ fn run() -> Result<()> {
         Command::Examples(arguments) => arguments.run(),
         Command::Schema(arguments) => arguments.run(),
         Command::Completions(arguments) => arguments.run(Cli::command()),
-    }
+    };
+    done.map(|()| ExitCode::SUCCESS)
 }
 
 #[cfg(test)]

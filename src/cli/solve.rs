@@ -1,6 +1,7 @@
 //! `mvbsde solve`.
 
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use clap::Args;
 
@@ -15,6 +16,9 @@ use crate::run::sweep::SEED_KEY;
 use crate::run::text::{file_name, rounded};
 use crate::run::{Existing, Solution, Solve, Status, summary};
 use crate::{Error, Result};
+
+/// The exit code under `--strict`.
+const NOT_CONVERGED: u8 = 5;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -54,6 +58,10 @@ pub struct Arguments {
     #[arg(long)]
     track_errors: bool,
 
+    /// Exit with code 5 unless the solve converges
+    #[arg(long)]
+    strict: bool,
+
     #[command(flatten)]
     adapter: AdapterOption,
 
@@ -67,7 +75,7 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    pub fn run(mut self) -> Result<()> {
+    pub fn run(mut self) -> Result<ExitCode> {
         let cancel = console::cancel_on_interrupt();
         let problem = self.load_problem()?;
         if self.track_errors && problem.exact().is_none() {
@@ -124,7 +132,12 @@ impl Arguments {
         if let Some(caution) = summary::repulsion(solution.outcome()) {
             console::note(caution);
         }
-        Ok(())
+        let has_failed = self.strict && solution.outcome().status != Status::Converged;
+        Ok(if has_failed {
+            ExitCode::from(NOT_CONVERGED)
+        } else {
+            ExitCode::SUCCESS
+        })
     }
 
     fn load_problem(&mut self) -> Result<Problem> {

@@ -48,6 +48,17 @@ impl Graph {
         wrt.iter().map(derivative).collect()
     }
 
+    /// What each of `outputs` gains if the inputs `wrt` gain `tangents`, to first order.
+    pub fn pushforward(&mut self, outputs: &[Id], wrt: &[Input], tangents: &[Id]) -> Vec<Id> {
+        // A pullback is linear in its cotangents, so its own pullback is the transpose.
+        let dummies: Vec<Input> = (0..outputs.len())
+            .map(|k| Input::Free(usize::MAX - k))
+            .collect();
+        let cotangents: Vec<Id> = dummies.iter().map(|&dummy| self.input(dummy)).collect();
+        let pulled = self.pullback(outputs, &cotangents, wrt);
+        self.pullback(&pulled, tangents, &dummies)
+    }
+
     /// The derivatives of one expression by each of `wrt`.
     pub fn gradient(&mut self, output: Id, wrt: &[Input]) -> Vec<Id> {
         let one = self.constant(1.0);

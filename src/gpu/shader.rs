@@ -23,6 +23,7 @@ macro_rules! sources {
 
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let macros = sources![
+        "lib/course",
         "lib/rows",
         "lib/dense",
         "lib/mlp",
@@ -32,13 +33,16 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     .map(|(_, text)| text);
     let includes = sources![
         "lib/activation",
+        "lib/ansatz",
         "lib/entry",
+        "lib/finite",
         "lib/substeps",
         "lib/threefry"
     ];
     let kernels = sources![
-        "adam", "adjoint", "blend", "fit", "gradient", "halve", "map", "moments", "pairs", "peak",
-        "predict", "random", "rollout", "start", "strata", "tally", "terminal", "totals"
+        "adam", "adjoint", "blend", "feedback", "fit", "gradient", "halve", "map", "moments",
+        "pairs", "peak", "predict", "random", "rollout", "start", "strata", "tally", "targets",
+        "terminal", "totals"
     ];
 
     let mut environment = Environment::new();

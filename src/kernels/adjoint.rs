@@ -2,7 +2,7 @@
 
 use super::code::{Increment, body, component, free, inputs, point_input};
 use super::rollout::SubstepCost;
-use super::{Design, Gradient, Pass, Shape, Slots, Summation, Tape, subgroup};
+use super::{Design, Pass, Shape, Slots, Summation, subgroup};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
@@ -10,7 +10,7 @@ use crate::problem::Model;
 
 pub(crate) struct Adjoint {
     kernel: Kernel,
-    cost: SubstepCost,
+    pub cost: SubstepCost,
     /// The arithmetic of the weight gradient, per path and substep.
     gradient_flops: f64,
 }
@@ -63,30 +63,6 @@ impl Adjoint {
             cost: SubstepCost::of(&networks, design.in_subgroups, graph.cost(&derivatives)),
             gradient_flops: design.z.as_ref().map_or(0.0, |z| z.flops()),
         })
-    }
-
-    /// How the gradient of a tape is summed, if it is one of `parts` in a batch.
-    pub fn summation(
-        &self,
-        gpu: &Gpu,
-        design: &Design,
-        gradient: &Gradient,
-        tape: &Tape,
-        parts: usize,
-    ) -> Result<Summation> {
-        let (paths, substeps) = (tape.paths, tape.sizes.substeps);
-        if !design.in_subgroups {
-            let job = gradient.job(gpu, &tape.products(design), &tape.traces, &tape.deltas)?;
-            return Ok(Summation::Tiles(job.one_of(parts, &gpu.limits)));
-        }
-        // Many parts must not make too many copies, nor few subgroups loop too long over one substep.
-        let most = (gpu.tiles.threads / parts).max(paths.div_ceil(8192)).max(2);
-        let subgroups = subgroup::count(&gpu.tiles, paths, substeps).min(most);
-        let runs = self
-            .cost
-            .split(0..substeps, paths, subgroup::SIZE * subgroups, &gpu.limits)
-            .len();
-        Ok(Summation::Subgroups { subgroups, runs })
     }
 
     /// Takes the tape's costates back through all its substeps, to the start network at `start_at`,

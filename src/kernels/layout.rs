@@ -1,14 +1,15 @@
 //! The rows that kernels exchange, and the choices that path kernels are compiled for.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Shape, subgroup};
+use super::{Ansatz, Shape, subgroup};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::Tiles;
-use crate::problem::{Activation, Average, Law, Model};
+use crate::problem::{Activation, Average, Model};
 
 /// The quads that hold `size` values.
 pub(crate) fn quads(size: usize) -> usize {
@@ -126,15 +127,17 @@ pub(crate) struct Design {
     pub activation: Activation,
     /// Y at the start of a segment.
     pub start: Shape,
-    /// Z, unless nothing diffuses and it is 0.
+    /// Z, unless nothing diffuses and it is 0. With an ansatz, the decoupling field.
     pub z: Option<Shape>,
+    /// Under Markovian iteration, how Y and Z follow from that network. `start` is then unused.
+    pub ansatz: Option<Arc<Ansatz>>,
     /// The running pair terms, if there are any.
     pub field: Option<Shape>,
     /// The terminal pair terms, if there are any.
     pub terminal_field: Option<Shape>,
     /// Whether paths sum the pair terms directly, and leave those two networks unused.
     pub direct: bool,
-    /// Whether X depends on Y or Z.
+    /// Whether the gradient passes through X, which it does where Y or Z steers a shot.
     pub coupled: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,
@@ -188,7 +191,7 @@ impl Design {
             "field": self.running_field(),
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
-            "restarts": self.restarts,
+            "restarts": self.restarts, "markovian": self.ansatz.is_some(),
             "in_subgroups": self.in_subgroups,
         })
     }
@@ -196,53 +199,4 @@ impl Design {
 
 pub(super) fn level_weights(levels: usize) -> [f64; 2] {
     if levels == 2 { [2.0, -1.0] } else { [1.0, 0.0] }
-}
-
-impl Model {
-    /// Whether the forward equation reads the agent's own Y or Z.
-    pub(crate) fn is_coupled(&self) -> bool {
-        let forward = [&self.drift[..], &self.diffusion].concat();
-        let mut inputs = self.graph.inputs(&forward).into_iter();
-        inputs.any(|input| matches!(input, Input::Y(_) | Input::Z(_)))
-    }
-
-    /// Whether anything depends on the population.
-    pub(crate) fn has_mean_field(&self) -> bool {
-        let mut laws = self.laws().into_iter();
-        laws.any(|law| !law.moments.is_empty() || !law.fields.is_empty())
-    }
-
-    /// The running and the terminal law.
-    pub(crate) fn laws(&self) -> [&Law; 2] {
-        [&self.law, &self.terminal_law]
-    }
-
-    pub(crate) fn has_random_start(&self) -> bool {
-        !self.graph.inputs(&self.initial).is_empty()
-    }
-
-    /// Whether any Brownian motion moves X.
-    pub(crate) fn diffuses(&self) -> bool {
-        self.diffusion.iter().any(|&id| !self.graph.is_zero(id))
-    }
-
-    /// Whether any of these expressions reads a Z.
-    pub(crate) fn reads_z(&self, roots: &[Id]) -> bool {
-        let mut inputs = self.graph.inputs(roots).into_iter();
-        inputs.any(|input| matches!(input, Input::Z(_) | Input::OtherZ(_)))
-    }
-
-    /// The components of the controls and the observed quantities.
-    pub(crate) fn observed_values(&self) -> Vec<Id> {
-        let values = self.observed.iter().flat_map(|quantity| &quantity.values);
-        values.copied().collect()
-    }
-}
-
-impl Law {
-    /// Everything that is averaged.
-    pub(crate) fn bodies(&self) -> Vec<Id> {
-        let averages = self.moments.iter().chain(&self.sums);
-        averages.map(|average| average.body).collect()
-    }
 }

@@ -61,6 +61,26 @@ impl Map {
         })
     }
 
+    /// Rows of `quads` quads of one table less the scalar times those of another.
+    pub fn difference(gpu: &Gpu, quads: usize) -> Result<Self> {
+        let mut graph = Graph::default();
+        let entry = |column: usize| {
+            let (first, second) = (
+                graph.input(Input::X(column)),
+                graph.input(Input::Free(column)),
+            );
+            let share = graph.input(Input::Time);
+            let second = graph.mul(share, second);
+            graph.sub(first, second)
+        };
+        let row: Vec<Id> = (0..4 * quads).map(entry).collect();
+        Self::new(gpu, "difference", &graph, &row, |input| match input {
+            Input::X(column) => Place::Column(0, column),
+            Input::Free(column) => Place::Column(1, column),
+            _ => Place::Scalar,
+        })
+    }
+
     /// `values` must not share an array with any of `tables`.
     pub fn run(
         &self,

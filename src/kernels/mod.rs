@@ -4,6 +4,7 @@
 
 mod adam;
 mod adjoint;
+mod ansatz;
 mod averages;
 mod blend;
 mod cloud;
@@ -23,10 +24,12 @@ mod rollout;
 mod start;
 mod subgroup;
 mod tape;
+mod targets;
 mod terminal;
 
 pub(crate) use adam::{Adam, Weights};
 pub(crate) use adjoint::Adjoint;
+pub(crate) use ansatz::{Ansatz, Course};
 pub(crate) use averages::Averages;
 pub(crate) use blend::Blend;
 pub(crate) use cloud::{Block, Cloud, observe_cloud};
@@ -44,4 +47,5 @@ pub(crate) use random::{Grid, Integrals, Noise, Random, Stream};
 pub(crate) use rollout::{Pass, Rollout};
 pub(crate) use start::{Origin, Start};
 pub(crate) use tape::{Keep, Tape};
+pub(crate) use targets::{Loss, Targets};
 pub(crate) use terminal::{Goal, Terminal};

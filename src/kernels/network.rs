@@ -67,6 +67,17 @@ impl Shape {
         Self::laid_out(self.sizes[0], hidden, self.size, self.heads, true)
     }
 
+    /// The same network with this many heads.
+    pub fn with_heads(&self, heads: usize) -> Self {
+        Self::laid_out(
+            self.sizes[0],
+            &self.sizes[1..self.layers.len()],
+            self.size,
+            heads,
+            self.radial,
+        )
+    }
+
     fn laid_out(inputs: usize, hidden: &[usize], size: usize, heads: usize, radial: bool) -> Self {
         let outputs = heads * size;
         let sizes: Vec<usize> = [&[inputs], hidden, &[outputs]].concat();

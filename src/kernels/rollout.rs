@@ -1,9 +1,11 @@
-//! Euler-Maruyama steps of (X, Y) (`shaders/rollout.wgsl`).
+//! Euler-Maruyama steps of (X, Y) (`shaders/rollout.wgsl`, or `feedback.wgsl` under an ansatz).
 
 use std::ops::Range;
 
 use super::code::{Increment, body, component, point_input};
-use super::{Design, Keep, Noise, Shape, Slots, Tape, subgroup};
+use super::{
+    Ansatz, Course, Design, Gradient, Keep, Noise, Shape, Slots, Summation, Tape, subgroup,
+};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
@@ -16,6 +18,9 @@ pub(crate) struct Pass<'a> {
     /// The substep that the tape and the noise start with.
     pub first_substep: usize,
     pub dt: f64,
+    /// The steps of the horizon.
+    pub steps: usize,
+    pub course: Course,
     pub noise: &'a Noise,
     /// The path of `noise` that drives the tape's first.
     pub noise_path: usize,
@@ -28,13 +33,18 @@ pub(crate) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub(super) fn args(&self, substeps: &Range<usize>) -> [(&'static str, Arg<'a>); 14] {
+    pub(super) fn args(&self, substeps: &Range<usize>) -> [(&'static str, Arg<'a>); 19] {
         args![
             count = self.tape.paths,
             first_substep = substeps.start,
             end_substep = substeps.end,
             tape_substep = self.first_substep,
             dt = self.dt,
+            steps = self.steps,
+            share = self.course.share,
+            reach = self.course.reach.unwrap_or(0.0),
+            first_tilted = 2 * self.course.tilted_from.unwrap_or(self.steps),
+            exploring = self.course.exploring,
             noise_path = self.noise_path,
             noise_pairs = self.noise.pairs,
             z_at = self.z_at,
@@ -50,7 +60,7 @@ impl<'a> Pass<'a> {
 
 /// The work of one path in one substep.
 #[derive(Clone, Copy)]
-pub(super) struct SubstepCost {
+pub(crate) struct SubstepCost {
     pub flops: f64,
     loops: usize,
 }
@@ -69,6 +79,29 @@ impl SubstepCost {
             flops: 1.0 + other_flops as f64 + flops.sum::<f64>(),
             loops: 1 + networks.iter().map(loops).sum::<usize>(),
         }
+    }
+
+    /// How the gradient of a tape is summed, if it is one of `parts` in a batch.
+    pub fn summation(
+        &self,
+        gpu: &Gpu,
+        design: &Design,
+        gradient: &Gradient,
+        tape: &Tape,
+        parts: usize,
+    ) -> Result<Summation> {
+        let (paths, substeps) = (tape.paths, tape.sizes.substeps);
+        if !design.in_subgroups {
+            let job = gradient.job(gpu, &tape.products(design), &tape.traces, &tape.deltas)?;
+            return Ok(Summation::Tiles(job.one_of(parts, &gpu.limits)));
+        }
+        // Many parts must not make too many copies, nor few subgroups loop too long over one substep.
+        let most = (gpu.tiles.threads / parts).max(paths.div_ceil(8192)).max(2);
+        let subgroups = subgroup::count(&gpu.tiles, paths, substeps).min(most);
+        let runs = self
+            .split(0..substeps, paths, subgroup::SIZE * subgroups, &gpu.limits)
+            .len();
+        Ok(Summation::Subgroups { subgroups, runs })
     }
 
     /// Cuts substeps into runs that each fit one dispatch of `threads` threads.
@@ -95,6 +128,9 @@ pub(crate) struct Rollout {
 
 impl Rollout {
     pub fn new(gpu: &Gpu, model: &Model, design: &Design) -> Result<Self> {
+        if let Some(ansatz) = &design.ansatz {
+            return Self::with_feedback(gpu, model, design, ansatz);
+        }
         let change = Increment::of(model, &design.rows);
         let moments = Slots::of(&model.law.moments);
         let parts = [
@@ -113,6 +149,25 @@ impl Rollout {
         Ok(Self {
             in_subgroups: design.in_subgroups,
             kernel: gpu.kernel("rollout", "rollout", context)?,
+            cost: SubstepCost::of(&networks, design.in_subgroups, flops),
+        })
+    }
+
+    fn with_feedback(gpu: &Gpu, model: &Model, design: &Design, ansatz: &Ansatz) -> Result<Self> {
+        let (mut graph, moments) = (ansatz.graph.clone(), Slots::of(&model.law.moments));
+        let z = ansatz.closed_z(&mut graph);
+        let name = |input: Input| match input {
+            Input::Free(i) => component("outputs", i),
+            other => point_input(other, &design.rows, &moments),
+        };
+        let mut context = ansatz.context(model, design);
+        context["solution"] = body(&graph, "Point", &[(".y", &ansatz.y), (".z", &z)], name).into();
+        let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
+        let rates = [&model.drift[..], &model.diffusion, &model.driver].concat();
+        let flops = graph.cost(&rates) + 2 * (model.x_size() + model.z_size()) + ansatz.flops();
+        Ok(Self {
+            in_subgroups: design.in_subgroups,
+            kernel: gpu.kernel("feedback", "feedback", context)?,
             cost: SubstepCost::of(&networks, design.in_subgroups, flops),
         })
     }

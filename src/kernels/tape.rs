@@ -11,6 +11,8 @@ pub(crate) enum Keep {
     Ends,
     /// The records at the time step's start: a population at one node of the grid.
     Node { with_z: bool, with_ends: bool },
+    /// The records of every substep.
+    Records,
     /// All that the adjoint and the weight gradient need.
     Everything,
 }
@@ -54,7 +56,7 @@ impl Tape {
             Keep::Ends => (0, rows.record),
             Keep::Node { with_z: false, .. } => (design.levels, rows.record - rows.z),
             Keep::Node { with_z: true, .. } => (design.levels, rows.record),
-            Keep::Everything => (substeps, rows.record),
+            Keep::Records | Keep::Everything => (substeps, rows.record),
         };
         let z = design.z.as_ref();
         let field = design.running_field().filter(|_| design.coupled);
@@ -65,7 +67,7 @@ impl Tape {
         let traced = usize::from(keep == Keep::Everything && !design.in_subgroups);
         let ending = match keep {
             Keep::Node { with_ends, .. } => usize::from(with_ends) * design.levels,
-            Keep::Ends | Keep::Everything => design.levels,
+            Keep::Ends | Keep::Records | Keep::Everything => design.levels,
         };
         let given = |shape: &Option<Shape>| {
             let shape = shape.as_ref().filter(|_| design.direct);

@@ -80,12 +80,14 @@ impl Terminal {
         weight: f64,
         moments: &Array,
         net: Net,
+        lenient: bool,
     ) -> Result<()> {
         let args = args![
             paths = tape.paths,
             fine_weight = weight,
             coarse_weight = weight * Self::COARSE_SHARE,
             net_at = net.at,
+            lenient = lenient,
             weights = net.weights,
             moments = moments,
             given = &tape.terminal_given,

@@ -10,7 +10,7 @@ use super::check::settings::read_settings;
 use super::check::value::Context;
 use super::derive::game::{self, Game};
 use super::exact::read_exact;
-use super::lower::{Group, Lowered, lower};
+use super::lower::{Group, Lowered, lower, truncate_roots};
 use super::print::notation::Derivation;
 use super::read::document::{Document, Entry};
 use super::read::schema::{SECTIONS, keys};
@@ -68,6 +68,7 @@ pub fn compile(document: &Document) -> Result<Compiled> {
     let data_file = data.finish(&mut draws);
     let (mut model, moment_labels) =
         (statement.lower(&mut scope.symbolic, draws)).map_err(|why| root.error_near(why))?;
+    truncate_roots(&mut model);
     let exact = read_exact(&root, &mut scope, &mut model, statement.game.as_ref())?;
     let Statement {
         forward,

@@ -17,6 +17,7 @@ mod read;
 mod reference;
 mod settings;
 mod symbolic;
+mod traits;
 
 #[cfg(test)]
 mod tests;

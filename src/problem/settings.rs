@@ -9,7 +9,7 @@ pub struct Settings {
     pub method: Option<Method>,
     /// Whether pair terms are learned or summed on the spot.
     pub mean_field: Option<MeanField>,
-    /// The wanted error of Y at t = 0, relative to Y's root mean square over the horizon.
+    /// The wanted relative error of every headline number.
     pub tolerance: Option<f64>,
     /// The time-stepping scheme.
     pub scheme: Option<Scheme>,
@@ -49,6 +49,11 @@ impl Settings {
         self.method == Some(Method::Dbdp)
     }
 
+    /// Whether the method is Markovian iteration.
+    pub fn is_markovian(&self) -> bool {
+        self.method == Some(Method::Markovian)
+    }
+
     /// Whether the user asks for plain Euler steps.
     pub fn is_euler(&self) -> bool {
         self.scheme == Some(Scheme::Euler)
@@ -63,6 +68,8 @@ pub enum Method {
     DeepBsde,
     /// A backward sweep, with networks for Y and Z at each step.
     Dbdp,
+    /// One network for Y and Z at any (t, x), regressed on values carried back along its own paths.
+    Markovian,
 }
 
 /// How pair terms enter the FBSDE.

@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::{Error, Result};
 
 /// The version of the layout of a run's and a sweep's files.
-pub const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 2;
 
 const PARTIAL_PREFIX: &str = ".mvbsde-partial-";
 

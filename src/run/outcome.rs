@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::files::{self, FORMAT, damaged};
 use super::paths::Paths;
 use crate::problem::Model;
-use crate::solver::{Errors, Estimate, Simulation, Verdict};
+use crate::solver::{Errors, Estimate, LargestError, Simulation, Verdict};
 use crate::{Error, Result};
 
 /// How a solve ended.
@@ -17,7 +17,7 @@ use crate::{Error, Result};
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Status {
-    /// The estimated error is within the tolerance, and the law has settled.
+    /// The estimated error of every headline number is within the tolerance, and the law has settled.
     Converged,
     /// There is a solution, but [`Outcome::advice`] says why not to trust it yet.
     NotConverged,
@@ -60,10 +60,13 @@ pub struct Outcome {
     /// The number of stages done.
     pub stages: usize,
     /// The estimated error of all of Y at t = 0, relative to Y's root mean square over the
-    /// horizon. The verdict holds this against `solver.tolerance`.
+    /// horizon.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub relative_error_estimate: Option<f64>,
-    /// Per backward variable, the estimated error at t = 0. It needs no known solution.
+    /// The least certain headline number. The verdict holds it against `solver.tolerance`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub largest_error_estimate: Option<LargestError>,
+    /// Per variable, the estimated error at t = 0 and of its statistics. It needs no known solution.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub error_estimate: BTreeMap<String, Estimate>,
     /// Every solver key, with its value at the end.
@@ -122,6 +125,9 @@ pub struct Cost {
     pub mean: f64,
     /// The standard error of that mean.
     pub standard_error: f64,
+    /// In a solve's own result: the estimated error of that mean, from every source.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error_estimate: Option<f64>,
 }
 
 /// The names and sizes of the forward, backward, control and observed variables, in that order.
@@ -147,6 +153,7 @@ impl Outcome {
             seconds: Seconds::default(),
             stages: 0,
             relative_error_estimate: None,
+            largest_error_estimate: None,
             error_estimate: BTreeMap::new(),
             settings,
             population: Population::default(),
@@ -161,8 +168,20 @@ impl Outcome {
         self.advice = verdict.advice.clone();
         self.repelling_gain = verdict.repelling_gain;
         self.relative_error_estimate = Some(verdict.relative_error).filter(|e| e.is_finite());
-        let names = model.backward.iter().map(|variable| variable.name.clone());
-        let estimates = names.zip(verdict.estimates.iter().copied());
+        self.largest_error_estimate
+            .clone_from(&verdict.largest_error);
+        if let Some(cost) = &mut self.population.cost {
+            cost.error_estimate = verdict.cost_error;
+        }
+        let states = model
+            .backward
+            .iter()
+            .chain(&model.forward)
+            .map(|variable| &variable.name);
+        let names = states
+            .chain(model.observed.iter().map(|quantity| &quantity.name))
+            .cloned();
+        let estimates = names.zip(verdict.estimates.iter().chain(&verdict.others).copied());
         // The parts add up to the whole, so they are finite if it is.
         let estimates = estimates.filter(|(_, estimate)| estimate.initial.is_finite());
         self.error_estimate = estimates.collect();
@@ -228,13 +247,15 @@ impl Population {
             let statistics = Statistics { mean, std };
             population.variables.insert(series.name, statistics);
         }
-        if let Some((mean, standard_error)) = simulation.cost {
+        if let Some(cost) = simulation.cost {
+            let (mean, standard_error) = (cost.mean, cost.standard_error);
             if !(mean.is_finite() && standard_error.is_finite()) {
                 return Err(not_finite("the cost"));
             }
             population.cost = Some(Cost {
                 mean,
                 standard_error,
+                error_estimate: None,
             });
         }
         Ok(population)

@@ -25,7 +25,14 @@ pub fn verdict(outcome: &Outcome) -> String {
         outcome.status,
         count(outcome.stages, "stage")
     );
-    if let (Some(error), Some(tolerance)) = (outcome.relative_error_estimate, outcome.tolerance()) {
+    let largest = outcome
+        .largest_error_estimate
+        .as_ref()
+        .map(|largest| largest.relative);
+    if let (Some(error), Some(tolerance)) = (
+        largest.or(outcome.relative_error_estimate),
+        outcome.tolerance(),
+    ) {
         let error = rounded(error);
         text += &format!(" (estimated relative error {error}, tolerance {tolerance})");
     }
@@ -46,10 +53,13 @@ pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// The expected cost and its standard error, if the problem has a cost.
+/// The expected cost and its estimated error, or else its standard error, if the problem has a cost.
 pub fn cost(population: &Population) -> Option<String> {
     let cost = population.cost?;
-    let (mean, error) = (cost.mean, cost.standard_error);
+    let (mean, error) = (
+        cost.mean,
+        cost.error_estimate.unwrap_or(cost.standard_error),
+    );
     Some(format!(
         "{} ± {}",
         significant(mean, 5),
@@ -94,7 +104,7 @@ pub fn errors(population: &Population) -> Table {
     table(header, rows)
 }
 
-/// Each backward variable's estimated error, and its parts.
+/// Each variable's estimated error at t = 0 with its parts, and that of its statistics.
 pub fn estimates(outcome: &Outcome) -> Table {
     let header = [
         "estimated error",
@@ -102,6 +112,7 @@ pub fn estimates(outcome: &Outcome) -> Table {
         "time step",
         "mean field",
         "training",
+        "mean and std",
     ];
     let rows = outcome.error_estimate.iter().map(|(name, estimate)| {
         let parts = [
@@ -110,14 +121,24 @@ pub fn estimates(outcome: &Outcome) -> Table {
             estimate.mean_field,
             estimate.training,
         ];
-        (name, parts.map(Some))
+        let [initial, time_step, mean_field, training] = parts.map(Some);
+        (
+            name,
+            [
+                initial,
+                time_step,
+                mean_field,
+                training,
+                estimate.statistics,
+            ],
+        )
     });
     table(header, rows)
 }
 
-fn table<'a>(
-    header: [&str; 5],
-    rows: impl Iterator<Item = (&'a String, [Option<f64>; 4])>,
+fn table<'a, const CELLS: usize, const VALUES: usize>(
+    header: [&str; CELLS],
+    rows: impl Iterator<Item = (&'a String, [Option<f64>; VALUES])>,
 ) -> Table {
     let rows = rows.map(|(name, values)| {
         let cells = values.map(|value| value.map_or("-".to_owned(), rounded));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::approx::architecture::Architecture;
+use super::approx::solution::DECOUPLING;
 use super::law::damping::Damping;
 use super::law::kernels::LawKernels;
 use super::newton::Newton;
@@ -10,12 +11,12 @@ use super::output::checkpoint::Saved;
 use super::pilot;
 use super::plan::round::Round;
 use super::plan::stiffness::{self, Stiffness};
-use super::plan::{memory, sizes};
+use super::plan::{accuracy, memory, method, sizes};
 use super::simulate::simulator::Simulator;
 use super::state::{Progress, State};
 use super::tuning::stiffness::RETRIES;
 use crate::gpu::{Gpu, Queue};
-use crate::problem::{Model, Settings};
+use crate::problem::{Method, Model, Settings};
 use crate::{Error, Result};
 
 pub(crate) fn simulator(
@@ -37,23 +38,105 @@ pub(crate) fn simulator(
     )
 }
 
-pub(crate) fn may_retry(settings: &Settings, retries: usize) -> bool {
-    retries <= RETRIES && settings.steps.is_none() && settings.stages.is_none()
+/// One try at a solve.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Attempt {
+    pub method: Method,
+    /// Each makes the grid finer, the segments shorter and the learning rate lower.
+    pub retries: usize,
+    /// A blow-up can come of Newton steps, so only the first attempt may take them.
+    pub may_take_newton_steps: bool,
 }
 
-/// Runs the pilot. Each of the `retries` makes the grid finer, the segments shorter and the learning
-/// rate lower. Only the `first` attempt may take Newton steps, since a blow-up can come of them.
+impl Attempt {
+    pub fn first(model: &Model, given: &Settings) -> Self {
+        Self {
+            method: given.method.unwrap_or_else(|| method::first(model)),
+            retries: 0,
+            may_take_newton_steps: true,
+        }
+    }
+
+    pub fn of(progress: &Progress, given: &Settings) -> Self {
+        Self {
+            method: progress.settings(given).method.unwrap_or(Method::DeepBsde),
+            retries: progress.retries,
+            may_take_newton_steps: progress.newton.is_some(),
+        }
+    }
+
+    /// The same problem by Markovian iteration, if the user leaves that open.
+    pub fn by_other_method(self, given: &Settings) -> Option<Self> {
+        let may_change =
+            given.method.is_none() && given.stages.is_none() && self.method == Method::DeepBsde;
+        may_change.then_some(Self {
+            method: Method::Markovian,
+            retries: 0,
+            may_take_newton_steps: true,
+        })
+    }
+
+    /// What to try if this one blows up in a stage. After Newton steps, plain stages get their turn
+    /// before any caution is added, unless a decoupling field's first, coarse grid may be the cause.
+    pub fn after_failed_stage(self, given: &Settings) -> Option<Self> {
+        let is_coarse = self.method == Method::Markovian && self.retries == 0;
+        match self.after_blow_up(given) {
+            Some(next) if is_coarse => Some(next),
+            _ if self.may_take_newton_steps => Some(Self {
+                may_take_newton_steps: false,
+                ..self
+            }),
+            next => next,
+        }
+    }
+
+    /// What to try if this one's pilot blows up.
+    pub fn after_blow_up(self, given: &Settings) -> Option<Self> {
+        let may_retry = self.retries < RETRIES && given.steps.is_none() && given.stages.is_none();
+        let retry = may_retry.then_some(Self {
+            retries: self.retries + 1,
+            ..self
+        });
+        self.by_other_method(given).or(retry)
+    }
+}
+
+/// Runs the pilot, under further attempts if it blows up.
 pub(crate) fn afresh(
+    queue: &mut Queue,
+    laws: &Arc<LawKernels>,
+    model: &Model,
+    given: &Settings,
+    attempt: Attempt,
+) -> Result<(Simulator, State)> {
+    let settings = Settings {
+        method: Some(attempt.method),
+        ..given.clone()
+    };
+    let begun = with_pilot(
+        queue,
+        laws,
+        model,
+        &settings,
+        &Architecture::first(model, &settings),
+        attempt,
+    );
+    match (&begun, attempt.after_blow_up(given)) {
+        (Err(Error::Diverged(_)), Some(next)) => afresh(queue, laws, model, given, next),
+        _ => begun,
+    }
+}
+
+fn with_pilot(
     queue: &mut Queue,
     laws: &Arc<LawKernels>,
     model: &Model,
     settings: &Settings,
     architecture: &Architecture,
-    retries: usize,
-    first: bool,
+    attempt: Attempt,
 ) -> Result<(Simulator, State)> {
-    let gpu = queue.gpu().clone();
-    let sample_size = sizes::sample_size(settings);
+    let (gpu, retries) = (queue.gpu().clone(), attempt.retries);
+    let sample_size = accuracy::sample_size(settings);
     let mut simulator = simulator(&gpu, laws, model, settings, architecture, 1)?;
     let check = |simulator: &Simulator, round: &Round| {
         let full = if round.warm_up {
@@ -79,21 +162,18 @@ pub(crate) fn afresh(
         guess = pilot::first_guess(queue, &simulator, laws, sample_size)?.0;
     }
     check(&simulator, &round)?;
-    let (mut solution, y_size) = match pilot::prepare(queue, &simulator, laws, &guess, &round) {
-        Err(Error::Diverged(_)) if may_retry(settings, retries + 1) => {
-            return afresh(
-                queue,
-                laws,
-                model,
-                settings,
-                architecture,
-                retries + 1,
-                first,
-            );
-        }
-        prepared => prepared?,
-    };
-    let newton = match first && Newton::is_allowed(model, settings, &round) {
+    let (mut solution, y_size) = pilot::prepare(
+        queue,
+        &simulator,
+        laws,
+        &guess,
+        &round,
+        round.course_in(settings, 0),
+    )?;
+    // The gain is that of the whole equations.
+    solution.course.share = 1.0;
+    let newton = match attempt.may_take_newton_steps && Newton::is_allowed(model, settings, &round)
+    {
         true => Newton::if_needed(
             queue,
             &simulator,
@@ -117,6 +197,11 @@ pub(crate) fn afresh(
         work: 0.0,
         architecture: architecture.clone(),
         verdict: None,
+        method: settings.method,
+        tolerance: accuracy::tolerance(settings),
+        abandoned_rounds: 0,
+        setbacks: 0,
+        earlier: None,
     };
     let state = State {
         solution,
@@ -135,6 +220,7 @@ pub(crate) fn resumed(
     saved: &Saved,
 ) -> Result<(Simulator, State)> {
     let progress = saved.progress().clone();
+    let settings = &progress.settings(settings);
     let simulator = simulator(
         gpu,
         laws,
@@ -160,6 +246,26 @@ pub(crate) fn related(
     saved: &Saved,
 ) -> Result<(Simulator, State)> {
     let source = saved.progress();
+    // A decoupling field and the networks of a shot cannot stand in for one another.
+    let was_markovian = source.method == Some(Method::Markovian);
+    let method = settings.method.unwrap_or(if was_markovian {
+        Method::Markovian
+    } else {
+        Method::DeepBsde
+    });
+    let settings = &Settings {
+        method: Some(method),
+        ..settings.clone()
+    };
+    if settings.is_markovian() != was_markovian {
+        return afresh(
+            queue,
+            laws,
+            model,
+            settings,
+            Attempt::first(model, settings),
+        );
+    }
     let mut architecture = match settings.hidden {
         Some(_) => Architecture::first(model, settings),
         None => source.architecture.clone(),
@@ -167,7 +273,12 @@ pub(crate) fn related(
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);
-    let (simulator, mut state) = afresh(queue, laws, model, settings, &architecture, 0, false)?;
+    let attempt = Attempt {
+        method,
+        retries: 0,
+        may_take_newton_steps: false,
+    };
+    let (simulator, mut state) = with_pilot(queue, laws, model, settings, &architecture, attempt)?;
     let State {
         solution, progress, ..
     } = &mut state;
@@ -182,8 +293,11 @@ pub(crate) fn related(
     let count = solution.segments.len();
     for (index, segment) in solution.segments.iter_mut().enumerate() {
         let nearest = index * source.round.segments / count;
-        let (start, z) = (format!("start.{nearest}"), format!("z.{nearest}"));
-        segment.start = saved.network(&start, &segment.start.shape)?;
+        let mut z = DECOUPLING.to_owned();
+        if !was_markovian {
+            segment.start = saved.network(&format!("start.{nearest}"), &segment.start.shape)?;
+            z = format!("z.{nearest}");
+        }
         if let Some(network) = segment.z.as_mut().filter(|_| saved.has_network(&z)) {
             *network = saved.network(&z, &network.shape)?;
         }

@@ -6,23 +6,35 @@ use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
 use super::approx::architecture::Architecture;
+use super::approx::marginal::{self, root_mean_square};
 use super::approx::scales;
-use super::approx::solution::RUNNING;
+use super::approx::solution::{RUNNING, Solution};
+use super::beginning::{self, Attempt};
+use super::estimate::request::{Request, Trust};
+use super::estimate::statistics::{Sampler, Snapshot};
+use super::estimate::steepness::{self, Steepness};
+use super::estimate::{self, ErrorEstimate};
 use super::law::kernels::LawKernels;
 use super::newton::{self, Answer};
 use super::output::checkpoint::{self, Saved};
-use super::output::{decoupling, evaluate, simulation, stage_record};
-use super::plan::round::Round;
+use super::output::{decoupling, evaluate, stage_record};
+use super::plan::round::{Round, Shortfall};
 use super::plan::stopping::{self, Decision};
 use super::plan::work::Costs;
-use super::plan::{memory, sizes};
+use super::plan::{accuracy, memory, method, sizes};
 use super::records::{Checkpoint, PointValues, Simulation, Stage, Verdict};
+use super::simulate::health;
 use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
+use super::simulate::statistics;
 use super::stage::{Outcome, Workspace};
-use super::state::State;
-use super::{beginning, estimate};
+use super::state::{Progress, State};
+use super::tuning::estimate::LEAST_COMPARED_BATCHES;
+use super::tuning::rounds::{REPORTED_REACH, SETBACKS, Y_SIZE_GROWTH};
+use super::tuning::stiffness::CAUTION;
+use super::tuning::work::VALUE_TRAFFIC;
 use crate::gpu::{Cancel, Gpu, Queue};
+use crate::kernels::Course;
 use crate::problem::{Exact, MeanField, Method, Model, Schedule, Scheme, Settings, Storage};
 use crate::{Error, Result};
 
@@ -30,6 +42,8 @@ pub(crate) struct Solver {
     simulator: Simulator,
     laws: Arc<LawKernels>,
     queue: Queue,
+    /// The user's settings, and the same with the method and the tolerance that the solve has fixed.
+    given: Settings,
     settings: Settings,
     state: State,
     workspace: Option<Workspace>,
@@ -37,9 +51,14 @@ pub(crate) struct Solver {
 
 impl Solver {
     pub fn new(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel) -> Result<Self> {
-        let architecture = Architecture::first(model, settings);
         Self::begin(gpu, model, settings, cancel, |queue, laws| {
-            beginning::afresh(queue, laws, model, settings, &architecture, 0, true)
+            beginning::afresh(
+                queue,
+                laws,
+                model,
+                settings,
+                Attempt::first(model, settings),
+            )
         })
     }
 
@@ -89,7 +108,8 @@ impl Solver {
             simulator,
             laws,
             queue,
-            settings: settings.clone(),
+            given: settings.clone(),
+            settings: state.progress.settings(settings),
             state,
             workspace: None,
         })
@@ -99,43 +119,74 @@ impl Solver {
     /// is still that of the last finished stage.
     pub fn next_stage(&mut self) -> Result<()> {
         let mut state = self.state.clone();
-        let error = match self.play(&mut state) {
-            Ok(()) => {
+        let attempt = Attempt::of(&state.progress, &self.given);
+        let (next, failure) = match self.play(&mut state) {
+            Ok(None) => {
                 self.state = state;
                 return Ok(());
             }
-            Err(error) => error,
+            Ok(Some(next)) => {
+                self.state.progress.stages = state.progress.stages;
+                (next, None)
+            }
+            Err(error) => {
+                if std::env::var("DBG").is_ok() {
+                    eprintln!("FAIL {:.110}", error.to_string());
+                }
+                self.workspace = None;
+                if matches!(error, Error::Diverged(_)) && self.may_recover(&self.state.progress) {
+                    let progress = &mut self.state.progress;
+                    progress.setbacks += 1;
+                    progress.round.rate = self
+                        .given
+                        .learning_rate
+                        .unwrap_or(progress.round.rate / CAUTION);
+                    return self.next_stage();
+                }
+                let next = attempt.after_failed_stage(&self.given);
+                match next.filter(|_| matches!(error, Error::Diverged(_))) {
+                    Some(next) => (next, Some(error)),
+                    None => return Err(error),
+                }
+            }
         };
-        self.workspace = None;
-        let before = &self.state.progress;
-        // After Newton steps, plain stages get their turn before any caution is added.
-        let retries = before.retries + usize::from(before.newton.is_none());
-        let may_retry = before.newton.is_some() || beginning::may_retry(&self.settings, retries);
-        if !matches!(error, Error::Diverged(_)) || !may_retry {
-            return Err(error);
-        }
-        let (model, architecture) = (&self.simulator.model, &before.architecture);
         let again = beginning::afresh(
             &mut self.queue,
             &self.laws,
-            model,
-            &self.settings,
-            architecture,
-            retries,
-            false,
+            &self.simulator.model,
+            &self.given,
+            next,
         );
+        let has_failed = failure.is_some();
         // If even the pilot now blows up, the first error says more.
         let (simulator, mut state) = again.map_err(|again| match again {
-            Error::Diverged(_) => error,
+            Error::Diverged(_) => failure.unwrap_or(again),
             other => other,
         })?;
-        state.progress.round_number += before.stages.last().map_or(0, |stage| stage.round);
-        state.progress.stages.clone_from(&before.stages);
+        let (before, progress) = (&self.state.progress, &mut state.progress);
+        progress.abandoned_rounds = before.stages.last().map_or(0, |stage| stage.round);
+        progress.round_number += progress.abandoned_rounds;
+        progress.stages.clone_from(&before.stages);
+        (progress.tolerance, progress.work) = (before.tolerance, before.work);
+        self.settings = progress.settings(&self.given);
         (self.simulator, self.state) = (simulator, state);
-        self.next_stage()
+        if has_failed {
+            self.next_stage()
+        } else {
+            Ok(())
+        }
     }
 
-    fn play(&mut self, state: &mut State) -> Result<()> {
+    /// Whether a blow-up is more likely a rare path's, under a decoupling field that is nearly right.
+    fn may_recover(&self, progress: &Progress) -> bool {
+        self.settings.is_markovian()
+            && self.settings.stages.is_none()
+            && !progress.round.warm_up
+            && progress.setbacks < SETBACKS
+    }
+
+    /// Gives the attempt to begin again with, if the round has shown this one to be the wrong one.
+    fn play(&mut self, state: &mut State) -> Result<Option<Attempt>> {
         let (simulator, settings) = (&self.simulator, &self.settings);
         let (round, index) = (&state.progress.round, state.progress.round_stages);
         let particles = round.particles_in(settings, index);
@@ -160,6 +211,16 @@ impl Solver {
         );
         state.validation_points.clone_from(&statistics.points);
         let progress = &mut state.progress;
+        if let Some(reach) = state.solution.course.reach {
+            let size = root_mean_square(&marginal::y_sizes(&statistics.marginals));
+            health::check_loss(
+                &simulator.model,
+                record.loss,
+                reach * progress.y_size,
+                record.stage,
+            )?;
+            progress.y_size = size.clamp(progress.y_size, Y_SIZE_GROWTH * progress.y_size);
+        }
         progress.stages.push(record);
         progress.round_stages += 1;
         if let Some(newton) = progress.newton.take() {
@@ -192,66 +253,171 @@ impl Solver {
                 rescale(simulator, state, &outcome, false);
             }
             self.workspace = Some(workspace);
-            return Ok(());
+            return Ok(None);
         }
         drop(workspace);
+        self.end_round(state, &outcome)
+    }
+
+    fn end_round(&mut self, state: &mut State, outcome: &Outcome) -> Result<Option<Attempt>> {
+        state.solution.course = Course::PLAIN;
+        let (model, progress) = (&self.simulator.model, &state.progress);
+        let steepness = steepness_of(model, state, outcome);
+        let trust = match self.settings.is_markovian() {
+            true => Trust::Full,
+            false => method::trust_in_shooting(model, steepness.energy),
+        };
+        let is_suspect = trust == Trust::None;
+        // Only Newton steps reach a solution that repels the stages, and they need a shot.
+        let other = Attempt::of(progress, &self.given).by_other_method(&self.given);
+        let other = other.filter(|_| progress.newton.is_none() || is_suspect);
+        let mut measured = (LEAST_COMPARED_BATCHES, Vec::new());
         let decision = match progress.round.warm_up {
-            true => {
-                let round = progress.round.after_warm_up(&simulator.model, settings);
-                Decision::GoOn(round, progress.architecture.clone())
-            }
-            false => self.judge(state, &outcome)?,
+            true if is_suspect && other.is_some() => return Ok(other),
+            true => Decision::GoOn(
+                progress.round.after_warm_up(model, &self.settings),
+                progress.architecture.clone(),
+            ),
+            false => match self.estimate(state, outcome, &steepness, trust) {
+                Err(Error::Diverged(_)) if self.may_recover(&state.progress) => {
+                    let progress = &mut state.progress;
+                    progress.setbacks += 1;
+                    let next = progress.round.after(
+                        &self.simulator.model,
+                        &self.settings,
+                        Shortfall::UNCONFIRMED,
+                    );
+                    Decision::GoOn(next, progress.architecture.clone())
+                }
+                estimate => {
+                    let estimate = estimate?;
+                    if state.progress.newton.is_some() {
+                        newton::check_round(estimate.headlines[0].relative_error())?;
+                    }
+                    measured = (estimate.batches, estimate.foreseen());
+                    let standing = state.progress.standing(trust, other.is_some());
+                    stopping::decide(
+                        &self.simulator.model,
+                        &self.settings,
+                        &self.costs(),
+                        &standing,
+                        &estimate,
+                    )
+                }
+            },
         };
         match decision {
             Decision::GoOn(round, architecture) => {
-                rescale(&self.simulator, state, &outcome, true);
-                self.begin_round(state, round, architecture)
+                state.progress.earlier = self.snapshot(state, &round, measured)?;
+                rescale(&self.simulator, state, outcome, true);
+                self.begin_round(state, round, architecture)?;
             }
-            Decision::Stop(verdict) => self.finish(state, verdict),
+            Decision::ChangeMethod => return Ok(other),
+            Decision::Stop(verdict) => self.finish(state, verdict)?,
         }
+        Ok(None)
     }
 
-    fn judge(&mut self, state: &mut State, outcome: &Outcome) -> Result<Decision> {
-        let (simulator, settings, progress) =
-            (&self.simulator, &self.settings, &mut state.progress);
-        let stage = progress.stages.len();
-        let (particles, labelled) = progress.round.fresh_population(settings);
-        let fresh = Needs {
-            particles,
-            labelled,
-            ..Needs::default()
-        };
-        let estimate = estimate::estimate(
-            &mut self.queue,
-            (simulator, &self.laws),
-            &state.solution,
-            &outcome.statistics.marginals,
-            sizes::resolution(settings),
-            fresh,
+    fn estimate(
+        &mut self,
+        state: &mut State,
+        outcome: &Outcome,
+        steepness: &Steepness,
+        trust: Trust,
+    ) -> Result<ErrorEstimate> {
+        let (settings, progress) = (&self.settings, &mut state.progress);
+        let ((particles, labelled), stage) = (
+            progress.round.fresh_population(settings),
+            progress.stages.len(),
+        );
+        let request = Request {
+            solution: &state.solution,
+            marginals: &outcome.statistics.marginals,
+            steepness,
+            trust,
+            earlier: progress.earlier.as_ref(),
+            reported_steps: sizes::reported_steps(settings, progress.round.steps),
+            tolerance: accuracy::tolerance(settings),
+            fresh: Needs {
+                particles,
+                labelled,
+                ..Needs::default()
+            },
             stage,
-        )?;
-        let error = estimate.over(0..simulator.model.y_size());
-        progress.stages[stage - 1].error_estimate = Some(error.initial);
-        if progress.newton.is_some() {
-            newton::check_round(error.initial / estimate.y_size)?;
+        };
+        let estimate = estimate::estimate(&mut self.queue, &self.simulator, &self.laws, &request)?;
+        if std::env::var("DBG").is_ok() {
+            eprintln!(
+                "{:?} {:?} {steepness:.3?} batches {}",
+                settings.method, progress.round, estimate.batches
+            );
+            for h in &estimate.headlines {
+                eprintln!(
+                    "   {} {:.4} {:.2?}",
+                    h.subject,
+                    h.size,
+                    h.parts.zip(h.parts, |p, _| 100.0 * h.relative(p))
+                );
+            }
+            eprintln!(
+                "   y0 {:.4?} work {:.2e}",
+                progress.stages[stage - 1].y0_mean[0],
+                progress.work
+            );
         }
-        Ok(stopping::decide(
-            &simulator.model,
-            settings,
-            &self.costs(),
-            &progress.standing(),
-            &estimate,
-        ))
+        if std::env::var("DBG").is_ok() {
+            eprintln!(
+                "   gain {:?} retries {} setbacks {}",
+                progress.standing(trust, false).repelling_gain,
+                progress.retries,
+                progress.setbacks
+            );
+        }
+        let start = &estimate.headlines[0];
+        progress.stages[stage - 1].error_estimate = Some(start.parts.whole());
+
+        Ok(estimate)
+    }
+
+    /// What the `next` round's numbers are held against. An error in a decoupling field's Z shows in no
+    /// mean residual, so its solve converges only if two rounds agree.
+    fn snapshot(
+        &mut self,
+        state: &State,
+        next: &Round,
+        measured: (usize, Vec<f64>),
+    ) -> Result<Option<Snapshot>> {
+        if !self.settings.is_markovian() {
+            return Ok(None);
+        }
+        let [steps, next_steps] = [state.solution.steps, next.steps]
+            .map(|steps| sizes::reported_steps(&self.settings, steps));
+        let mut solution = state.solution.refined(steps, 1);
+        solution.course = state
+            .progress
+            .round
+            .course_in(&self.settings, state.progress.round_stages);
+        let sampler = Sampler {
+            simulator: &self.simulator,
+            averages: &self.laws.averages,
+            stage: state.progress.stages.len(),
+        };
+        sampler
+            .snapshot(&mut self.queue, &solution, next_steps, measured)
+            .map(Some)
     }
 
     fn costs(&self) -> Costs {
         let (design, averages) = (&self.simulator.design, &self.laws.averages[RUNNING]);
         Costs {
             substeps_per_step: design.substeps_per_step(),
-            substep: self.simulator.rollout.flops(),
+            substep: self.simulator.rollout.flops()
+                + f64::from(design.ansatz.is_some())
+                    * VALUE_TRAFFIC
+                    * (4 * design.rows.record) as f64,
             pair: averages.pair_flops(),
             is_direct: design.direct,
-            is_coupled: design.coupled,
+            is_coupled: design.coupled || design.ansatz.is_some(),
             is_nested: averages.is_nested(),
             has_field: design.field.is_some(),
             has_mean_field: self.simulator.model.has_mean_field(),
@@ -307,13 +473,13 @@ impl Solver {
         if simulator.design.direct {
             decoupling::fit_fields(queue, simulator, &self.laws, &mut state.solution, stage)?;
         }
-        let shape = state.progress.architecture.value_shape(&simulator.model);
+        state.solution.course = reported_course(&state.solution);
         decoupling::fit_value(
             queue,
             simulator,
             &self.laws.averages,
             &mut state.solution,
-            &shape,
+            &state.progress.architecture,
             stage,
         )?;
         state.progress.verdict = Some(verdict);
@@ -340,7 +506,7 @@ impl Solver {
         Settings {
             method: given.method.or(Some(Method::DeepBsde)),
             mean_field: given.mean_field.or(Some(MeanField::Learned)),
-            tolerance: Some(sizes::tolerance(given)),
+            tolerance: Some(accuracy::tolerance(given)),
             scheme: given.scheme.or(Some(Scheme::Richardson)),
             steps: Some(round.steps),
             particles: Some(round.particles),
@@ -367,8 +533,11 @@ impl Solver {
         exact: Option<&Exact>,
     ) -> Result<Simulation> {
         let (simulator, solution) = (&self.simulator, &self.state.solution);
-        let particles =
-            particles.unwrap_or(sizes::reported_particles(&simulator.model, &self.settings));
+        let particles = particles.or(self.verdict().and_then(|verdict| verdict.particles));
+        let particles = particles.unwrap_or(sizes::least_reported_particles(
+            &simulator.model,
+            &self.settings,
+        ));
         memory::check_simulation(
             (&simulator.gpu.name(), &simulator.gpu.limits),
             &simulator.design,
@@ -377,16 +546,22 @@ impl Solver {
         let mut stream = simulator.stream(Purpose::Simulation, 0);
         stream.seed = seed.unwrap_or(stream.seed);
         let steps = sizes::reported_steps(&self.settings, solution.steps);
-        let solution = solution.refined(steps, solution.segments.len());
+        let mut solution = solution.refined(steps, solution.segments.len());
+        solution.course = reported_course(&solution);
         let stage = self.stages().len();
-        simulation::simulate(
-            &mut self.queue,
-            (simulator, &self.laws.averages),
-            &solution,
+        let request = statistics::Request {
             particles,
-            stream,
+            noise: (stream, 1),
+            keeps_paths: true,
             exact,
             stage,
+        };
+        statistics::simulate(
+            &mut self.queue,
+            simulator,
+            &self.laws.averages,
+            &solution,
+            request,
         )
     }
 
@@ -403,12 +578,36 @@ impl Solver {
     }
 }
 
+/// The estimate has found no path that leaves the equations' domain, but a larger population may have one.
+fn reported_course(solution: &Solution) -> Course {
+    Course {
+        reach: solution.is_markovian.then_some(REPORTED_REACH),
+        ..Course::PLAIN
+    }
+}
+
+fn steepness_of(model: &Model, state: &State, outcome: &Outcome) -> Steepness {
+    let loss = state.progress.stages.last().map_or(0.0, |stage| stage.loss);
+    steepness::measure(
+        model,
+        &outcome.statistics.marginals,
+        &state.solution.laws[RUNNING].moments,
+        loss,
+    )
+}
+
 fn rescale(simulator: &Simulator, state: &mut State, outcome: &Outcome, settled: bool) {
+    let model = &simulator.model;
+    let limits = state
+        .solution
+        .is_markovian
+        .then(|| steepness_of(model, state, outcome).limits(model.horizon));
     let labels = outcome.laws.each_ref().map(|law| &law.labels[..]);
     scales::follow(
         &simulator.design,
         &mut state.solution,
         &outcome.statistics.marginals,
+        (&outcome.features, &limits.unwrap_or_default()),
         labels,
         settled,
     );

@@ -25,11 +25,13 @@ mod tuning;
 pub use crate::gpu::Cancel;
 pub(crate) use driver::Solver;
 pub(crate) use plan::memory::memory_needed;
-pub use records::{Checkpoint, Errors, Estimate, PointValues, Simulation, Stage, Tensor, Verdict};
+pub use records::{
+    Checkpoint, Errors, Estimate, LargestError, PointValues, Simulation, Stage, Tensor, Verdict,
+};
 
 // What `verify` and `bench` drive the kernels through.
 #[cfg(test)]
-pub(crate) use estimate::distance::Distance;
+pub(crate) use law::distance::Distance;
 pub(crate) use {
     approx::architecture::Architecture,
     approx::solution::{DeviceSolution, Solution},

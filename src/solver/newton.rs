@@ -98,7 +98,7 @@ impl Newton {
         solution: &mut Solution,
         y_size: f64,
     ) -> Result<Option<Self>> {
-        let (size, guess) = (simulator.model.y_size(), &guess.segments[0].start);
+        let size = simulator.model.y_size();
 
         // An error at the start has grown J-fold at the end, and (1 + J) / 2-fold on average.
         let shooting = Shooting::new(simulator, solution.steps, 2)?;
@@ -112,7 +112,7 @@ impl Newton {
         let on_device = solution.upload(&simulator.gpu)?;
         let residuals = shooting.residuals(queue, simulator, &on_device, (stream, 1), 0)?;
         let first_guess = |i: usize| {
-            let (centre, residuals) = (guess.output_scale(i).centre, &residuals[0]);
+            let (centre, residuals) = (guess.centre(0, i), &residuals[0]);
             let reaches_zero = centre.powi(2) < CLEAR_OF_ZERO * residuals.row(i).variance();
             if reaches_zero { 0.0 } else { centre }
         };
@@ -133,6 +133,9 @@ impl Newton {
             aim = mean_y(&marginals[..1]) + correction;
         }
         let jacobian = measure(queue, simulator, laws, &at_guess, vec![y_size; size], 0)?;
+        if std::env::var("DBG").is_ok() {
+            eprintln!("pilot gain {:.2}", gain(&jacobian));
+        }
         if gain(&jacobian) < LEAST_PILOT_GAIN {
             return Ok(None);
         }
@@ -182,6 +185,14 @@ impl Newton {
         let is_due = is_early && answer.round_stages.is_multiple_of(MEASURED_EVERY);
         if is_due || self.first_residual.is_none() {
             let jacobian = measure(queue, simulator, laws, &at_aim, y_sizes, answer.stages)?;
+            if std::env::var("DBG").is_ok() {
+                eprintln!(
+                    "gain {:.2} at {:.3} answer {:.3}",
+                    gain(&jacobian),
+                    aim[0],
+                    residual[0]
+                );
+            }
             if round.warm_up && gain(&jacobian) < LEAST_GAIN {
                 return Ok(None);
             }

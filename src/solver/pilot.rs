@@ -6,12 +6,14 @@ use nalgebra::DMatrix;
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
+use super::approx::features::Features;
 use super::approx::marginal::{self, Marginal, root_mean_square};
 use super::approx::network::Scale;
 use super::approx::regression::Descent;
 use super::approx::scales;
 use super::approx::solution::{RUNNING, Solution, TERMINAL};
 use super::estimate::shooting::{Residuals, Shooting, extrapolate};
+use super::estimate::steepness;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
 use super::plan::round::Round;
@@ -24,7 +26,7 @@ use super::tuning::pilot::*;
 use super::tuning::sizes::FIT_BATCH;
 use crate::Result;
 use crate::gpu::Queue;
-use crate::kernels::MeanVariance;
+use crate::kernels::{Ansatz, Course, MeanVariance};
 
 fn empirical_measure(
     simulator: &Simulator,
@@ -97,8 +99,7 @@ pub(crate) fn first_guess(
                 .iter()
                 .enumerate()
             {
-                let start = &mut solution.segments[0].start;
-                start.shift_output(output, -usable(residual.mean));
+                solution = solution.nudged(output, -usable(residual.mean));
             }
         }
     }
@@ -119,8 +120,10 @@ pub(crate) fn prepare(
     laws: &Arc<LawKernels>,
     guess: &Solution,
     round: &Round,
+    course: Course,
 ) -> Result<(Solution, f64)> {
     let mut solution = guess.refined(round.steps, round.segments);
+    solution.course = course;
     let empirical = empirical_measure(simulator, laws, &solution)?;
     // A mean field frozen at t = 0 can leave Y with nothing to aim at, so aim twice.
     aim(queue, simulator, &mut solution)?;
@@ -150,10 +153,10 @@ pub(crate) fn prepare(
     for (index, errors) in errors.iter().enumerate() {
         let [start_inputs, z_inputs] =
             scales::segment_inputs(&simulator.design, &solution, &marginals, index);
-        let segment = &mut solution.segments[index];
+
         let errors = errors.columns(0, errors.ncols() / simulator.design.levels);
         let y = (0..model.y_size()).map(|i| MeanVariance {
-            mean: segment.start.output_scale(i).centre,
+            mean: solution.centre(index, i),
             variance: errors.row(i).variance(),
         });
         let y: Vec<MeanVariance> = y.collect();
@@ -167,13 +170,52 @@ pub(crate) fn prepare(
         let z_sizes = scales::floored(z_sizes.clone(), largest / model.horizon.sqrt());
         let scale = |(centre, size): (f64, f64)| Scale { centre, size };
         let y: Vec<Scale> = y.iter().map(|y| y.mean).zip(sizes).map(scale).collect();
+        if let Some(ansatz) = &simulator.design.ansatz {
+            let features = features(queue, simulator, ansatz, &solution)?;
+            let unexplained = z_sizes.iter().map(|size| size * size).sum::<f64>() * model.horizon;
+            let steepness = steepness::measure(
+                model,
+                &marginals,
+                &solution.laws[RUNNING].moments,
+                unexplained,
+            );
+            let limits = steepness.limits(model.horizon);
+            let sizes: Vec<f64> = y.iter().map(|y| y.size).collect();
+            let centres = y.iter().map(|y| y.centre).chain(std::iter::repeat(0.0));
+            let outputs: Vec<Scale> = centres
+                .zip(scales::of_decoupling_field(
+                    ansatz, &features, &sizes, &z_sizes, &limits,
+                ))
+                .map(scale)
+                .collect();
+            solution.segments[0]
+                .z
+                .iter_mut()
+                .for_each(|network| network.initialise(&features, &outputs, &mut rng));
+            continue;
+        }
+        let segment = &mut solution.segments[index];
         segment.start.initialise(&start_inputs, &y, &mut rng);
         let z: Vec<Scale> = z_sizes.into_iter().map(|size| scale((0.0, size))).collect();
         for network in segment.z.iter_mut() {
             network.initialise(&z_inputs, &z, &mut rng);
         }
     }
+
     Ok((solution, largest))
+}
+
+/// The scales of a decoupling field's inputs along a solution's paths.
+fn features(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    ansatz: &Ansatz,
+    solution: &Solution,
+) -> Result<Vec<Scale>> {
+    let (gpu, stream) = (&simulator.gpu, simulator.stream(Purpose::Pilot, 2));
+    let shooting = Shooting::new(simulator, solution.steps, 2)?;
+    shooting.residuals(queue, simulator, &solution.upload(gpu)?, (stream, 1), 0)?;
+    Features::new(gpu, &simulator.design, ansatz)?.measure(queue, &shooting.tape)
 }
 
 /// How Y varies from start to start depends on how the pair terms do.
@@ -272,7 +314,7 @@ fn aim(queue: &mut Queue, simulator: &Simulator, solution: &mut Solution) -> Res
             let rows = present
                 .iter()
                 .map(|residuals| residuals.row(i).abs().mean());
-            let centre = solution.segments[0].start.output_scale(i).centre;
+            let centre = solution.centre(0, i);
             rows.fold(centre.abs(), f64::max)
         };
         let nudges = scales::floored((0..size).map(scatter).collect(), 1.0);
@@ -285,11 +327,13 @@ fn aim(queue: &mut Queue, simulator: &Simulator, solution: &mut Solution) -> Res
         }
         let mut improved = false;
         for share in STEP_SHARES {
-            let mut trial = solution.clone();
-            for (segment, errors) in trial.segments.iter_mut().zip(&errors) {
-                let mean = extrapolate(simulator, errors).column_mean();
-                (0..size).for_each(|i| segment.start.shift_output(i, -share * mean[i]));
-            }
+            let means: Vec<_> = errors
+                .iter()
+                .map(|errors| extrapolate(simulator, errors).column_mean())
+                .collect();
+            let trial = (0..size).fold(solution.clone(), |trial, i| {
+                trial.with_starts_moved(i, |segment| -share * means[segment][i])
+            });
             let (trial_residuals, trial_bias) = residuals(queue, &trial)?;
             if trial_bias < bias {
                 (*solution, present, bias, improved) = (trial, trial_residuals, trial_bias, true);

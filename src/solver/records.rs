@@ -51,7 +51,19 @@ pub struct Verdict {
     pub advice: Option<String>,
     /// Per backward variable, the estimated root-mean-square error at t = 0.
     pub estimates: Vec<Estimate>,
-    /// The estimated error over all of Y, relative to Y's root mean square over the horizon.
+    /// The same for the forward variables, then the controls and observed quantities.
+    #[serde(default)]
+    pub others: Vec<Estimate>,
+    /// The estimated error of the expected cost.
+    #[serde(default)]
+    pub cost_error: Option<f64>,
+    /// The headline number that is the least certain.
+    #[serde(default)]
+    pub largest_error: Option<LargestError>,
+    /// The population that keeps the reported numbers' sampling noise within the estimates.
+    #[serde(default)]
+    pub particles: Option<usize>,
+    /// The estimated error over all of Y at t = 0, relative to Y's root mean square over the horizon.
     pub relative_error: f64,
     /// What that was held against.
     pub tolerance: f64,
@@ -60,7 +72,17 @@ pub struct Verdict {
     pub repelling_gain: Option<f64>,
 }
 
-/// An estimated error of Y at t = 0, and its parts, which add in squares.
+/// The headline number with the largest estimated error, which the verdict holds against the tolerance.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LargestError {
+    /// Which number it is, in words.
+    pub number: String,
+    /// Its estimated error, relative to its size.
+    pub relative: f64,
+}
+
+/// A variable's estimated error at t = 0 with its parts, which add in squares, and that of its statistics.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Estimate {
@@ -72,6 +94,9 @@ pub struct Estimate {
     pub mean_field: f64,
     /// From the training of Y and Z.
     pub training: f64,
+    /// The largest error of its mean or standard deviation at any reported time. Runs of format 1 have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub statistics: Option<f64>,
 }
 
 /// The statistics of a fresh population under a solution.
@@ -83,10 +108,21 @@ pub struct Simulation {
     pub times: Vec<f64>,
     /// The forward, backward, control and observed variables, in that order.
     pub variables: Vec<Series>,
-    /// The expected cost and its standard error, for a game or control problem.
-    pub cost: Option<(f64, f64)>,
+    /// For a game or control problem.
+    pub cost: Option<ExpectedCost>,
     /// Per backward, control and observed variable, the distance from the caller's reference.
     pub errors: Vec<Errors>,
+}
+
+/// The mean of a population's costs.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct ExpectedCost {
+    /// The mean.
+    pub mean: f64,
+    /// Its standard error.
+    pub standard_error: f64,
+    /// The mean of the costs' absolute values.
+    pub size: f64,
 }
 
 /// One variable over time.

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::approx::features::Features;
+use super::approx::network::Scale;
 use super::approx::regression::Descent;
 use super::approx::solution::DeviceSolution;
-use super::estimate::validation::{Validation, ValidationStatistics};
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
+use super::law::validation::{Validation, ValidationStatistics};
 use super::plan::round::Round;
 use super::plan::sizes;
 use super::simulate::health;
@@ -27,6 +29,7 @@ pub(crate) struct Workspace {
     empirical: Option<EmpiricalMeasure>,
     pub particles: usize,
     trainer: Trainer,
+    features: Option<Features>,
     pub validation: Validation,
 }
 
@@ -34,6 +37,8 @@ pub(crate) struct Workspace {
 pub(crate) struct Outcome {
     pub statistics: ValidationStatistics,
     pub laws: [Summary; 2],
+    /// The scales of a decoupling field's inputs on the paths that it was trained on.
+    pub features: Vec<Scale>,
 }
 
 impl Workspace {
@@ -52,6 +57,7 @@ impl Workspace {
         let damping = progress.next_damping(&simulator.model, settings);
         let rate = |done: f64| progress.next_rate(settings, done);
         let fading = |done: f64| rate(done) * (FADING * (1.0 - done)).min(1.0);
+        solution.course = round.course_in(settings, progress.round_stages);
         let on_device = solution.upload(&simulator.gpu)?;
 
         if let Some(empirical) = &self.empirical {
@@ -139,6 +145,12 @@ impl Workspace {
         Ok(Self {
             empirical: empirical.transpose()?,
             particles,
+            features: simulator
+                .design
+                .ansatz
+                .as_ref()
+                .map(|it| Features::new(&simulator.gpu, &simulator.design, it))
+                .transpose()?,
             trainer: Trainer::new(simulator, steps / segments, round.batch)?,
             validation: Validation::new(simulator, &laws.averages, steps, segments)?,
         })
@@ -161,6 +173,14 @@ impl Workspace {
         let statistics = self.validation.statistics(queue, simulator)?;
         health::check_paths(model, &statistics.marginals, stage)?;
         health::check_residuals(model, &statistics.residuals[solution.segments - 1], stage)?;
-        Ok(Outcome { statistics, laws })
+        let features = self
+            .features
+            .as_ref()
+            .map(|it| it.measure(queue, self.trainer.tape()));
+        Ok(Outcome {
+            statistics,
+            laws,
+            features: features.transpose()?.unwrap_or_default(),
+        })
     }
 }

@@ -4,12 +4,15 @@ use serde::{Deserialize, Serialize};
 
 use super::approx::architecture::Architecture;
 use super::approx::solution::Solution;
+use super::estimate::request::Trust;
+use super::estimate::statistics::Snapshot;
 use super::law::damping::Damping;
 use super::newton::Newton;
+use super::plan::accuracy;
 use super::plan::round::Round;
 use super::plan::stopping::Standing;
 use super::records::{Stage, Verdict};
-use crate::problem::{Model, Settings};
+use crate::problem::{Method, Model, Settings};
 
 /// A solve's counters and decisions.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -30,6 +33,24 @@ pub(crate) struct Progress {
     pub work: f64,
     pub architecture: Architecture,
     pub verdict: Option<Verdict>,
+    /// The method in use, and the tolerance that the solve was started with.
+    #[serde(default)]
+    pub method: Option<Method>,
+    #[serde(default = "tolerance_of_format_1")]
+    pub tolerance: f64,
+    /// The blow-ups that it has gone on from since.
+    #[serde(default)]
+    pub setbacks: usize,
+    /// The rounds before the solve last began again.
+    #[serde(default)]
+    pub abandoned_rounds: usize,
+    /// The numbers that the round before would have reported.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub earlier: Option<Snapshot>,
+}
+
+fn tolerance_of_format_1() -> f64 {
+    0.05
 }
 
 #[derive(Clone)]
@@ -41,6 +62,16 @@ pub(crate) struct State {
 }
 
 impl Progress {
+    /// The user's settings, with what the solve has fixed since.
+    pub fn settings(&self, given: &Settings) -> Settings {
+        let kept = Some(self.tolerance).filter(|&kept| kept != accuracy::tolerance(given));
+        Settings {
+            method: given.method.or(self.method),
+            tolerance: given.tolerance.or(kept),
+            ..given.clone()
+        }
+    }
+
     /// The weight that the next stage keeps on the previous mean field.
     pub fn next_damping(&self, model: &Model, settings: &Settings) -> f64 {
         self.round.damping_in(
@@ -60,10 +91,12 @@ impl Progress {
         )
     }
 
-    pub fn standing(&self) -> Standing<'_> {
+    pub fn standing(&self, trust: Trust, may_change_method: bool) -> Standing<'_> {
         Standing {
             round: &self.round,
-            round_number: self.round_number,
+            round_number: self.round_number - self.abandoned_rounds,
+            trust,
+            may_change_method,
             architecture: &self.architecture,
             stages: self.stages.len(),
             work: self.work,

@@ -37,6 +37,29 @@ pub(crate) mod networks {
     pub const GAP_SHARE: f64 = 0.3;
 }
 
+/// The form of the decoupling field.
+pub(crate) mod ansatz {
+    /// More sums than this are the rows of a matrix, and no summary of X.
+    pub const MOST_SUMMARIES: usize = 3;
+    /// With fewer components, a network that reads X itself is no larger.
+    pub const LEAST_REDUCED: usize = 4;
+    /// The clock is the log of the time to this share beyond the horizon: about the finest grids' step.
+    pub const CLOCK_LEAD: f64 = 0.01;
+    /// Two different functions agree at a random point with probability 0, so a few points settle it.
+    pub const CLOSURE_TRIALS: usize = 3;
+    /// Newton steps onto a level set from nearby, which converge in half as many.
+    pub const PROJECTION_STEPS: usize = 20;
+    /// A central difference in f64 as a share of |x|, and a bound well above its error.
+    pub const CLOSURE_NUDGE: f64 = 1e-5;
+    pub const CLOSURE_ROUNDING: f64 = 1e-6;
+    /// The most components whose covariance is eliminated in the shader, and beforehand if it is constant.
+    pub const MOST_ELIMINATED: (usize, usize) = (12, 100);
+    /// Keeps that elimination finite under a singular covariance, in single precision.
+    pub const RIDGE: f64 = 1e-4;
+    /// The rows that the features' scales are measured on: enough to be right within a few per cent.
+    pub const FEATURE_ROWS: usize = 4096;
+}
+
 /// The scales of networks' inputs and outputs.
 pub(crate) mod scaling {
     /// A scale is changed only when it is off by this factor, since Adam has adapted to it.
@@ -71,6 +94,8 @@ pub(crate) mod batching {
     pub const BANKED: usize = 8192;
     /// One labelled particle in this many is kept out of the fit: enough to measure its error.
     pub const HELD_OUT: usize = 8;
+    /// The share of a step after which ties are broken: particles are then a hundredth of a step's noise apart.
+    pub const INSTANT: f64 = 1e-4;
     /// Bytes for the driver, compiled kernels and error estimates, as measured on lavapipe.
     pub const OVERHEAD: u64 = 200 << 20;
 }
@@ -91,6 +116,7 @@ pub(crate) mod pilot {
     pub const NUDGE: f64 = 0.01;
     /// An even terminal condition hides Z from antithetic pairs, so Z gets this share of all variance.
     pub const LEAST_ODD_SHARE: f64 = 0.01;
+
     /// The particles at which the equations are linearised. Each costs an eigenvalue problem.
     pub const LINEARISED: usize = 8;
 }
@@ -115,11 +141,16 @@ pub(crate) mod stiffness {
 
 /// What follows from the tolerance.
 pub(crate) mod sizes {
-    /// What flocking with interaction reaches in its first rounds.
-    pub const TOLERANCE: f64 = 0.05;
-    /// With no tolerance given, a solve aims well within the default, and measures itself as
-    /// closely as it would for this one.
+    /// About what a model's own parameters are known to, and what most problems reach in seconds.
+    pub const TOLERANCE: f64 = 0.01;
+    /// With no tolerance given, the first rounds are sized as for this one. Most problems then end
+    /// well within the default, and the rest learn from an estimate where to spend more.
     pub const RESOLUTION: f64 = 0.03;
+    /// Beyond the least population, sampling noise aims at this share of the tolerance, within a tenth of
+    /// a solve's work and a few hundred MiB.
+    pub const SAMPLING_SHARE: f64 = 0.5;
+    pub const REPORTING_WORK: f64 = crate::solver::tuning::stopping::MOST_WORK / 10.0;
+    pub const MOST_PRECISE_PARTICLES: f64 = 2e6;
     /// Every step of every path sums over this sample, whose noise is then about 2%.
     pub const DIRECT_SAMPLE: usize = 2048;
     /// The authors' batch.
@@ -168,6 +199,35 @@ pub(crate) mod rounds {
     pub const WARM_UP_FIT_ITERATIONS: usize = 15;
     pub const WARM_UP_BATCH: usize = 128;
 
+    /// A decoupling field is trained only at its grid's times. The first full round doubles this, to
+    /// the grid that results are reported on.
+    pub const LEAST_MARKOVIAN_STEPS: usize = crate::solver::tuning::sizes::REPORTED_STEPS / 2;
+    /// It must learn a function of (x, t), and follow it through the continuation.
+    pub const MARKOVIAN_WARM_UP_ITERATIONS: usize = 25;
+    /// The share of the first round over which the drift and the driver come in: slowly enough to follow,
+    /// with most of the round left to settle.
+    pub const CONTINUED_SHARE: f64 = 1.0 / 3.0;
+    /// In units of the network's scales, how far paths and residuals may go in training. At first that
+    /// holds in paths that run away. Later only a blow-up reaches it.
+    pub const WARM_UP_REACH: f64 = 30.0;
+    pub const REACH: f64 = 100.0;
+    /// In the results it is beyond any tail that a sample can show.
+    pub const REPORTED_REACH: f64 = 1e4;
+    /// Blow-ups after the warm-up that cost only a lower rate or a further round, before a solve begins again.
+    pub const SETBACKS: usize = 3;
+    /// The size of Y follows a decoupling field by at most this factor a stage, so that a runaway outgrows it.
+    pub const Y_SIZE_GROWTH: f64 = 2.0;
+    /// Its rounds must agree, so they grow by at most this factor, and leave room for several. A grid
+    /// takes all of it only beyond this shortfall.
+    pub const MARKOVIAN_GROWTH: f64 = 4.0;
+    pub const FAR_TOO_COARSE: f64 = 8.0;
+    /// From this grid on, the least batch has rows enough.
+    pub const LONG_PATHS: usize = 48;
+    /// The least shortfall that makes a budget grow, and the grid up to which a round that only
+    /// confirms another also refines it.
+    pub const CONFIRMING: f64 = 1.01;
+    pub const CHEAP_STEPS: usize = 64;
+
     /// A full round: enough stages for a gain of 0.7 to shrink an error a thousandfold.
     pub const STAGES: usize = 20;
     /// A function of a random start takes many steps to learn. A number takes quiet ones, and then
@@ -215,6 +275,8 @@ pub(crate) mod rounds {
 
     /// The least and most growth of a budget: less is lost in noise, and more trusts one estimate too far.
     pub const GROWTH: (f64, f64) = (2.0, 6.0);
+    /// A round that the work left cannot pay for is cut by this share at a time.
+    pub const SHORTENING: f64 = 0.8;
     /// Labels cost the whole population each.
     pub const MOST_LABELLED_GROWTH: f64 = 3.0;
     /// From a random start the batch grows only from this growth and these iterations on, since
@@ -231,9 +293,10 @@ pub(crate) mod rounds {
     pub const LATE_DAMPING: f64 = 0.5;
     pub const LEAST_AVERAGED_STAGES: usize = 8;
 
-    /// The estimate's fresh population has half a stage's noise, and about a quarter of the tolerance.
+    /// The estimate's fresh population has half a stage's noise, and, being stratified,
+    /// about a quarter of the tolerance.
     pub const FRESH_PER_PARTICLE: usize = 4;
-    pub const FRESH_PER_PRECISION: f64 = 15.0;
+    pub const FRESH_PER_PRECISION: f64 = 3.0;
     pub const LEAST_FRESH: usize = 4096;
 }
 
@@ -241,6 +304,8 @@ pub(crate) mod rounds {
 pub(crate) mod rates {
     /// About the largest at which the examples train steadily.
     pub const WARM_UP_RATE: f64 = 0.04;
+    /// A decoupling field's errors steer its own paths, so it moves more gently.
+    pub const MARKOVIAN_SHARE: f64 = 0.5;
     /// A full round begins near a solution.
     pub const FULL_ROUND_SHARE: f64 = 0.5;
     /// The share of the rate that ends a round. The warm-up must keep following the mean field.
@@ -264,6 +329,8 @@ pub(crate) mod work {
     pub const PAIR_WEIGHT: f64 = 0.15;
     /// Loading and storing a path's row.
     pub const ROW_TRAFFIC: f64 = 1000.0;
+    /// Under Markovian iteration, what each value of a row adds: its noise, and its trip through memory.
+    pub const VALUE_TRAFFIC: f64 = 80.0;
     /// The dispatches of one optimiser step.
     pub const PER_ITERATION: f64 = 5e6;
 }
@@ -274,8 +341,18 @@ pub(crate) mod stopping {
     pub const MOST_ROUNDS: usize = 8;
     /// The work that a solve at the default tolerance may take: a few minutes on lavapipe. A
     /// smaller tolerance allows more, up to an hour or two.
-    pub const MOST_WORK: f64 = 1.6e12;
-    pub const MOST_WORK_GROWTH: f64 = 30.0;
+    pub const MOST_WORK: f64 = 8e12;
+    pub const MOST_WORK_GROWTH: f64 = 10.0;
+    /// Up to this energy of the driver's change of measure, plain paths see where Y is decided.
+    pub const MILD_ENERGY: f64 = 2.0;
+    /// Noise that adds up to this share of X's first variance leaves residuals of under 1% of Y's curvature.
+    pub const QUIET_SHARE: f64 = 0.03;
+    /// The starts that this is judged on, which give a variance within a fifth.
+    pub const QUIET_POINTS: usize = 64;
+    /// If this many rounds of shooting leave training's error too large, a decoupling field takes over.
+    pub const SHOOTING_ROUNDS: usize = 2;
+    /// The advice names a part that is at least this share of an error, which the largest of six always is.
+    pub const LARGE_PART: f64 = 0.4;
     /// Each of four parts aims at this share of the tolerance, so that their squares add up within it.
     pub const AIM: f64 = 0.45;
     /// The law has settled if it moves by this share of the tolerance, taken as no finer than the
@@ -284,14 +361,16 @@ pub(crate) mod stopping {
     pub const FINEST_SETTLING: f64 = 0.004;
     /// An unsettled law about doubles the particles.
     pub const UNSETTLED_SHORTFALL: f64 = 1.5;
-    /// Networks widen, and must be compiled anew, only if this many rounds leave this shortfall.
-    pub const NARROW_ROUNDS: usize = 2;
+    /// Networks widen, and must be compiled anew, only if stages of this many iterations leave this
+    /// shortfall. They are then this much slower.
+    pub const LONG_TRAINING: usize = 600;
+    pub const WIDENING_COST: f64 = 3.0;
     pub const WIDENING_SHORTFALL: f64 = 1.5;
     /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
     /// time step's error is below this share of Y's size, and its work below this bound.
     pub const POLISHED_TIME_STEP: (f64, f64) = (0.002, 1.2e11);
-    /// The same for the other errors. The larger they are, the more work they are worth.
-    pub const POLISHED_REST: [(f64, f64); 2] = [(0.02, 3.5e11), (0.005, 8e10)];
+    /// The same for the other errors.
+    pub const POLISHED_REST: (f64, f64) = (0.005, 8e10);
     /// Polishing aims this far below its goal, and at most triples a budget.
     pub const POLISH_AIM: f64 = 0.6;
     pub const POLISH_SHORTFALL: f64 = 1.75;
@@ -323,7 +402,7 @@ pub(crate) mod damping {
 pub(crate) mod newton {
     /// Below this gain, plain stages settle soon enough.
     pub const LEAST_GAIN: f64 = 0.5;
-    /// The pilot has no Z, and can residual much of the gain.
+    /// The pilot has no Z, and can miss much of the gain.
     pub const LEAST_PILOT_GAIN: f64 = 0.25;
     /// An error of this share of Y's size at the end of a round shows that the steps have failed,
     /// if they have not even shrunk it to `LEAST_PROGRESS`.
@@ -380,8 +459,40 @@ pub(crate) mod estimate {
     pub const Z_BIAS_BATCHES: (f64, f64) = (0.1, 16.0);
     /// A bias is shrunk by this many variances of its noise, so that noise alone seldom survives.
     pub const Z_BIAS_CLEARANCE: f64 = 3.0;
-    /// Half a curvature of 1 over Y's size turns the residuals' variance into an error.
+    /// Half the curvature in Z turns the residuals' variance into an error.
     pub const FROM_SCATTER: f64 = 0.5;
+    /// No number is known better than single precision's rounding.
+    pub const ROUNDING: f64 = 1e-7;
+    /// Beyond this energy of a change of measure, a bound says nothing, and would only overflow.
+    pub const MOST_ENERGY: f64 = 40.0;
+    /// A decoupling field's Z is scaled to tilt paths by no more than this many standard deviations of
+    /// their noise. Beyond it they go where the signal in Z is lost in the noise, and never return.
+    pub const MOST_NOISY_TILT: f64 = 3.0;
+    /// The points that the steepness in Z is averaged over: it need only be right within a fifth.
+    pub const STEEPNESS_POINTS: usize = 32;
+    /// A tape that records every substep stays in cache up to this size.
+    pub const MOST_TAPE_QUADS: usize = 1 << 21;
+    /// The shares of the horizon at which a decoupling field is held to its targets. Its errors are
+    /// smooth in time, except near the ends.
+    pub const LATER_TIMES: [f64; 4] = [0.2, 0.5, 0.8, 0.99];
+    /// Enough batches for their scatter to show their noise.
+    pub const LEAST_LATER_BATCHES: usize = 4;
+    pub const LEAST_COMPARED_BATCHES: usize = 3;
+    /// An error far above the tolerance needs only this relative noise to size the next round.
+    pub const LARGE_ERROR_NOISE: f64 = 0.2;
+    /// A batch of two solutions under common noise, whose difference is smooth on most paths.
+    pub const COMPARED_PARTICLES: usize = 2048;
+    /// Their numbers are compared at this many times, which finds a transient a few steps long.
+    pub const MOST_COMPARED_TIMES: usize = 32;
+    /// The most arithmetic that comparing two grids may take: a few per cent of a solve's.
+    pub const MOST_COMPARING_WORK: f64 = 2e11;
+    /// The standard deviations that a sampling error is taken at. With few batches, the largest of many
+    /// noisy variances is that much too large already.
+    pub const SAMPLING_DEVIATIONS: f64 = 1.5;
+    /// A round at least halves the error, and mostly thirds it, so about this share of its move is left.
+    pub const STILL_TO_COME: f64 = 0.5;
+    /// What the round before foresaw of the move is measured anew, but may hide this share of it.
+    pub const LEAST_UNFORESEEN: f64 = 0.25;
     /// A component with no spread is measured against this share of its mean.
     pub const SPREAD_IN_MEAN: f64 = 1e-3;
 }

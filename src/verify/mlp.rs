@@ -59,14 +59,26 @@ impl Mlp {
         self.values[self.shape.output_scaling(output).1]
     }
 
+    /// The largest scaled input.
+    pub fn remoteness(&self, point: &[f64]) -> f64 {
+        self.scaled(point)
+            .into_iter()
+            .map(f64::abs)
+            .fold(0.0, f64::max)
+    }
+
+    fn scaled(&self, point: &[f64]) -> Vec<f64> {
+        let scaled = |(i, x): (usize, &f64)| {
+            let (shift, scale) = self.shape.input_scaling(i);
+            (x - self.values[shift]) * self.values[scale]
+        };
+        point.iter().enumerate().map(scaled).collect()
+    }
+
     /// The first head plus `gap` times the second, if there is one.
     pub fn at(&self, point: &[f64], gap: f64) -> Vec<f64> {
         let (shape, values) = (&self.shape, &self.values);
-        let scaled = |(i, x): (usize, &f64)| {
-            let (shift, scale) = shape.input_scaling(i);
-            (x - values[shift]) * values[scale]
-        };
-        let mut inputs: Vec<f64> = point.iter().enumerate().map(scaled).collect();
+        let mut inputs = self.scaled(point);
         if let [x @ .., t] = &inputs[..]
             && shape.radial
         {

@@ -7,6 +7,7 @@
 mod crowd;
 mod expressions;
 mod learning;
+mod markovian;
 mod mlp;
 mod paths;
 mod random;
@@ -21,6 +22,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::Result;
 use crate::gpu::{Cancel, Gpu, Queue};
+use crate::kernels::Course;
 use crate::problem::{Problem, Storage};
 
 pub(crate) use crowd::{Crowd, Particles};
@@ -65,6 +67,13 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
     };
 
     let paths = rig.path_errors(queue, 37, 37)?;
+    let markovian = problem.clone().set("solver.method", "markovian")?;
+    let markovian = Rig::new(queue, markovian.model(), markovian.settings(), 3, 1)?;
+    let tilted = Course {
+        tilted_from: Some(1),
+        ..Course::PLAIN
+    };
+    let [feedback, targets] = markovian.feedback_errors(queue, 37, tilted)?;
     let errors = [
         ("threefry", random::threefry_error(queue)?),
         (
@@ -80,6 +89,11 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ("rollout", paths.rollout),
         ("terminal", paths.terminal),
         ("adjoint, gradient", rig.gradient_error(queue, 0, 6)?),
+        ("feedback", feedback),
+        (
+            "targets",
+            targets.max(markovian.regression_error(queue, 6)?),
+        ),
         (
             "fit",
             learning::fit_error(queue, &rig.simulator, field, 37)?,

@@ -82,7 +82,7 @@ pub(super) struct Point {
 }
 
 impl Point {
-    fn read(&self, input: Input) -> f64 {
+    pub fn read(&self, input: Input) -> f64 {
         match input {
             Input::Time => self.x[self.x.len() - 1],
             Input::X(i) => self.x[i],
@@ -94,7 +94,7 @@ impl Point {
         }
     }
 
-    fn look_around(&mut self, law: &Surroundings, half_step: usize) {
+    pub fn look_around(&mut self, law: &Surroundings, half_step: usize) {
         self.moments.clone_from(&law.moments[half_step]);
         self.fields = match &law.terms {
             Terms::None => Vec::new(),
@@ -126,7 +126,7 @@ pub(super) struct Twin {
     pub dt: f64,
     /// Time steps in one segment.
     pub steps: usize,
-    laws: [Surroundings; 2],
+    pub laws: [Surroundings; 2],
     z_size: usize,
     /// Drift, diffusion, driver and terminal condition.
     coefficients: [Program; 4],
@@ -155,9 +155,32 @@ impl Twin {
         }
     }
 
+    /// One Euler step of X, t and Y.
+    pub fn step(&self, at: &Point, dt: f64, dw: &[f64]) -> Point {
+        let [drift, diffusion, driver] =
+            [0, 1, 2].map(|index| self.coefficients[index].run(|input| at.read(input)));
+        let noise_part = |matrix: &[f64], row: usize| -> f64 {
+            let entries = matrix[row * dw.len()..].iter().zip(dw);
+            entries.map(|(entry, dw)| entry * dw).sum()
+        };
+        let mut next = at.clone();
+        for (i, drift) in drift.iter().enumerate() {
+            next.x[i] += drift * dt + noise_part(&diffusion, i);
+        }
+        next.x[drift.len()] += dt;
+        for (i, driver) in driver.iter().enumerate() {
+            next.y[i] += -driver * dt + noise_part(&at.z, i);
+        }
+        next
+    }
+
+    pub fn terminal(&self, at: &mut Point) -> Vec<f64> {
+        at.look_around(&self.laws[1], 0);
+        self.coefficients[3].run(|input| at.read(input))
+    }
+
     /// Follows a leg through the `index`-th segment, under the given networks.
     pub fn follow(&self, index: usize, networks: &Segment, leg: &Leg) -> Course {
-        let [drift, diffusion, driver, terminal] = &self.coefficients;
         let half_steps = 2 * self.steps / leg.increments.len();
         let dt = self.dt * half_steps as f64 / 2.0;
         let mut at = Point {
@@ -173,26 +196,11 @@ impl Twin {
                 at.z = z.at(&at.x, leg.gap);
             }
             first.get_or_insert_with(|| at.clone());
-            let [drift, diffusion, driver] =
-                [drift, diffusion, driver].map(|program| program.run(|input| at.read(input)));
-            let noise_part = |matrix: &[f64], row: usize| -> f64 {
-                let entries = matrix[row * dw.len()..].iter().zip(dw);
-                entries.map(|(entry, dw)| entry * dw).sum()
-            };
-            for (i, drift) in drift.iter().enumerate() {
-                at.x[i] += drift * dt + noise_part(&diffusion, i);
-            }
-            at.x[drift.len()] += dt;
-            for (i, driver) in driver.iter().enumerate() {
-                at.y[i] += -driver * dt + noise_part(&at.z, i);
-            }
+            at = self.step(&at, dt, dw);
         }
         let goal = match self.segments.get(index + 1) {
             Some(next) => next.start.at(&at.x, leg.gap),
-            None => {
-                at.look_around(&self.laws[1], 0);
-                terminal.run(|input| at.read(input))
-            }
+            None => self.terminal(&mut at),
         };
         Course {
             first: first.expect("a leg has a step"),

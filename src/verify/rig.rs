@@ -16,13 +16,12 @@ use crate::solver::{
 const SAMPLE: usize = 3;
 /// The states in a bank: fewer than a batch reads, so that it is read round.
 const BANKED: usize = 3;
-const Y_SIZE: f64 = 1.5;
+pub(super) const Y_SIZE: f64 = 1.5;
 
 pub(crate) struct Rig {
     pub simulator: Simulator,
-
-    on_device: DeviceSolution,
-    twin: Twin,
+    pub(super) on_device: DeviceSolution,
+    pub(super) twin: Twin,
     /// Per segment, states at its start: on the device, and their (X, t).
     banks: Vec<Array>,
     banked: Vec<Vec<Vec<f64>>>,
@@ -259,11 +258,14 @@ impl Rig {
     }
 
     /// (X, t) at t = 0, for each start number.
-    fn drawn(&self, numbers: impl Iterator<Item = usize>) -> impl Iterator<Item = Vec<f64>> {
+    pub(super) fn drawn(
+        &self,
+        numbers: impl Iterator<Item = usize>,
+    ) -> impl Iterator<Item = Vec<f64>> {
         starts(&self.simulator.model, STREAM, numbers).map(|x| [x, vec![0.0]].concat())
     }
 
-    fn leg(&self, segment: usize, path: usize, level: usize, x: &[f64]) -> Leg {
+    pub(super) fn leg(&self, segment: usize, path: usize, level: usize, x: &[f64]) -> Leg {
         // A coarse step sums the draws of two fine ones.
         let (per_step, grains) = (self.simulator.design.levels - level, 1 + level);
         let (count, dt) = (self.twin.steps * per_step, self.twin.dt / per_step as f64);

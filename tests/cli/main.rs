@@ -14,3 +14,4 @@ mod report;
 mod resume;
 mod support;
 mod sweep;
+mod verdict;

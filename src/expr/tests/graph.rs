@@ -61,6 +61,18 @@ fn every_operator_has_the_right_derivative_and_valid_wgsl() {
 
 proptest! {
     #[test]
+    fn a_pushforward_is_the_gradient_along_its_tangent(
+        (mut graph, root) in expression(),
+        point in prop::array::uniform3(-2.0..2.0f64),
+        tangent in prop::array::uniform3(-2.0..2.0f64),
+    ) {
+        let (tangent, gradient) = (tangent.map(|value| graph.constant(value)), graph.gradient(root, &WRT));
+        let both = [graph.pushforward(&[root], &WRT, &tangent)[0], graph.dot(&gradient, &tangent)];
+        let values = graph.evaluate(&both, at(&point));
+        prop_assert!((values[0] - values[1]).abs() <= 1e-9 * (1.0 + values[1].abs()));
+    }
+
+    #[test]
     fn random_derivatives_match_finite_differences(
         (mut graph, root) in expression(),
         point in prop::array::uniform3(-2.0..2.0f64),

@@ -40,13 +40,18 @@ impl Gpu {
     }
 }
 
-/// The shaders that solve, simulation and evaluate each example, and those of the other settings.
+/// The shaders that solve, simulate and evaluate each example, and those of the other settings.
 fn shaders(tiles: Tiles) -> Vec<Shader> {
     let [mut gpu, _] = profiles();
     let rehearsal = Rehearsal::default();
     (gpu.tiles, gpu.rehearsal) = (tiles, Some(Arc::clone(&rehearsal)));
     let examples = Problem::examples().into_iter().map(|it| (it.name, vec![]));
     let variants = [
+        ("y-diffusion", vec![("solver.method", "markovian")]),
+        (
+            "flocking",
+            vec![("beta", "0.2"), ("solver.method", "markovian")],
+        ),
         (
             "sine",
             vec![("solver.method", "dbdp"), ("solver.scheme", "euler")],

@@ -4,6 +4,7 @@ mod export;
 mod fields;
 mod group;
 mod separate;
+mod truncate;
 
 use rustc_hash::FxHashMap;
 
@@ -12,6 +13,7 @@ use crate::expr::{Graph, Id, Input, Node, Op, Reads, walk};
 use fields::Learned;
 pub use group::{Group, Lowered};
 use separate::Separator;
+pub use truncate::truncate_roots;
 
 /// Lowers `groups` into `target`. `time`, if given, takes the place of t.
 pub fn lower(

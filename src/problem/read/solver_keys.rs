@@ -21,9 +21,9 @@ pub enum Holds {
 
 #[rustfmt::skip]
 pub const KEYS: &[(&str, Holds, &str)] = &[
-    ("method", Holds::Choice(&["deep-bsde", "dbdp"]), "The BSDE solver."),
+    ("method", Holds::Choice(&["deep-bsde", "dbdp", "markovian"]), "The BSDE solver."),
     ("mean_field", Holds::Choice(&["learned", "direct"]), "How pair terms enter the FBSDE."),
-    ("tolerance", Holds::Positive, "The wanted relative error of Y at t = 0."),
+    ("tolerance", Holds::Positive, "The wanted relative error of Y at t = 0, the statistics and the cost."),
     ("scheme", Holds::Choice(&["euler", "richardson"]), "The time-stepping scheme."),
     ("steps", Holds::Count(1, 10_000), "The number of time steps."),
     ("particles", Holds::Count(1, 1_000_000_000), "The population per stage."),

@@ -155,7 +155,11 @@ fn read_solved(folder: &Path) -> Result<Record, String> {
 fn key_numbers(record: &Record) -> Option<Row> {
     let outcome = record.solved()?;
     let mut row = flatten("errors", &outcome.population.errors);
-    for (name, estimate) in &outcome.error_estimate {
+    let backward = &record.problem.model().backward;
+    let estimates = outcome.error_estimate.iter();
+    for (name, estimate) in
+        estimates.filter(|(name, _)| backward.iter().any(|it| it.name == **name))
+    {
         row.insert(format!("error_estimate.{name}.initial"), estimate.initial);
     }
     row.extend(

@@ -1,7 +1,10 @@
 //! The networks' sizes, and with them all that the path kernels are compiled for.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use super::ansatz;
 use crate::kernels::{Design, Rows, Shape};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
@@ -25,6 +28,7 @@ impl Architecture {
     pub fn first(model: &Model, settings: &Settings) -> Self {
         let size = (model.x_size() + 1).max(model.y_size());
         let small = vec![if size <= FEW_COMPONENTS { NARROW } else { WIDE }; SHALLOW];
+        let decoupling = vec![WIDE; SHALLOW];
         let large = vec![WIDE; DEEP];
         // From a random start, a pair term's misfit goes into Y there, and does not average out.
         let field = if model.has_random_start() {
@@ -36,7 +40,11 @@ impl Architecture {
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();
         Self {
             start: chosen(start),
-            z: chosen(&small),
+            z: chosen(if settings.is_markovian() {
+                &decoupling
+            } else {
+                &small
+            }),
             field: chosen(field),
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
@@ -83,22 +91,32 @@ impl Architecture {
             })
         };
         // From a fixed start, Y at t = 0 is a constant.
-        let is_constant = !restarts && !model.has_random_start();
+        let is_constant = settings.is_markovian() || !restarts && !model.has_random_start();
+        let ansatz = settings.is_markovian().then(|| Arc::new(ansatz::of(model)));
         let start = if is_constant { &[] } else { &self.start[..] };
         Design {
             rows: Rows::of(model),
             levels,
             activation: self.activation,
             start: Shape::new(inputs, start, model.y_size(), levels),
-            z: network(
-                &self.z,
-                usize::from(model.diffuses()) * model.z_size(),
-                levels,
-            ),
+            z: match &ansatz {
+                Some(ansatz) => Some(Shape::new(
+                    ansatz.features.len(),
+                    &self.z,
+                    ansatz.outputs(),
+                    levels,
+                )),
+                None => network(
+                    &self.z,
+                    usize::from(model.diffuses()) * model.z_size(),
+                    levels,
+                ),
+            },
             field: field(&model.law),
             terminal_field: field(&model.terminal_law),
             direct: settings.mean_field == Some(MeanField::Direct),
-            coupled: model.is_coupled(),
+            coupled: model.is_coupled() && ansatz.is_none(),
+            ansatz,
             restarts,
             in_subgroups: false,
         }
@@ -116,6 +134,13 @@ impl Architecture {
             .chain([&self.value[..]])
             .max_by_key(|layers| layers.iter().sum::<usize>());
         largest.unwrap_or_default().to_vec()
+    }
+
+    /// The network for Z at any (x, t) that a decoupling field leaves, unless nothing diffuses.
+    pub fn plain_z_shape(&self, model: &Model) -> Option<Shape> {
+        model
+            .diffuses()
+            .then(|| Shape::new(model.x_size() + 1, &self.value, model.z_size(), 1))
     }
 
     /// The network for Y at any (x, t).

@@ -1,8 +1,11 @@
 //! Networks, their sizes and scales, and regression.
 
+pub mod ansatz;
 pub mod architecture;
+pub mod features;
 pub mod marginal;
 pub mod network;
 pub mod regression;
 pub mod scales;
 pub mod solution;
+mod summaries;

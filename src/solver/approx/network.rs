@@ -111,6 +111,34 @@ impl Network {
         wider
     }
 
+    /// The function of a network with one head, as one whose further head gives 0.
+    pub fn with_heads(&self, heads: usize) -> Self {
+        let (old, mut new) = (&self.shape, Self::zero(&self.shape.with_heads(heads)));
+        let (shape, mut pairs) = (&new.shape, Vec::new());
+        for (from, to) in (0..old.sizes[0])
+            .map(|i| (old.input_scaling(i), shape.input_scaling(i)))
+            .chain((0..old.size).map(|i| (old.output_scaling(i), shape.output_scaling(i))))
+        {
+            pairs.extend([(from.0, to.0), (from.1, to.1)]);
+        }
+        for layer in 0..old.layers.len() {
+            for output in 0..old.sizes[layer + 1] {
+                pairs.push((old.bias(layer, output), shape.bias(layer, output)));
+                let inputs = 0..old.fan_in(layer).1;
+                pairs.extend(inputs.map(|input| {
+                    (
+                        old.weight(layer, input, output),
+                        shape.weight(layer, input, output),
+                    )
+                }));
+            }
+        }
+        for (from, to) in pairs {
+            new.values[to] = self.values[from];
+        }
+        new
+    }
+
     /// Counts `count` more optimiser steps, and gives their numbers.
     pub fn count_updates(&mut self, count: usize) -> Range<usize> {
         self.updates += count;
@@ -247,6 +275,20 @@ impl Network {
         let (shape, last) = (&self.shape, self.shape.layers.len() - 1);
         let weights = (0..shape.fan_in(last).1).map(|input| shape.weight(last, input, output));
         weights.chain([shape.bias(last, output)]).collect()
+    }
+
+    /// Adds to one output what falls from `by` at t = 0 to 0 at `horizon`. With no scales yet, it adds `by`.
+    pub fn ramp_output(&mut self, output: usize, by: f64, horizon: f64) {
+        let (last, time) = (self.shape.layers.len() - 1, self.shape.sizes[0] - 1);
+        let (t, size) = (self.input_scale(time), self.output_scale(output).size);
+        if t.size == 0.0 || size == 0.0 {
+            return self.shift_output(output, by);
+        }
+        self.shift_output(output, by * (1.0 - t.centre / horizon));
+        let weight = self
+            .shape
+            .weight(last, self.shape.fan_in(last).0 + time, output);
+        self.values[weight] -= (by * t.size / (horizon * size)) as f32;
     }
 
     /// Adds a constant to one output.

@@ -5,19 +5,21 @@ use std::ops::RangeInclusive;
 use super::marginal::{Marginal, pooled, root_mean_square};
 use super::network::{Network, Scale};
 use super::solution::Solution;
-use crate::kernels::{Design, MeanVariance};
+use crate::kernels::{Ansatz, Design, MeanVariance};
 use crate::solver::tuning::scaling::*;
 
-/// The scales of (X, t) over some nodes. What varies by no more than rounding counts as constant.
+/// What varies by no more than rounding counts as constant.
+pub(crate) fn input(of: &MeanVariance) -> Scale {
+    let varies = of.std() > ROUNDING * of.mean.abs() + 1e-30;
+    Scale {
+        centre: of.mean,
+        size: if varies { of.std() } else { 0.0 },
+    }
+}
+
+/// The scales of (X, t) over some nodes.
 pub(crate) fn inputs(marginals: &[Marginal]) -> Vec<Scale> {
-    let scale = |column: usize| {
-        let spread = pooled(marginals, |at| at.point[column]);
-        let varies = spread.std() > ROUNDING * spread.mean.abs() + 1e-30;
-        Scale {
-            centre: spread.mean,
-            size: if varies { spread.std() } else { 0.0 },
-        }
-    };
+    let scale = |column: usize| input(&pooled(marginals, |at| at.point[column]));
     (0..marginals[0].point.len()).map(scale).collect()
 }
 
@@ -50,7 +52,7 @@ pub(crate) fn floored(sizes: Vec<f64>, fallback: f64) -> Vec<f64> {
 /// The size of the changes that training must be able to make to a quantity.
 pub(crate) fn room(design: &Design, spread: &MeanVariance) -> f64 {
     // Adam moves each weight at one pace, so a lone bias needs longer strides than a whole layer.
-    let stride = if design.start.hidden == 0 {
+    let stride = if design.start.hidden == 0 && design.ansatz.is_none() {
         LONE_BIAS_STRIDE
     } else {
         1.0
@@ -64,6 +66,7 @@ pub(crate) fn follow(
     design: &Design,
     solution: &mut Solution,
     marginals: &[Marginal],
+    (features, limits): (&[Scale], &ZLimits),
     labels: [&[MeanVariance]; 2],
     settled: bool,
 ) {
@@ -76,6 +79,17 @@ pub(crate) fn follow(
         // Y's room is that of the whole segment, in case it starts near 0.
         let y = (0..y_size).map(|i| room(design, &pooled(nodes, |at| at.y[i])));
         let y = floored(y.collect(), 0.0);
+        if let (Some(ansatz), Some(network)) = (&design.ansatz, &mut segment.z) {
+            let entry = |column: usize| pooled(nodes, |at| at.z[column]).mean_square().sqrt();
+            let z = floored((0..design.rows.z_size).map(entry).collect(), 0.0);
+            adjust(
+                network,
+                features,
+                &of_decoupling_field(ansatz, features, &y, &z, limits),
+                settled,
+            );
+            continue;
+        }
         adjust(&mut segment.start, &start_inputs, &y, settled);
 
         let Some(network) = &mut segment.z else {
@@ -102,6 +116,41 @@ pub(crate) fn follow(
             }
         }
     }
+}
+
+/// Bounds on the scale of Z per Brownian motion, and on that of ∫ Z dW.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct ZLimits {
+    pub entries: Vec<f64>,
+    pub integral: f64,
+}
+
+/// The sizes of a decoupling field's outputs, from those of Y's components and of Z's entries.
+pub(crate) fn of_decoupling_field(
+    ansatz: &Ansatz,
+    features: &[Scale],
+    y: &[f64],
+    z: &[f64],
+    limits: &ZLimits,
+) -> Vec<f64> {
+    let per_summary = |&k: &usize| {
+        if features[k].size > 0.0 {
+            1.0 / features[k].size
+        } else {
+            0.0
+        }
+    };
+    let factors = y.iter().flat_map(|size| {
+        ansatz
+            .summaries
+            .iter()
+            .map(move |k| size.min(limits.integral) * per_summary(k))
+    });
+    let z = z[..ansatz.plain_z]
+        .iter()
+        .zip(limits.entries.iter().cycle())
+        .map(|(size, &limit)| size.min(limit));
+    y.iter().copied().chain(z).chain(factors).collect()
 }
 
 /// The output size of a network for labels with this spread.

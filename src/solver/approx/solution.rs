@@ -5,12 +5,16 @@ use std::ops::Range;
 use super::network::Network;
 use crate::Result;
 use crate::gpu::{Array, Gpu, Queue};
-use crate::kernels::{Design, Net, Sample, Weights};
+use crate::kernels::{Course, Design, Net, Sample, Weights};
 
 /// The index of the running law among a problem's two laws.
 pub(crate) const RUNNING: usize = 0;
 /// The index of the terminal law.
 pub(crate) const TERMINAL: usize = 1;
+
+/// The names of the networks in the one segment of Markovian iteration.
+pub(crate) const UNUSED: &str = "unused";
+pub(crate) const DECOUPLING: &str = "decoupling";
 
 /// One part of the horizon: Y at its start, and Z throughout.
 /// Deep BSDE has one segment, unless shooting over the whole horizon is unstable. DBDP has one a step.
@@ -37,10 +41,16 @@ pub(crate) struct Solution {
     /// Equally long, so their number divides `steps`.
     pub segments: Vec<Segment>,
     pub laws: [MeanField; 2],
+    /// Whether the one segment's `z` is a decoupling field, whose first outputs are Y.
+    pub is_markovian: bool,
+    /// How its paths run.
+    pub course: Course,
     /// The particles in each sample.
     pub sample_size: usize,
     /// Y as a function of (x, t), fitted once the solve has ended.
     pub value: Option<Network>,
+    /// With `value`: a decoupling field in the form of the other methods, for programs that read a run.
+    pub plain: Option<Segment>,
     /// With `value`: per node, the mean of X and then its standard deviation.
     pub extent: Vec<f32>,
 }
@@ -50,6 +60,7 @@ pub(crate) struct DeviceSolution {
     pub steps: usize,
     pub dt: f64,
     pub segments: usize,
+    pub course: Course,
     pub weights: Weights,
     start_quads: usize,
     segment_quads: usize,
@@ -75,6 +86,9 @@ impl Solution {
                 network: shape.as_ref().map(Network::zero),
                 ..MeanField::default()
             }),
+            is_markovian: design.ansatz.is_some(),
+            course: Course::PLAIN,
+            plain: None,
             sample_size: 0,
             value: None,
             extent: Vec::new(),
@@ -91,6 +105,11 @@ impl Solution {
     pub fn networks(&self) -> Vec<(String, &Network)> {
         let mut all = Vec::new();
         for (index, segment) in self.segments.iter().enumerate() {
+            if self.is_markovian {
+                all.push((UNUSED.to_owned(), &segment.start));
+                all.extend(segment.z.iter().map(|z| (DECOUPLING.to_owned(), z)));
+                continue;
+            }
             all.push((format!("start.{index}"), &segment.start));
             all.extend(segment.z.iter().map(|z| (format!("z.{index}"), z)));
         }
@@ -141,7 +160,9 @@ impl Solution {
 
     /// Counts `count` more optimiser steps on the networks for Y and Z, and gives their numbers.
     pub fn count_updates(&mut self, count: usize) -> Range<usize> {
-        let updates = self.segments[0].start.count_updates(count);
+        let first = &mut self.segments[0];
+        let field = first.z.as_mut().filter(|_| self.is_markovian);
+        let updates = field.unwrap_or(&mut first.start).count_updates(count);
         for segment in &mut self.segments {
             let networks = [&mut segment.start].into_iter().chain(&mut segment.z);
             networks.for_each(|network| network.updates = updates.end);
@@ -185,7 +206,8 @@ impl Solution {
         }
     }
 
-    /// The same solution with one component of Y moved at the start of every segment.
+    /// The same solution with one component of Y moved at the start of every segment. In a
+    /// decoupling field the move fades towards the horizon.
     pub fn nudged(&self, component: usize, by: f64) -> Self {
         self.with_starts_moved(component, |_| by)
     }
@@ -197,10 +219,23 @@ impl Solution {
         self.with_starts_moved(component, |index| (1.0 - index as f64 / count) * by)
     }
 
-    fn with_starts_moved(&self, component: usize, by: impl Fn(usize) -> f64) -> Self {
+    /// The mean that one component of Y starts from in a segment, before any training.
+    pub fn centre(&self, segment: usize, component: usize) -> f64 {
+        let segment = &self.segments[segment];
+        let field = segment.z.as_ref().filter(|_| self.is_markovian);
+        field
+            .unwrap_or(&segment.start)
+            .output_scale(component)
+            .centre
+    }
+
+    pub fn with_starts_moved(&self, component: usize, by: impl Fn(usize) -> f64) -> Self {
         let mut moved = self.clone();
         for (index, segment) in moved.segments.iter_mut().enumerate() {
-            segment.start.shift_output(component, by(index));
+            match segment.z.as_mut().filter(|_| self.is_markovian) {
+                Some(field) => field.ramp_output(component, by(index), self.horizon),
+                None => segment.start.shift_output(component, by(index)),
+            }
         }
         moved
     }
@@ -232,6 +267,7 @@ impl Solution {
             steps: self.steps,
             dt: self.horizon / self.steps as f64,
             segments: self.segments.len(),
+            course: self.course,
             weights: Weights {
                 values: Array::with(gpu, "weights", &values)?,
                 averages: Array::with(gpu, "optimiser's averages", &averages)?,

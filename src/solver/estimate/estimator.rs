@@ -26,7 +26,7 @@ pub(crate) struct Estimator<'a> {
     stream: Stream,
     /// Few paths, for changes that move every path smoothly.
     small: Shooting,
-    inverse_jacobians: InverseJacobians,
+    pub inverse_jacobians: InverseJacobians,
     /// From an error that shooting finds to the error that it stands for.
     pub feedback: DMatrix<f64>,
 }
@@ -102,7 +102,9 @@ impl<'a> Estimator<'a> {
     ) -> Result<Solution> {
         let (simulator, model, mut unbiased) =
             (self.simulator, &self.simulator.model, solution.clone());
+        // Under the tilt, a bias in Z has no first-order effect.
         if simulator.design.z.is_none()
+            || solution.is_markovian
             || !model.reads_z(&[&model.drift[..], &model.driver].concat())
         {
             return Ok(unbiased);
@@ -187,14 +189,16 @@ impl<'a> Estimator<'a> {
         solution: &Solution,
         particles: usize,
         grains: usize,
-    ) -> Result<(DeviceSolution, Vec<Marginal>)> {
-        let on_device = solution.upload(&self.simulator.gpu)?;
+    ) -> Result<(Solution, Vec<Marginal>)> {
+        let mut settled = solution.clone();
         if !solution.is_sampled() {
-            return Ok((on_device, Vec::new()));
+            return Ok((settled, Vec::new()));
         }
+        let on_device = solution.upload(&self.simulator.gpu)?;
         let empirical = self.empirical_measure(solution, particles, 0)?;
         self.settle(queue, &empirical, &on_device, grains)?;
-        Ok((on_device, empirical.population.marginals(queue)?))
+        settled.download(queue, &on_device)?;
+        Ok((settled, empirical.population.marginals(queue)?))
     }
 
     fn empirical_measure(
@@ -236,10 +240,10 @@ impl<'a> Estimator<'a> {
         queue: &mut Queue,
         solution: &Solution,
         needs: Needs,
-    ) -> Result<(DeviceSolution, Option<EmpiricalMeasure>)> {
+    ) -> Result<(Solution, Option<EmpiricalMeasure>)> {
         let (simulator, on_device) = (self.simulator, solution.upload(&self.simulator.gpu)?);
         if !simulator.model.has_mean_field() {
-            return Ok((on_device, None));
+            return Ok((solution.clone(), None));
         }
         let empirical = self.empirical_measure(solution, needs.particles, needs.labelled)?;
         let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
@@ -247,7 +251,9 @@ impl<'a> Estimator<'a> {
         empirical.adopt_moments(queue, &on_device, 0.0)?;
         let marginals = empirical.population.marginals(queue)?;
         health::check_paths(&simulator.model, &marginals, self.stage)?;
-        Ok((on_device, Some(empirical)))
+        let mut fresh = solution.clone();
+        fresh.download(queue, &on_device)?;
+        Ok((fresh, Some(empirical)))
     }
 
     pub fn size(&self, samples: &Samples) -> Size {
@@ -316,6 +322,12 @@ impl<'a> Estimator<'a> {
             shooting.residuals(queue, simulator, solution, (self.stream, grains), number)?;
         let errors = self.inverse_jacobians.errors(residuals).swap_remove(0);
         let squares = extrapolate(simulator, &errors.map(|error| error * error)).column_mean();
+        let fine = errors
+            .columns(0, errors.ncols() / simulator.design.levels)
+            .map(|error| error * error);
+        samples
+            .fine_squares
+            .push(fine.column_mean().iter().copied().collect());
         let errors = extrapolate(simulator, &errors);
         let pair = |i: usize, j: usize| 0.5 * (errors[(i, 2 * j)] + errors[(i, 2 * j + 1)]);
         let pairs = DMatrix::from_fn(errors.nrows(), errors.ncols() / 2, pair);

@@ -1,4 +1,4 @@
-//! The pair terms' misfit on fresh particles, as a constant that would move Y about as much.
+//! The pair terms' misfit on fresh particles.
 
 use nalgebra::DMatrix;
 
@@ -9,6 +9,15 @@ use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::simulator::Simulator;
 
+/// One pair term's misfit along paths, as a constant.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Misfit {
+    /// What would move Y at each start about as much.
+    pub pointwise: f64,
+    /// What would move means and spreads about as much: its mean, and the part that goes with the term.
+    pub systematic: f64,
+}
+
 /// Per law and pair term.
 pub(crate) fn measure(
     queue: &mut Queue,
@@ -16,7 +25,7 @@ pub(crate) fn measure(
     solution: &Solution,
     on_device: &DeviceSolution,
     empirical: Option<&EmpiricalMeasure>,
-) -> Result<[Vec<f64>; 2]> {
+) -> Result<[Vec<Misfit>; 2]> {
     let mut misfits = [Vec::new(), Vec::new()];
     let Some(empirical) = empirical else {
         return Ok(misfits);
@@ -35,16 +44,30 @@ pub(crate) fn measure(
                 errors.extend(queue.read(array, 0..rows.len() * shape.outputs)?);
                 Ok(())
             })?;
-        let width = 4 * shape.outputs;
-        let along_path = |output: usize, particle: usize| {
-            let path = errors[particle * nodes * width + output..].iter();
-            let path = path.step_by(width).take(nodes);
-            path.map(|&error| f64::from(error)).sum::<f64>() / nodes as f64
+        let along_paths = |rows: &[f32], quads: usize, first: usize| {
+            DMatrix::from_fn(shape.size, empirical.labelled, |output, particle| {
+                let path = rows[4 * (particle * nodes * quads + first) + output..].iter();
+                let path = path.step_by(4 * quads).take(nodes);
+                path.map(|&value| f64::from(value)).sum::<f64>() / nodes as f64
+            })
         };
-        let table = DMatrix::from_fn(shape.size, empirical.labelled, along_path);
-        for row in table.row_iter() {
-            let size = (row.mean().powi(2) + foretold * row.variance()).sqrt();
-            misfits[law].push(size.copysign(row.mean()));
+        let errors = along_paths(&errors, shape.outputs, 0);
+        let labels = along_paths(
+            &queue.read_all(&terms.labels)?,
+            shape.point + shape.outputs,
+            shape.point,
+        );
+        for (errors, labels) in errors.row_iter().zip(labels.row_iter()) {
+            let (bias, fitted) = (errors.mean(), errors + labels);
+            let covariance = errors.dot(&fitted.add_scalar(-fitted.mean())) / errors.len() as f64;
+            misfits[law].push(Misfit {
+                pointwise: (bias.powi(2) + foretold * errors.variance())
+                    .sqrt()
+                    .copysign(bias),
+                systematic: bias
+                    .hypot(covariance / fitted.variance().sqrt().max(1e-30))
+                    .copysign(bias),
+            });
         }
     }
     Ok(misfits)
@@ -53,7 +76,7 @@ pub(crate) fn measure(
 /// The share of a path that its start foretells. That share of its misfit moves Y at the start,
 /// and the rest averages out.
 fn foretold(queue: &mut Queue, simulator: &Simulator, empirical: &EmpiricalMeasure) -> Result<f64> {
-    if simulator.design.z.is_none() {
+    if !simulator.model.diffuses() {
         return Ok(1.0);
     }
     let marginals = empirical.population.marginals(queue)?;

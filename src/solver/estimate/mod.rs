@@ -1,160 +1,184 @@
-//! The error of Y at t = 0, estimated on fresh particles with no known solution.
+//! The errors of a solution's headline numbers, estimated on fresh particles with no known solution.
 //!
-//! Shooting gives the error under the moments of a large fresh population. That holds the errors
-//! of *training* and of the *mean field*, which the same shooting under the solve's own moments tells
-//! apart. The same paths on a grid of twice the steps give the error of the *time step*. Two more
-//! terms cover what shooting cannot see: the pair terms' misfit, and the residual that is left in each
-//! path because Z is not exact.
+//! `start` finds the error of Y at t = 0, and `later` that of its mean and spread at later times.
+//! `statistics` finds what those errors, the mean field's and the time step's do to everything else.
 
-pub mod distance;
 pub mod estimator;
+pub mod headline;
+mod later;
 mod misfit;
+pub mod request;
 mod samples;
 pub mod shooting;
-pub mod validation;
+pub mod start;
+pub mod statistics;
+pub mod steepness;
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use estimator::Estimator;
+use headline::{Headline, Parts, Subject};
+use later::worse;
+use request::Request;
+use start::Start;
+use statistics::{Sampler, Variants};
 
-use super::approx::marginal::{self, Marginal, pooled, root_mean_square};
+use super::approx::marginal;
 use super::approx::solution::Solution;
 use super::law::kernels::LawKernels;
-use super::records::Estimate;
-use super::simulate::health;
-use super::simulate::population::Needs;
+
 use super::simulate::simulator::Simulator;
 use super::tuning::estimate::*;
 use crate::Result;
 use crate::gpu::Queue;
 
 pub(crate) struct ErrorEstimate {
-    /// Per component of Y.
-    pub components: Vec<Estimate>,
-    /// Y's root mean square over the horizon and all components.
-    pub y_size: f64,
-    /// The error of the time step, and of the rest, that stands clear of the estimate's own noise.
-    pub clear_time_step: f64,
-    pub clear_rest: f64,
-    /// The time step's error in the means and marginals of X, relative to X's spread. It is
-    /// measured only where Y steers X.
-    pub path_time_step: f64,
-    /// The pair terms' share of the mean field's error.
-    pub misfit: f64,
+    pub start: Start,
+    /// Y at t = 0, each variable, then any cost. Their `sampling` is that of one particle.
+    pub headlines: Vec<Headline>,
+    /// The batches that comparing two grids took.
+    pub batches: usize,
 }
 
 impl ErrorEstimate {
-    /// The root mean square over some components.
-    pub fn over(&self, components: Range<usize>) -> Estimate {
-        let part = |part: fn(&Estimate) -> f64| {
-            let values = self.components[components.clone()].iter().map(part);
-            root_mean_square(&values.collect::<Vec<f64>>())
+    /// The errors that the measurements of this round alone show, for each variable and any cost.
+    pub fn foreseen(&self) -> Vec<f64> {
+        let measured = |it: &Headline| {
+            Parts {
+                change: 0.0,
+                sampling: 0.0,
+                ..it.parts
+            }
+            .whole()
+            .min(f64::MAX)
         };
-        Estimate {
-            initial: part(|e| e.initial),
-            time_step: part(|e| e.time_step),
-            mean_field: part(|e| e.mean_field),
-            training: part(|e| e.training),
-        }
+        self.headlines[1..].iter().map(measured).collect()
     }
 }
 
-/// `fresh` is the size of the fresh population.
 pub(crate) fn estimate(
     queue: &mut Queue,
-    (simulator, laws): (&Simulator, &Arc<LawKernels>),
-    solution: &Solution,
-    marginals: &[Marginal],
-    tolerance: f64,
-    fresh: Needs,
-    stage: usize,
+    simulator: &Simulator,
+    laws: &Arc<LawKernels>,
+    request: &Request,
 ) -> Result<ErrorEstimate> {
-    let y_sizes = marginal::y_sizes(marginals);
-    let y_size = root_mean_square(&y_sizes);
-    let estimator = Estimator::new(queue, simulator, laws, solution, y_sizes, stage)?;
-    let size = simulator.model.y_size();
-    let wanted = (NOISE_SHARE * tolerance * y_size).powi(2) * size as f64;
+    let (solution, stage, model) = (request.solution, request.stage, &simulator.model);
+    let estimator = Estimator::new(
+        queue,
+        simulator,
+        laws,
+        solution,
+        marginal::y_sizes(request.marginals),
+        stage,
+    )?;
+    // Halving the step leaves a half of Euler's error, and a quarter of Richardson's if all is smooth.
+    let gain = if simulator.design.levels == 2 && model.is_smooth() {
+        4.0 / 3.0
+    } else {
+        2.0
+    };
+    let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
 
-    let solution = &estimator.with_unbiased_z(queue, solution, tolerance)?;
-    let own = estimator.once(queue, &solution.upload(&simulator.gpu)?)?;
-    let particles = fresh.particles;
-    let (fresh, empirical) = estimator.refresh(queue, solution, fresh)?;
-    let mean_field = estimator.size(&estimator.once(queue, &fresh)?.less(&own));
-    let [plain, _] = estimator.until(queue, &[(&fresh, 1)], wanted)?;
-    let whole = estimator.size(&plain);
+    let steps = request.reported_steps;
+    let reported = |changed: &Solution, steps: usize| {
+        let mut variant = solution.refined(changed.steps, solution.segments.len());
+        variant.laws.clone_from(&changed.laws);
+        variant.refined(steps, solution.segments.len())
+    };
+    let own = reported(solution, steps);
+    let grids = [
+        reported(&changed.grids[0], steps),
+        reported(&changed.grids[1], 2 * steps),
+    ];
 
-    let mut misfits = misfit::measure(queue, simulator, solution, &fresh, empirical.as_ref())?;
-    drop(empirical);
-    let finer = solution.refined(2 * solution.steps, solution.segments.len());
-    let (coarse, coarse_marginals) =
-        estimator.settled(queue, solution, particles / GRID_POPULATION_DIVISOR, 2)?;
-    let (fine, fine_marginals) =
-        estimator.settled(queue, &finer, particles / GRID_POPULATION_DIVISOR, 1)?;
-    let [coarse, fine] = estimator.until(queue, &[(&coarse, 2), (&fine, 1)], wanted)?;
-    let time_step = estimator.size(&fine.less(&coarse));
+    let sizes = marginal::y_sizes(request.marginals);
+    let least = request.tolerance * start.y_size;
+    let wanted = sizes
+        .iter()
+        .map(|&size| if size <= least { start.y_size } else { size });
+    let wanted: Vec<f64> = wanted
+        .map(|size| NOISE_SHARE * request.tolerance * size)
+        .collect();
+    let halfway = solution.steps - (solution.steps / solution.segments.len()).div_ceil(2);
+    let known = later::Known {
+        inverse_jacobians: &estimator.inverse_jacobians,
+        bridged_spreads: request.marginals[halfway]
+            .y
+            .iter()
+            .map(|y| y.std())
+            .collect(),
+        wanted,
+    };
+    // A field is held against a finer grid. A shot is aimed on its own grid, and reported on another.
+    let (pair, later_gain) = match solution.is_markovian {
+        true => (changed.grids.each_ref(), gain),
+        false => ([solution, &own], 1.0),
+    };
+    let (coarse, fine) = (
+        pair[0].upload(&simulator.gpu)?,
+        pair[1].upload(&simulator.gpu)?,
+    );
+    let solutions = [(&coarse, fine.steps / coarse.steps), (&fine, 1)];
+    let later = later::measure(
+        queue,
+        simulator,
+        &solutions[..1 + usize::from(fine.steps > coarse.steps)],
+        &known,
+        stage,
+    )?;
 
-    let mut shifted = solution.clone();
-    for (law, misfits) in shifted.laws.iter_mut().zip(&mut misfits) {
-        for (output, &misfit) in misfits.iter().enumerate() {
-            let networks = law.network.iter_mut();
-            networks.for_each(|network| network.shift_output(output, misfit));
+    // An error at the start of a shot grows on its way, and only its mean over starts moves them all.
+    let nudge = |i: usize| match simulator.design.ansatz {
+        Some(_) => later.training[i].hypot(gain * later.time_step[i]),
+        None => start.mean_errors[i],
+    };
+    let nudged = (0..model.y_size()).fold(own.clone(), |nudged, i| nudged.nudged(i, nudge(i)));
+    let is_read = model.is_coupled() || !model.observed.is_empty();
+    let variants = Variants {
+        fresh_moments: solution
+            .is_sampled()
+            .then(|| reported(&changed.fresh, steps)),
+        shifted_terms: (changed.shifted.laws != solution.laws)
+            .then(|| reported(&changed.shifted, steps)),
+        nudged: (is_read && later.training.iter().all(|error| error.is_finite())).then_some(nudged),
+        own,
+        grids,
+    };
+    let sampler = Sampler {
+        simulator,
+        averages: &laws.averages,
+        stage,
+    };
+    let (mut headlines, batches) =
+        sampler.headlines(queue, &variants, request.earlier, (request.tolerance, gain))?;
+
+    for (headline, variable) in headlines[model.forward.len()..]
+        .iter_mut()
+        .zip(&model.backward)
+    {
+        for i in variable.range.clone() {
+            let later = Parts {
+                training: later.training[i],
+                time_step: later_gain * later.time_step[i],
+                ..Parts::default()
+            };
+            headline.parts = headline.parts.zip(later, worse);
         }
+        headline.at_start = start.over(variable.range.clone());
     }
-    let shifted = estimator.once(queue, &shifted.upload(&simulator.gpu)?)?;
-    let misfit = estimator.size(&shifted.less(&own));
-
-    // Halving the step leaves a half of Euler's error, and a quarter of Richardson's.
-    let is_euler = simulator.design.levels == 1;
-    let gain = if is_euler { 2.0 } else { 4.0 / 3.0 };
-    let component = |i: usize| {
-        let scatter = match is_euler {
-            true => 2.0 * fine.mean_square(i) - coarse.mean_square(i),
-            false => fine.mean_square(i),
-        };
-        // An error in Z moves Y at t = 0 only through the equations' curvature, so by its square.
-        let from_z = FROM_SCATTER * scatter.max(0.0) / y_size.max(1e-30);
-        let moments = mean_field.squares[i].min(whole.squares[i]);
-        let training = (whole.squares[i] - moments).sqrt().hypot(from_z);
-        let mean_field = (moments + misfit.squares[i]).sqrt();
-        let time_step = gain * time_step.squares[i].sqrt();
-        let initial = training.hypot(time_step).hypot(mean_field);
-        if !initial.is_finite() {
-            let name = health::component_name(&simulator.model.backward, i);
-            let what = format!("on some paths, {name} or its terminal condition");
-            return Err(health::diverged(&what, simulator.model.horizon, stage));
-        }
-        Ok(Estimate {
-            initial,
-            time_step,
-            mean_field,
-            training,
-        })
-    };
-    Ok(ErrorEstimate {
-        components: (0..size).map(component).collect::<Result<_>>()?,
-        y_size,
-        clear_time_step: gain * time_step.clear(),
-        path_time_step: match simulator.model.is_coupled() {
-            true => gain * path_gap(&coarse_marginals, &fine_marginals),
-            false => 0.0,
+    let parts = start.over(0..model.y_size());
+    headlines.insert(
+        0,
+        Headline {
+            subject: Subject::Start,
+            size: start.y_size,
+            parts,
+            at_start: parts,
         },
-        misfit: (misfit.squares.iter().sum::<f64>() / size as f64).sqrt(),
-        clear_rest: whole.clear().hypot(misfit.clear()),
+    );
+    Ok(ErrorEstimate {
+        start,
+        headlines,
+        batches,
     })
-}
-
-/// The largest gap between the statistics of X on a grid and on one of twice the steps.
-fn path_gap(coarse: &[Marginal], fine: &[Marginal]) -> f64 {
-    let at_node = |(own, other): (&Marginal, &Marginal)| {
-        let gap = |i: usize| {
-            let (own, other) = (own.point[i], other.point[i]);
-            let gap = (own.mean - other.mean).hypot(own.std() - other.std());
-            let overall = pooled(coarse, |at| at.point[i]);
-            gap / (overall.std() + SPREAD_IN_MEAN * overall.mean.abs()).max(1e-30)
-        };
-        root_mean_square(&(0..own.x().len()).map(gap).collect::<Vec<f64>>())
-    };
-    let nodes = coarse.iter().zip(fine.iter().step_by(2));
-    nodes.map(at_node).fold(0.0, f64::max)
 }

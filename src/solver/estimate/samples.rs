@@ -10,6 +10,8 @@ pub(crate) struct Samples {
     pub batches: Vec<DMatrix<f64>>,
     /// Per batch and component, the paths' mean square, extrapolated as the scheme does.
     pub squares: Vec<Vec<f64>>,
+    /// The same for the fine copies alone.
+    pub fine_squares: Vec<Vec<f64>>,
 }
 
 /// Per component, an error's mean square over starts.
@@ -34,13 +36,31 @@ impl Samples {
         let batches = self.batches.iter().zip(&other.batches);
         Self {
             batches: batches.map(|(own, other)| own - other).collect(),
-            squares: Vec::new(),
+            ..Self::default()
         }
     }
 
     pub fn mean_square(&self, component: usize) -> f64 {
         let squares = self.squares.iter().map(|batch| batch[component]);
         squares.sum::<f64>() / self.squares.len() as f64
+    }
+
+    pub fn fine_mean_square(&self, component: usize) -> f64 {
+        let squares = self.fine_squares.iter().map(|batch| batch[component]);
+        squares.sum::<f64>() / self.fine_squares.len() as f64
+    }
+
+    /// Per component, the mean over all paths.
+    pub fn means(&self) -> Vec<f64> {
+        let mean = |i: usize| {
+            self.batches
+                .iter()
+                .map(|batch| batch.row(i).mean())
+                .sum::<f64>()
+        };
+        (0..self.batches[0].nrows())
+            .map(|i| mean(i) / self.batches.len() as f64)
+            .collect()
     }
 
     /// An error that all starts share moves the mean field, which answers it. `feedback` turns

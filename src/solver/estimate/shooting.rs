@@ -3,38 +3,59 @@
 //! If Y starts δ too high, paths end with a residual of about J δ on average, where J is the residual's
 //! mean Jacobian in the start. So many paths from each of a few starts give δ at those starts:
 //! one step of Newton's method on the shooting problem.
+//!
+//! A decoupling field's residual is its distance from the value that `targets.wgsl` carries back. That
+//! is a Newton step already, so J is near 1.
 
 use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
-use crate::gpu::Queue;
-use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Tape};
+use crate::gpu::{Queue, Table};
+use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Tape, quads};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::estimate::STARTS;
+use crate::solver::tuning::estimate::{MOST_TAPE_QUADS, STARTS};
 
 /// Per segment, a column per path: the fine copies', then the coarse copies'.
 pub(crate) type Residuals = Vec<DMatrix<f64>>;
 
+/// What a batch gives besides its residuals, per segment.
+enum Extra<'a> {
+    None,
+    Moves(&'a mut [DMatrix<f64>]),
+    Values(&'a mut [[DMatrix<f64>; 2]]),
+}
+
 pub(crate) struct Shooting {
-    tape: Tape,
+    pub tape: Tape,
     noise: Noise,
     /// Paths from each start in one batch, in antithetic pairs.
     pub repeats: usize,
+    /// For a decoupling field: the step at which it is held to its targets.
+    pub tilted_from: usize,
 }
 
 impl Shooting {
     pub fn new(simulator: &Simulator, steps_per_segment: usize, repeats: usize) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
-        let widest = Tape::sizes(design, steps_per_segment, Keep::Ends).widest();
+        let keep = if design.ansatz.is_some() {
+            Keep::Records
+        } else {
+            Keep::Ends
+        };
+        let widest = Tape::sizes(design, steps_per_segment, keep).widest();
         let widest = widest.max(simulator.random.quads_per_path(steps_per_segment));
         // A power of two, so that it divides a batch.
-        let most = 1 << (gpu.limits.array_quads / widest).max(2 * repeats).ilog2();
+        let most = 1
+            << (gpu.limits.array_quads.min(MOST_TAPE_QUADS) / widest)
+                .max(2 * repeats)
+                .ilog2();
         let paths = (STARTS * repeats).min(most);
         Ok(Self {
-            tape: Tape::new(gpu, design, paths, steps_per_segment, Keep::Ends)?,
+            tape: Tape::new(gpu, design, paths, steps_per_segment, keep)?,
             noise: simulator.random.noise(gpu, paths, steps_per_segment)?,
             repeats,
+            tilted_from: 0,
         })
     }
 
@@ -47,7 +68,7 @@ impl Shooting {
         noise: (Stream, usize),
         number: usize,
     ) -> Result<Residuals> {
-        self.run(queue, simulator, solution, noise, number, &mut [])
+        self.run(queue, simulator, solution, noise, number, Extra::None)
     }
 
     /// The same, and what each path's Brownian motions move over each segment.
@@ -61,8 +82,65 @@ impl Shooting {
     ) -> Result<(Residuals, Vec<DMatrix<f64>>)> {
         let mut moves =
             vec![DMatrix::zeros(simulator.model.noise, STARTS * self.repeats); solution.segments];
-        let residuals = self.run(queue, simulator, solution, (stream, 1), number, &mut moves)?;
+        let residuals = self.run(
+            queue,
+            simulator,
+            solution,
+            (stream, 1),
+            number,
+            Extra::Moves(&mut moves),
+        )?;
         Ok((residuals, moves))
+    }
+
+    /// The residuals of paths from fresh starts, and per segment their Y where they are held to their
+    /// targets: at its start and its end, or for a decoupling field where the tilt begins.
+    pub fn residuals_and_values(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        (stream, grains): (Stream, usize),
+        number: usize,
+    ) -> Result<(Residuals, Vec<[DMatrix<f64>; 2]>)> {
+        let columns = simulator.design.levels * STARTS * self.repeats;
+        let mut values = vec![
+            [(); 2].map(|()| DMatrix::zeros(simulator.model.y_size(), columns));
+            solution.segments
+        ];
+        let stream = Stream {
+            seed: stream.seed.wrapping_add((number as u64) << 32),
+            ..stream
+        };
+        let residuals = self.run(
+            queue,
+            simulator,
+            solution,
+            (stream, grains),
+            0,
+            Extra::Values(&mut values),
+        )?;
+        Ok((residuals, values))
+    }
+
+    /// Reads Y from a table with a row per copy of the tape's paths, into their columns from `first`.
+    fn read(
+        &self,
+        queue: &mut Queue,
+        table: Table,
+        into: &mut DMatrix<f64>,
+        first: usize,
+    ) -> Result<()> {
+        let (paths, size) = (self.tape.paths, into.nrows());
+        let rows = into.ncols() / (STARTS * self.repeats) * paths;
+        let values = queue.read(table.array, table.span(rows, quads(size)))?;
+        for (row, values) in values.chunks(4 * table.stride).enumerate() {
+            let column = row / paths * STARTS * self.repeats + first + row % paths;
+            for (component, &value) in values[..size].iter().enumerate() {
+                into[(component, column)] = value.into();
+            }
+        }
+        Ok(())
     }
 
     fn run(
@@ -72,7 +150,7 @@ impl Shooting {
         solution: &DeviceSolution,
         (stream, grains): (Stream, usize),
         number: usize,
-        moves: &mut [DMatrix<f64>],
+        mut extra: Extra,
     ) -> Result<Residuals> {
         let (tape, noise, repeats) = (&self.tape, &self.noise, self.repeats);
         let (paths, size) = (STARTS * repeats, simulator.model.y_size());
@@ -93,19 +171,40 @@ impl Shooting {
                 };
                 let origin = if segment == 0 { drawn } else { Origin::Here };
                 simulator.start(queue, solution, tape, origin, segment)?;
-                let pass = simulator.pass(solution, tape, noise, steps.start);
+                let rows = &simulator.design.rows;
+                if let (Extra::Values(values), None) = (&mut extra, &simulator.targets) {
+                    self.read(
+                        queue,
+                        tape.states.rows(rows.state).skip_quads(rows.x),
+                        &mut values[segment][0],
+                        first,
+                    )?;
+                }
+                let mut pass = simulator.pass(solution, tape, noise, steps.start);
+                pass.course.tilted_from = Some(self.tilted_from);
                 simulator.advance(queue, solution, &pass)?;
                 simulator.finish(queue, solution, tape, segment, 0.0)?;
 
-                if let Some(moves) = moves.get_mut(segment) {
-                    self.add_brownian_moves(queue, simulator, moves, first)?;
+                let mut held = tape.states.rows(rows.state);
+                if let Some(targets) = &simulator.targets {
+                    targets.run(queue, &pass, None)?;
+                    held = tape
+                        .records
+                        .rows(rows.record)
+                        .skip(self.tilted_from * simulator.design.substeps_per_step() * tape.paths);
                 }
-                let values = queue.read_all(&tape.residuals)?;
-                for (row, residual) in values.chunks(4 * simulator.design.rows.y).enumerate() {
-                    let column = row / tape.paths * paths + first + row % tape.paths;
-                    for (component, &value) in residual[..size].iter().enumerate() {
-                        residuals[(component, column)] = value.into();
+                self.read(queue, tape.residuals.rows(rows.y), residuals, first)?;
+                match &mut extra {
+                    Extra::None => {}
+                    Extra::Moves(moves) => {
+                        self.add_brownian_moves(queue, simulator, &mut moves[segment], first)?
                     }
+                    Extra::Values(values) => self.read(
+                        queue,
+                        held.skip_quads(rows.x),
+                        &mut values[segment][1],
+                        first,
+                    )?,
                 }
             }
         }

@@ -61,6 +61,10 @@ impl EmpiricalMeasure {
         fit_batch: usize,
     ) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let needs = Needs {
+            breaks_ties: simulator.model.law_jumps(),
+            ..needs
+        };
         let labelled = needs.labelled.min(needs.particles);
         let law = |law: usize, nodes: usize| -> Result<Measured> {
             let shape = [&design.field, &design.terminal_field][law].as_ref();
@@ -249,13 +253,13 @@ fn check_laws(model: &Model, summaries: &[Summary], stage: usize) -> Result<()> 
         let mut rows = summary.moments.iter();
         if let Some(node) = rows.position(|row| !row.iter().all(is_sound)) {
             let time = time_of(node, nodes, model.horizon);
-            return Err(diverged("an average E(...)", time, stage));
+            return Err(diverged("an average E(...)", "", time, stage));
         }
         let fields = law.fields.iter();
         let names = fields.flat_map(|field| field.values.iter().map(|_| &field.name));
         if let Some((name, _)) = names.zip(&summary.labels).find(|(_, s)| !is_sound(s)) {
             let what = format!("the pair term `{name}`, by then or earlier,");
-            return Err(diverged(&what, model.horizon, stage));
+            return Err(diverged(&what, "", model.horizon, stage));
         }
     }
     Ok(())

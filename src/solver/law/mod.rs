@@ -1,5 +1,7 @@
 //! Moments and pair terms: measuring, fitting and damping them.
 
 pub mod damping;
+pub mod distance;
 pub mod empirical;
 pub mod kernels;
+pub mod validation;

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::kernels::{Shape, Slots};
 use crate::solver::approx::network::Network;
-use crate::solver::approx::solution::{RUNNING, Solution, TERMINAL};
+use crate::solver::approx::solution::{RUNNING, Segment, Solution, TERMINAL, UNUSED};
 use crate::solver::plan::round::Round;
 use crate::solver::records::{Checkpoint, Tensor};
 use crate::solver::simulate::simulator::Simulator;
@@ -73,7 +73,13 @@ pub(crate) fn save(simulator: &Simulator, state: &State) -> Checkpoint {
         }
     };
     let mut updates = BTreeMap::new();
-    for (name, network) in solution.networks() {
+    let mut networks = solution.networks();
+    networks.retain(|(name, _)| name != UNUSED);
+    if let Some(plain) = &solution.plain {
+        networks.push(("start.0".to_owned(), &plain.start));
+        networks.extend(plain.z.iter().map(|z| ("z.0".to_owned(), z)));
+    }
+    for (name, network) in networks {
         for (part, shape, indices) in tensors_of(&network.shape) {
             let pick = |values: &[f32]| indices.iter().map(|&index| values[index]).collect();
             if part.contains("layer") {
@@ -206,6 +212,18 @@ impl<'a> Saved<'a> {
         solution.sample_size = self.header.sample_size;
         if self.has_network("value") {
             solution.value = Some(Network::zero(&progress.architecture.value_shape(model)));
+            if solution.is_markovian {
+                let plain =
+                    |name: &str, shape: Shape| self.network(name, &shape.with_heads(design.levels));
+                solution.plain = Some(Segment {
+                    start: plain("start.0", progress.architecture.value_shape(model))?,
+                    z: progress
+                        .architecture
+                        .plain_z_shape(model)
+                        .map(|shape| plain("z.0", shape))
+                        .transpose()?,
+                });
+            }
             solution.extent = self
                 .values("extent", &[steps + 1, 2, model.x_size()])?
                 .to_vec();
@@ -215,7 +233,11 @@ impl<'a> Saved<'a> {
             .into_iter()
             .map(|(name, _)| name)
             .collect();
-        for (name, network) in names.iter().zip(solution.networks_mut()) {
+        for (name, network) in names
+            .iter()
+            .zip(solution.networks_mut())
+            .filter(|(name, _)| *name != UNUSED)
+        {
             *network = self.network(name, &network.shape)?;
         }
         for index in [RUNNING, TERMINAL] {

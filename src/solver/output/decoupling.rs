@@ -1,4 +1,4 @@
-//! Fits Y as a function of (x, t) to the paths of a finished solve.
+//! Fits Y as a function of (x, t) to the paths of a finished solve, and what else it has no plain network for.
 
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -8,12 +8,13 @@ use rand::rngs::ChaCha8Rng;
 
 use crate::Result;
 use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Averages, Cloud, Extrapolate, Shape};
-use crate::solver::approx::marginal::pooled;
+use crate::kernels::{Averages, Cloud, Extrapolate, MeanVariance, Shape};
+use crate::solver::approx::architecture::Architecture;
+use crate::solver::approx::marginal::{Marginal, pooled};
 use crate::solver::approx::network::{Network, Scale};
 use crate::solver::approx::regression::{Descent, Regression};
 use crate::solver::approx::scales;
-use crate::solver::approx::solution::Solution;
+use crate::solver::approx::solution::{Segment, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::law::kernels::LawKernels;
 use crate::solver::simulate::health;
@@ -25,20 +26,27 @@ fn rate(done: f64) -> f64 {
     RATE * (WAVE.0 + WAVE.1 * (PI * done).cos())
 }
 
-/// Gives the solution its `value` network and its `extent`.
+/// Gives the solution its `value` network and its `extent`, and a decoupling field its `plain` form.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
     averages: &[Averages; 2],
     solution: &mut Solution,
-    shape: &Shape,
+    architecture: &Architecture,
     stage: usize,
 ) -> Result<()> {
-    let (gpu, rows) = (&simulator.gpu, &simulator.design.rows);
-    let nodes = solution.steps + 1;
-    let particles = (LABELS.min(gpu.limits.array_quads / rows.state) / nodes).max(1);
+    let (gpu, model, rows) = (&simulator.gpu, &simulator.model, &simulator.design.rows);
+    let z_shape = architecture
+        .plain_z_shape(model)
+        .filter(|_| solution.is_markovian);
+    let (nodes, z_quads) = (
+        solution.steps + 1,
+        z_shape.as_ref().map_or(0, |_| rows.x + rows.z),
+    );
+    let particles = (LABELS.min(gpu.limits.array_quads / rows.state.max(z_quads)) / nodes).max(1);
     let needs = Needs {
         particles,
+        z: z_shape.is_some(),
         ..Needs::default()
     };
     let population = Population::new(
@@ -48,56 +56,97 @@ pub(crate) fn fit_value(
         solution.segments.len(),
         needs,
     )?;
-    let labels = Array::new(gpu, "labels", particles * nodes * rows.state)?;
-    let extrapolate = Extrapolate::new(gpu, rows.state)?;
+    let y_labels = Array::new(gpu, "labels", particles * nodes * rows.state)?;
+    let z_labels = Array::new(gpu, "labels", particles * nodes * z_quads)?;
+    // From where in a record, how many quads, and to where in a row of which labels.
+    let mut parts = vec![(
+        0,
+        Extrapolate::new(gpu, rows.state)?,
+        y_labels.rows(rows.state),
+    )];
+    if z_shape.is_some() {
+        let labels = z_labels.rows(z_quads);
+        parts.push((0, Extrapolate::new(gpu, rows.x)?, labels));
+        parts.push((
+            rows.z_columns().start / 4,
+            Extrapolate::new(gpu, rows.z)?,
+            labels.skip_quads(rows.x),
+        ));
+    }
     let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
-        let mut results = Table {
-            array: &labels,
-            at: node * rows.state,
-            stride: nodes * rows.state,
-        };
-        for block in &cloud.blocks {
-            extrapolate.run(queue, cloud, block, block.records(), results)?;
-            results = results.skip(block.particles);
+        for (first, extrapolate, labels) in &parts {
+            let mut results = Table {
+                stride: nodes * labels.stride,
+                ..labels.skip(node)
+            };
+            for block in &cloud.blocks {
+                extrapolate.run(
+                    queue,
+                    cloud,
+                    block,
+                    block.records().skip_quads(*first),
+                    results,
+                )?;
+                results = results.skip(block.particles);
+            }
         }
         Ok(())
     };
     let noise = (simulator.stream(Purpose::Decoupling, stage), 1);
     population.run(queue, simulator, &solution.upload(gpu)?, noise, visit)?;
     let marginals = population.marginals(queue)?;
-    health::check_paths(&simulator.model, &marginals, stage)?;
-
-    let output = |i: usize| {
-        let spread = pooled(&marginals, |at| at.y[i]);
-        Scale {
-            centre: spread.mean,
-            size: scales::label_size(&spread),
-        }
-    };
-    let outputs: Vec<Scale> = (0..simulator.model.y_size()).map(output).collect();
-    let mut network = Network::zero(shape);
-    let mut rng = ChaCha8Rng::seed_from_u64(!simulator.seed);
-    network.initialise(&scales::inputs(&marginals), &outputs, &mut rng);
-    network.updates = ITERATIONS;
-    solution.value = Some(network);
+    health::check_paths(model, &marginals, stage)?;
     let extent = marginals.iter().flat_map(|row| {
         let x = row.x().iter();
         x.clone().map(|x| x.mean).chain(x.map(|x| x.std()))
     });
     solution.extent = extent.map(|value| value as f32).collect();
 
-    let on_device = solution.upload(gpu)?;
-    let descent = Descent {
-        updates: 0..ITERATIONS,
-        rate: &rate,
-    };
-    let (network, labels) = (
-        (&on_device, on_device.value.clone()),
-        (&labels, 0..particles * nodes),
-    );
-    Regression::new(gpu, &simulator.design, shape, BATCH)?
-        .train(queue, network, labels, &descent)?;
-    solution.download(queue, &on_device)
+    let mut fit =
+        |shape: &Shape, labels: &Array, of: fn(&Marginal) -> &[MeanVariance]| -> Result<Network> {
+            let output = |i: usize| {
+                let labels = pooled(&marginals, |at| of(at)[i]);
+                Scale {
+                    centre: labels.mean,
+                    size: scales::label_size(&labels),
+                }
+            };
+            let outputs: Vec<Scale> = (0..shape.size).map(output).collect();
+            let mut network = Network::zero(shape);
+            network.initialise(
+                &scales::inputs(&marginals),
+                &outputs,
+                &mut ChaCha8Rng::seed_from_u64(!simulator.seed),
+            );
+            let descent = Descent {
+                updates: network.count_updates(ITERATIONS),
+                rate: &rate,
+            };
+            let mut holder = Solution {
+                value: Some(network),
+                ..solution.clone()
+            };
+            let on_device = holder.upload(gpu)?;
+            let (network, labels) = (
+                (&on_device, on_device.value.clone()),
+                (labels, 0..particles * nodes),
+            );
+            Regression::new(gpu, &simulator.design, shape, BATCH)?
+                .train(queue, network, labels, &descent)?;
+            holder.download(queue, &on_device)?;
+            Ok(holder.value.expect("it was put there"))
+        };
+    let value = fit(&architecture.value_shape(model), &y_labels, |at| &at.y)?;
+    let z = z_shape
+        .map(|shape| fit(&shape, &z_labels, |at| &at.z))
+        .transpose()?;
+    let heads = simulator.design.levels;
+    solution.plain = solution.is_markovian.then(|| Segment {
+        start: value.with_heads(heads),
+        z: z.map(|z| z.with_heads(heads)),
+    });
+    solution.value = Some(value);
+    Ok(())
 }
 
 /// Direct sums train no networks, so the pair terms are fitted once, for evaluation anywhere.

@@ -2,7 +2,7 @@
 
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Map, Place, Predict, Shape, quads};
+use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, quads};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
 use crate::solver::records::PointValues;
 use crate::solver::simulate::simulator::Simulator;
@@ -42,9 +42,19 @@ pub(crate) fn evaluate(
         on_device: solution.upload(&simulator.gpu)?,
         value: &value.shape,
         named_size: observed.len(),
+        field: Field::of(simulator, place)?,
         observe: Map::new(&simulator.gpu, "observe", &model.graph, &observed, place)?,
     };
-    let widest = rows.record.max(rows.moment).max(evaluator.observe.quads);
+    let outputs = simulator
+        .design
+        .z
+        .as_ref()
+        .map_or(0, |z| z.outputs.max(z.point));
+    let widest = rows
+        .record
+        .max(outputs)
+        .max(rows.moment)
+        .max(evaluator.observe.quads);
     let most = POINTS.min(simulator.gpu.limits.array_quads / widest);
     let mut values = PointValues::default();
     for (times, points) in times.chunks(most).zip(points.chunks(most * rows.x_size)) {
@@ -58,8 +68,82 @@ struct Evaluator<'a> {
     solution: &'a Solution,
     on_device: DeviceSolution,
     value: &'a Shape,
+    field: Option<Field>,
     observe: Map,
     named_size: usize,
+}
+
+/// The three steps of a decoupling field: its features, its network, and Y and Z.
+struct Field {
+    features: Map,
+    network: Predict,
+    output_quads: usize,
+    solution: Map,
+}
+
+impl Field {
+    /// `place` finds inputs in the tables of records and moments.
+    fn of(simulator: &Simulator, place: impl Fn(Input) -> Place) -> Result<Option<Self>> {
+        let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let Some((ansatz, shape)) = design.ansatz.as_ref().zip(design.z.as_ref()) else {
+            return Ok(None);
+        };
+        let mut graph = ansatz.graph.clone();
+        let features = ansatz.finite_features(&mut graph);
+        let mut solution = ansatz.y.clone();
+        solution.resize(4 * design.rows.y, graph.constant(0.0));
+        let z = ansatz.closed_z(&mut graph);
+        solution.extend(Ansatz::finite(&mut graph, &z));
+        let place = |input: Input| match input {
+            Input::Free(k) => Place::Column(2, k),
+            other => place(other),
+        };
+        Ok(Some(Self {
+            features: Map::new(gpu, "features", &graph, &features, place)?,
+            network: Predict::new(gpu, design.activation, shape)?,
+            output_quads: quads(shape.size),
+            solution: Map::new(gpu, "solution", &graph, &solution, place)?,
+        }))
+    }
+
+    /// Writes Y and Z into records that hold all else.
+    fn fill(
+        &self,
+        queue: &mut Queue,
+        rows: &Rows,
+        net: Net,
+        records: &mut [f32],
+        moments: &[f32],
+    ) -> Result<()> {
+        let (gpu, count) = (queue.gpu().clone(), records.len() / (4 * rows.record));
+        let widths = [self.features.quads, self.output_quads, self.solution.quads];
+        let room = |index: usize| Array::new(&gpu, "points", count * widths[index]);
+        let (features, outputs, results) = (room(0)?, room(1)?, room(2)?);
+        let (points, moments) = (
+            Array::with(&gpu, "points", records)?,
+            Array::with(&gpu, "points", moments)?,
+        );
+        let tables = [
+            points.rows(rows.record),
+            moments.rows(rows.moment),
+            outputs.rows(widths[1]),
+        ];
+        self.features
+            .run(queue, count, &tables[..1], features.rows(widths[0]))?;
+        self.network
+            .run(queue, net, features.rows(widths[0]), 0..count, &outputs)?;
+        self.solution
+            .run(queue, count, &tables, results.rows(widths[2]))?;
+        let results = queue.read_all(&results)?;
+        for (record, found) in records
+            .chunks_mut(4 * rows.record)
+            .zip(results.chunks(4 * widths[2]))
+        {
+            record[rows.y_columns()].copy_from_slice(&found[..rows.y_size]);
+            record[rows.z_columns()].copy_from_slice(&found[4 * rows.y..][..rows.z_size]);
+        }
+        Ok(())
+    }
 }
 
 impl Evaluator<'_> {
@@ -120,23 +204,30 @@ impl Evaluator<'_> {
             }
             Ok::<(), Error>(())
         };
-        predict(self.value, rows.x, &|_| on_device.value.start)?;
+
         if let Some(shape) = &design.field {
             predict(shape, rows.state, &|_| on_device.fields[RUNNING].start)?;
         }
-        if let Some(shape) = &design.z {
-            predict(shape, rows.state + rows.field, &|s| on_device.z(s).at)?;
+        if design.ansatz.is_none() {
+            predict(self.value, rows.x, &|_| on_device.value.start)?;
+            if let Some(shape) = &design.z {
+                predict(shape, rows.state + rows.field, &|s| on_device.z(s).at)?;
+            }
         }
 
-        let mut moments = Vec::new();
-
+        let table = &self.solution.laws[RUNNING].moments;
+        let moments: Vec<f32> = times
+            .iter()
+            .flat_map(|&t| self.at_time(table, 4 * rows.moment, t))
+            .collect();
+        if let Some(field) = &self.field {
+            field.fill(queue, rows, on_device.z(0), &mut records, &moments)?;
+        }
         for (record, &t) in records.chunks(width).zip(times) {
             values.y.extend(&record[rows.y_columns()]);
             values.fields.extend(&record[rows.field_columns()]);
             values.z.extend(&record[rows.z_columns()]);
-            let row = self.at_time(&self.solution.laws[RUNNING].moments, 4 * rows.moment, t);
 
-            moments.extend(row);
             values
                 .remoteness
                 .push(self.remoteness(t, &record[..rows.x_size]));

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use crate::kernels::MeanVariance;
 use crate::problem::Settings;
-use crate::solver::approx::solution::{RUNNING, TERMINAL};
-use crate::solver::estimate::validation::ValidationStatistics;
+use crate::solver::approx::solution::{RUNNING, TERMINAL, UNUSED};
 use crate::solver::law::empirical::Summary;
+use crate::solver::law::validation::ValidationStatistics;
 use crate::solver::records::Stage;
 use crate::solver::simulate::simulator::Simulator;
 use crate::solver::state::State;
@@ -24,7 +24,8 @@ pub(crate) fn record(
     let (round, within) = (&progress.round, progress.round_stages);
     let mut lipschitz = BTreeMap::<String, f64>::new();
     let networks = state.solution.networks().into_iter();
-    for (name, network) in networks.filter(|(_, network)| network.updates > 0) {
+    for (name, network) in networks.filter(|(name, network)| network.updates > 0 && name != UNUSED)
+    {
         let kind = name.split('.').next().unwrap_or(&name);
         let bound = lipschitz.entry(kind.to_owned()).or_default();
         *bound = bound.max(network.lipschitz(design.activation));

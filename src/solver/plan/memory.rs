@@ -1,5 +1,6 @@
 //! The memory that a solve needs, and the refusal of one that cannot fit.
 
+use super::method;
 use super::round::Round;
 use super::stiffness::Stiffness;
 use crate::expr::Input;
@@ -58,6 +59,11 @@ fn besides_particles(design: &Design, round: &Round) -> u64 {
 
 /// About how many bytes a solve needs in its first full round.
 pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
+    let method = settings.method.or_else(|| Some(method::first(model)));
+    let settings = &Settings {
+        method,
+        ..settings.clone()
+    };
     let mut round = Round::first(model, settings, Stiffness::default());
     if round.warm_up {
         round = round.after_warm_up(model, settings);

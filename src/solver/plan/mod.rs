@@ -1,6 +1,9 @@
 //! Budgets, rounds and the stopping rule: plain functions on numbers, with no device.
 
+pub mod accuracy;
+mod advice;
 pub mod memory;
+pub mod method;
 pub mod round;
 pub mod sizes;
 pub mod stiffness;

@@ -4,9 +4,11 @@ use std::f64::consts::PI;
 
 use serde::{Deserialize, Serialize};
 
-use super::sizes::{resolution, sample_size};
+use super::accuracy::{resolution, sample_size, tolerance};
 use super::stiffness::Stiffness;
+use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
+use crate::solver::estimate::headline::Parts;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::sizes::RESOLUTION;
@@ -34,9 +36,30 @@ pub(crate) struct Shortfall {
     pub training: f64,
     pub moments: f64,
     pub misfit: f64,
+    /// Of the numbers' move since the round before.
+    pub change: f64,
 }
 
 impl Shortfall {
+    /// Nothing is known to fall short, but the numbers have yet to be confirmed.
+    pub const UNCONFIRMED: Self = Self {
+        time_step: 0.0,
+        training: 0.0,
+        moments: 0.0,
+        misfit: 0.0,
+        change: CONFIRMING,
+    };
+
+    pub fn of(errors: Parts, aim: f64) -> Self {
+        Self {
+            time_step: errors.time_step / aim,
+            training: errors.training / aim,
+            moments: errors.moments / aim,
+            misfit: errors.misfit / aim,
+            change: errors.change / aim,
+        }
+    }
+
     /// The same, but asking no more than `most` of any part besides the time step.
     pub fn capped(self, most: f64) -> Self {
         Self {
@@ -44,6 +67,7 @@ impl Shortfall {
             training: self.training.min(most),
             moments: self.moments.min(most),
             misfit: self.misfit.min(most),
+            change: self.change.min(most),
         }
     }
 }
@@ -67,7 +91,13 @@ impl Round {
         };
         let steps = (per_turn * stiffness.turns.max(LEAST_TURNS) - STEP_ROUNDING).ceil() as usize;
 
-        let segments = match stiffness.growth > ONE_SHOT_GROWTH {
+        let is_markovian = settings.is_markovian();
+        let steps = if is_markovian {
+            steps.max(LEAST_MARKOVIAN_STEPS)
+        } else {
+            steps
+        };
+        let segments = match stiffness.growth > ONE_SHOT_GROWTH && !is_markovian {
             true => (stiffness.growth / SEGMENT_GROWTH).ceil() as usize,
             false => 1,
         };
@@ -78,10 +108,16 @@ impl Round {
             particles: WARM_UP_PARTICLES,
             labelled: WARM_UP_LABELLED,
             stages: WARM_UP_STAGES,
-            iterations: WARM_UP_ITERATIONS,
+            iterations: if is_markovian {
+                MARKOVIAN_WARM_UP_ITERATIONS
+            } else {
+                WARM_UP_ITERATIONS
+            },
             fit_iterations: WARM_UP_FIT_ITERATIONS,
             batch: WARM_UP_BATCH,
-            rate: WARM_UP_RATE * rate_share(model, segments),
+            rate: WARM_UP_RATE
+                * if is_markovian { MARKOVIAN_SHARE } else { 1.0 }
+                * rate_share(model, segments),
             warm_up: true,
         };
         let Some(stages) = settings.stages else {
@@ -102,7 +138,9 @@ impl Round {
     pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
         let effort = (PLAIN_EFFORT * RESOLUTION / resolution(settings)).clamp(1.0, MOST_EFFORT);
         let is_random = model.has_random_start();
-        let (iterations, batch) = (ITERATIONS.of(is_random), BATCH.of(is_random));
+        // A decoupling field is a function wherever it starts.
+        let is_function = is_random || settings.is_markovian();
+        let (iterations, batch) = (ITERATIONS.of(is_function), BATCH.of(is_function));
         let particles = scaled(
             PARTICLES.of(is_random),
             effort.powf(EFFORT_IN_PARTICLES.of(is_random)),
@@ -113,8 +151,8 @@ impl Round {
         } else {
             iterations
         };
-        let doublings =
-            usize::from(!is_random || settings.is_dbdp()) + usize::from(effort > FINER_GRID_EFFORT);
+        let doublings = usize::from(!is_random || settings.is_dbdp() || settings.is_markovian())
+            + usize::from(effort > FINER_GRID_EFFORT);
         let labelled = (LABELLED_PER_COMPONENT * model.x_size())
             .clamp(LEAST_LABELLED.of(is_random), MOST_FIRST_LABELLED);
         let round = Self {
@@ -135,6 +173,17 @@ impl Round {
     /// A round with more of whatever falls short, as far as the user has left that open.
     pub fn after(&self, model: &Model, settings: &Settings, shortfall: Shortfall) -> Self {
         let mut next = self.clone();
+        let mut shortfall = shortfall;
+        if shortfall.change > 1.0 {
+            // A number that still moves may do so for any of the reasons that no residual shows.
+            shortfall.training = shortfall.training.max(CONFIRMING);
+            shortfall.misfit = shortfall
+                .misfit
+                .max(CONFIRMING * f64::from(!model.law.fields.is_empty()));
+            if self.steps < CHEAP_STEPS {
+                shortfall.time_step = shortfall.time_step.max(CONFIRMING);
+            }
+        }
         if shortfall.time_step > 1.0 {
             let order = if settings.is_euler() { 1.0 } else { 2.0 };
             let factor = shortfall
@@ -142,10 +191,15 @@ impl Round {
                 .powf(1.0 / order)
                 .ceil()
                 .clamp(GROWTH.0, GROWTH.1) as usize;
-            next.steps *= factor.min(MOST_STEPS / self.steps).max(1);
+            let most = match settings.is_markovian() {
+                true if shortfall.time_step > FAR_TOO_COARSE => MARKOVIAN_GROWTH as usize,
+                true => 2,
+                false => factor,
+            };
+            next.steps *= factor.min(most).min(MOST_STEPS / self.steps).max(1);
         }
         // What has slack gives way, to pay for the finer grid.
-        if next.steps > self.steps && settings.steps.is_none() {
+        if next.steps > self.steps && settings.steps.is_none() && !settings.is_markovian() {
             if shortfall.training < SLACK {
                 next.batch = (self.batch / 2).max(LEAST_BATCH);
                 next.iterations = self.iterations.min(ITERATIONS.fixed);
@@ -157,7 +211,13 @@ impl Round {
         let growth = |shortfall: f64| {
             (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(GROWTH.0, GROWTH.1))
         };
-        if let Some(factor) = growth(shortfall.training) {
+        if settings.is_markovian() {
+            next = self.with_longer_training(
+                next,
+                settings,
+                growth(shortfall.training).unwrap_or(1.0),
+            );
+        } else if let Some(factor) = growth(shortfall.training) {
             let for_batch = match model.has_random_start() {
                 true if factor < LARGER_BATCH_AFTER.0 || self.iterations < LARGER_BATCH_AFTER.1 => {
                     1.0
@@ -193,6 +253,30 @@ impl Round {
         next.obeying(settings)
     }
 
+    /// `next` with up to `factor` times this round's training of a decoupling field.
+    fn with_longer_training(&self, mut next: Self, settings: &Settings, factor: f64) -> Self {
+        let next_steps = settings.steps.unwrap_or(next.steps);
+        if next_steps >= LONG_PATHS {
+            next.batch = LEAST_BATCH;
+        }
+        let rows = |steps: usize, batch: usize| (steps * settings.batch.unwrap_or(batch)) as f64;
+        let room = MARKOVIAN_GROWTH * rows(self.steps, self.batch) / rows(next_steps, next.batch);
+        next.iterations = scaled(self.iterations, factor.min(room).max(1.0));
+        next
+    }
+
+    /// The same round with as much of its training as `affords` allows, but no less than `least`'s.
+    pub fn shortened(&self, least: &Self, affords: impl Fn(&Self) -> bool) -> Option<Self> {
+        let shorter = |round: &Self| {
+            let iterations = scaled(round.iterations, SHORTENING).min(round.iterations - 1);
+            (iterations >= least.iterations).then(|| Self {
+                iterations,
+                ..round.clone()
+            })
+        };
+        std::iter::successors(Some(self.clone()), shorter).find(affords)
+    }
+
     fn obeying(self, settings: &Settings) -> Self {
         let steps = settings.steps.unwrap_or(self.steps);
         let mut divisors = (self.segments..=steps).filter(|&count| steps.is_multiple_of(count));
@@ -221,6 +305,21 @@ impl Round {
         self.warm_up && self.segments > 1 && model.is_coupled() && 3 * index < self.stages
     }
 
+    /// How the paths of the stage `index` run. Markovian iteration starts from the heat equation, which
+    /// no rough network can blow up, and lets the drift and the driver in by degrees.
+    pub fn course_in(&self, settings: &Settings, index: usize) -> Course {
+        if !settings.is_markovian() {
+            return Course::PLAIN;
+        }
+        let is_first = self.warm_up || settings.stages.is_some();
+        let share = (index + 1) as f64 / (CONTINUED_SHARE * self.stages as f64);
+        Course {
+            share: if is_first { share.min(1.0) } else { 1.0 },
+            reach: Some(if self.warm_up { WARM_UP_REACH } else { REACH }),
+            ..Course::PLAIN
+        }
+    }
+
     /// The population of the round's stage `index`. Later stages make up for the sampling noise of
     /// earlier ones, so only the last third has it in full.
     pub fn particles_in(&self, settings: &Settings, index: usize) -> usize {
@@ -246,7 +345,7 @@ impl Round {
 
     /// The size of the fresh population that the round's result is held against, and its labelled part.
     pub fn fresh_population(&self, settings: &Settings) -> (usize, usize) {
-        let for_tolerance = (FRESH_PER_PRECISION / resolution(settings).powi(2)) as usize;
+        let for_tolerance = (FRESH_PER_PRECISION / tolerance(settings).powi(2)) as usize;
         let for_tolerance = for_tolerance.clamp(LEAST_FRESH, MOST_PARTICLES);
         let particles = match settings.particles {
             Some(_) => for_tolerance,

@@ -1,17 +1,12 @@
-//! What follows from the settings alone: the tolerance, and the sizes that serve it.
+//! The sizes that no round changes, and settings that cannot work.
 
-use crate::problem::{MeanField, Model, Settings};
+use super::accuracy::{resolution, tolerance};
+use super::round::Round;
+use super::work::Costs;
+use crate::problem::{Model, Settings};
+use crate::solver::estimate::headline::Headline;
 use crate::solver::tuning::sizes::*;
 use crate::{Error, Result};
-
-pub(crate) fn tolerance(settings: &Settings) -> f64 {
-    settings.tolerance.unwrap_or(TOLERANCE)
-}
-
-/// The relative error that populations and error estimates are sized for.
-pub(crate) fn resolution(settings: &Settings) -> f64 {
-    settings.tolerance.unwrap_or(RESOLUTION)
-}
 
 /// Refuses settings that cannot work for the model.
 pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
@@ -26,22 +21,32 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// The particles that direct sums run over.
-pub(crate) fn sample_size(settings: &Settings) -> usize {
-    let direct = settings.mean_field == Some(MeanField::Direct);
-    usize::from(direct)
-        * settings
-            .particles
-            .map_or(DIRECT_SAMPLE, |given| given.min(DIRECT_SAMPLE))
-}
-
 /// Rows per optimiser step of a fit.
 pub(crate) fn fit_batch(settings: &Settings) -> usize {
     settings.batch.unwrap_or(FIT_BATCH)
 }
 
-/// Enough particles that sampling noise is small beside the tolerance.
-pub(crate) fn reported_particles(model: &Model, settings: &Settings) -> usize {
+/// Enough particles that the headlines' sampling noise is small beside the tolerance, if that is affordable.
+pub(crate) fn reported_particles(
+    model: &Model,
+    settings: &Settings,
+    costs: &Costs,
+    round: &Round,
+    headlines: &[Headline],
+) -> usize {
+    let noise = headlines
+        .iter()
+        .map(|it| it.relative(it.parts.sampling))
+        .fold(0.0, f64::max);
+    let wanted = (noise / (SAMPLING_SHARE * tolerance(settings))).powi(2);
+    let affordable = REPORTING_WORK / costs.of_path(reported_steps(settings, round.steps));
+    let particles = wanted.min(affordable).min(MOST_PRECISE_PARTICLES) as usize;
+    particles
+        .next_multiple_of(1024)
+        .max(least_reported_particles(model, settings))
+}
+
+pub(crate) fn least_reported_particles(model: &Model, settings: &Settings) -> usize {
     let most = MOST_REPORTED_VALUES / (model.x_size() + model.z_size());
     let wanted = (REPORTED_PER_PRECISION / resolution(settings).powi(2)) as usize;
     wanted

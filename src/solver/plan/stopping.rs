@@ -1,23 +1,28 @@
-//! The stopping rule, and what to tell the user when it is not met.
+//! The stopping rule: end with a verdict, or go on with a larger round.
 
 use super::round::{Round, Shortfall};
-use super::sizes;
 use super::work::Costs;
-use crate::problem::{Model, Scheme, Settings};
+use super::{accuracy, advice, sizes};
+use crate::problem::{Model, Settings};
 use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
-use crate::solver::records::{Estimate, Verdict};
-use crate::solver::tuning::sizes::RESOLUTION;
+use crate::solver::estimate::headline::{Headline, Parts, Subject};
+use crate::solver::estimate::request::Trust;
+use crate::solver::records::{Estimate, LargestError, Verdict};
+use crate::solver::tuning::estimate::ROUNDING;
 use crate::solver::tuning::stopping::*;
 
 pub(crate) enum Decision {
     GoOn(Round, Architecture),
+    /// Begin again by Markovian iteration.
+    ChangeMethod,
     Stop(Verdict),
 }
 
 /// Where a solve stands at the end of a round.
 pub(crate) struct Standing<'a> {
     pub round: &'a Round,
+    /// The round's number, counted from the solve's last fresh start.
     pub round_number: usize,
     pub architecture: &'a Architecture,
     /// The stages done, and the work of the rounds before this one.
@@ -25,6 +30,9 @@ pub(crate) struct Standing<'a> {
     pub work: f64,
     pub law_distance: Option<f64>,
     pub repelling_gain: Option<f64>,
+    pub trust: Trust,
+    /// Whether Markovian iteration may take over.
+    pub may_change_method: bool,
 }
 
 pub(crate) fn decide(
@@ -34,145 +42,221 @@ pub(crate) fn decide(
     standing: &Standing,
     estimate: &ErrorEstimate,
 ) -> Decision {
-    let tolerance = sizes::tolerance(settings);
-    let error = estimate.over(0..model.y_size());
-    let allowed = tolerance * estimate.y_size;
-    // With no mean field there is no fixed point to reach.
-
-    let is_settled = !model.has_mean_field()
-        || standing
-            .law_distance
-            .is_some_and(|d| d <= SETTLED_SHARE * sizes::resolution(settings).max(FINEST_SETTLING));
-    let converged = error.initial <= allowed && is_settled;
-
-    let shortfall = |aim: f64| Shortfall {
-        time_step: error.time_step / aim,
-        training: error.training / aim,
-        moments: (error.mean_field.powi(2) - estimate.misfit.powi(2))
-            .max(0.0)
-            .sqrt()
-            / aim,
-        misfit: estimate.misfit / aim,
+    let (tolerance, round) = (accuracy::tolerance(settings), standing.round);
+    let particles = sizes::reported_particles(model, settings, costs, round, &estimate.headlines);
+    let reported = |headline: &Headline| {
+        let mut headline = headline.clone();
+        headline.parts.sampling /= (particles as f64).sqrt();
+        headline.at_start.sampling /= (particles as f64).sqrt();
+        headline
     };
-    let mut wishes = Vec::new();
+    let headlines: Vec<Headline> = estimate.headlines.iter().map(reported).collect();
+    let worst = headlines
+        .iter()
+        .max_by(|a, b| a.relative_error().total_cmp(&b.relative_error()));
+    let worst = worst.expect("Y at t = 0 is a headline");
+    let is_accurate = worst.relative_error() <= tolerance;
+    // With no mean field there is no fixed point to reach.
+    let settled = SETTLED_SHARE * accuracy::resolution(settings).max(FINEST_SETTLING);
+    let is_settled = !model.has_mean_field() || standing.law_distance.is_some_and(|d| d <= settled);
+    let blind_spot = blind_spot(model, estimate.start.y_size);
+    let converged = is_accurate && is_settled && blind_spot.is_none();
+
+    // Each part at its worst over the numbers that miss the tolerance.
+    let relative = |headline: &Headline| {
+        headline
+            .parts
+            .zip(headline.parts, |part, _| headline.relative(part))
+    };
+    let missing = headlines
+        .iter()
+        .filter(|headline| headline.relative_error() > AIM * tolerance);
+    let mut errors = missing
+        .map(relative)
+        .fold(Parts::default(), |a, b| a.zip(b, f64::max));
+    if errors.training < errors.time_step && !settings.is_markovian() {
+        // What a shot misses after t = 0 is then mostly the coarse grid's doing.
+        errors.training = relative(&headlines[0]).training;
+    }
+    let (mut wishes, most_work) = (Vec::new(), accuracy::most_work(settings));
     if !converged {
-        let mut shortfall = shortfall(AIM * allowed);
+        let mut shortfall = Shortfall::of(errors, AIM * tolerance);
         shortfall.moments =
             shortfall
                 .moments
                 .max(if is_settled { 0.0 } else { UNSETTLED_SHORTFALL });
-        wishes.push((
-            shortfall,
-            MOST_WORK * (RESOLUTION / tolerance).clamp(1.0, MOST_WORK_GROWTH),
-        ));
+        wishes.push((shortfall, most_work));
     }
     if settings.tolerance.is_none() {
-        // A finer grid is of no use while the other errors are larger.
-        let rest = error.training.hypot(error.mean_field) / estimate.y_size;
-        // Where Y steers X, a good Y at the start can still hide a poor X.
-        let in_paths = PATHS_SHARE * estimate.path_time_step;
-        let time_step = (estimate.clear_time_step / estimate.y_size).max(in_paths);
-        let time_step = time_step / POLISHED_TIME_STEP.0.max(rest);
-        let polished = |share: f64| Shortfall {
-            time_step,
-            ..shortfall(POLISH_AIM * share * estimate.y_size)
-        };
-        if converged {
-            for (share, budget) in POLISHED_REST {
-                if estimate.clear_rest > share * estimate.y_size {
-                    wishes.push((polished(share).capped(POLISH_SHORTFALL), budget));
-                }
-            }
-            if time_step > 1.0 {
-                let only_grid = polished(POLISHED_REST[1].0).capped(1.0);
-                wishes.push((only_grid, POLISHED_TIME_STEP.1));
-            }
-        } else {
-            // The next round is owed anyway, so let it polish too if that stays cheap.
-            let (owed, _) = wishes[0];
-            let time_step = time_step.max(owed.time_step);
-            wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_TIME_STEP.1));
-        }
+        polish(&mut wishes, estimate, relative(&headlines[0]), converged);
     }
 
-    let (round, spent) = (
-        standing.round,
-        standing.work + costs.of(settings, standing.round),
-    );
-    let may_go_on = settings.stages.is_none() && standing.round_number < MOST_ROUNDS;
-    for (shortfall, budget) in wishes.into_iter().filter(|_| may_go_on) {
-        let next = round.after(model, settings, shortfall);
+    let spent = standing.work + costs.of(settings, round);
+    let may_go_on = settings.stages.is_none() && blind_spot.is_none();
+    let is_suspect = match standing.trust {
+        Trust::Full => false,
+        Trust::WhileQuiet => estimate.start.unseen > tolerance * estimate.start.y_size,
+        Trust::None => true,
+    };
+    // With little noise a shot is the more precise, however slowly it learns.
+    let is_outdone = standing.trust == Trust::Full
+        && model.diffuses()
+        && errors.training > tolerance
+        && standing.round_number > SHOOTING_ROUNDS;
+    if may_go_on && standing.may_change_method && (is_suspect || is_outdone) {
+        return Decision::ChangeMethod;
+    }
+    for (shortfall, budget) in wishes
+        .into_iter()
+        .filter(|_| may_go_on && standing.round_number < MOST_ROUNDS)
+    {
+        // Networks grow only once long training has not been enough.
+        let grows = |shortfall: f64, iterations: usize| {
+            !converged && shortfall > WIDENING_SHORTFALL && iterations >= LONG_TRAINING
+        };
+        let wider = standing.architecture.widened(
+            settings,
+            grows(shortfall.training, round.iterations),
+            grows(shortfall.misfit, round.fit_iterations),
+        );
+        let dearer = if wider == *standing.architecture {
+            1.0
+        } else {
+            WIDENING_COST
+        };
+        let affords = |next: &Round| spent + dearer * costs.of(settings, next) <= budget;
+        let wanted = round.after(model, settings, shortfall);
+        // Polishing is done in full or not at all.
+        let least = if budget == most_work { round } else { &wanted };
+        let Some(next) = wanted.shortened(least, affords) else {
+            continue;
+        };
         // An error that is too large on its own, and whose remedy the user has fixed, stays.
-        let is_stuck = next == *round || (error.time_step > allowed && next.steps == round.steps);
-        if !is_stuck && spent + costs.of(settings, &next) <= budget {
-            // Networks grow only once longer training has not been enough.
-            let grows = |shortfall: f64| {
-                !converged
-                    && shortfall > WIDENING_SHORTFALL
-                    && standing.round_number > NARROW_ROUNDS
-            };
-            let architecture = standing.architecture;
-            let wider =
-                architecture.widened(settings, grows(shortfall.training), grows(shortfall.misfit));
+        let is_stuck = next == *round
+            || (errors.time_step > tolerance && next.steps == round.steps && !is_noisy(errors));
+        if !is_stuck {
             return Decision::GoOn(next, wider);
         }
     }
-    let variables = model.backward.iter();
+
+    let mut advice: Vec<String> = blind_spot.iter().map(|&why| why.to_owned()).collect();
+    if !is_accurate && blind_spot.is_none() {
+        let mut missing: Vec<&Headline> = headlines
+            .iter()
+            .filter(|it| it.relative_error() > tolerance)
+            .collect();
+        missing.retain(|it| *it == worst || it.subject == Subject::Start);
+        for headline in missing {
+            let said = advice::on_error(
+                headline,
+                tolerance,
+                settings,
+                round,
+                standing.stages,
+                &standing.architecture.z,
+            );
+            let new: Vec<String> = said
+                .into_iter()
+                .filter(|line| !advice.contains(line))
+                .collect();
+            advice.extend(new);
+        }
+        advice.extend(is_suspect.then(|| advice::ON_SUSPECT_METHOD.to_owned()));
+    }
+    advice.extend((!is_settled).then(|| advice::on_unsettled_law(standing.stages)));
+    advice.extend((!is_accurate && blind_spot.is_none()).then(|| advice::OR_ACCEPT.to_owned()));
+    let of_variables = headlines
+        .iter()
+        .filter(|it| matches!(it.subject, Subject::Statistics(_)));
+    let mut others: Vec<Estimate> = of_variables.map(published).collect();
+    let backward = model.forward.len()..model.forward.len() + model.backward.len();
     Decision::Stop(Verdict {
         converged,
-        advice: (!converged).then(|| advice(settings, standing, &error, allowed, is_settled)),
-        estimates: variables
-            .map(|variable| estimate.over(variable.range.clone()))
-            .collect(),
-        relative_error: error.initial / estimate.y_size.max(1e-30),
+        advice: (!converged).then(|| advice.join(" ")),
+        estimates: others.drain(backward).collect(),
+        others,
+        cost_error: headlines
+            .iter()
+            .find(|it| it.subject == Subject::Cost)
+            .map(|it| it.parts.whole().min(f64::MAX)),
+        relative_error: headlines[0].relative_error().min(f64::MAX),
+        largest_error: Some(LargestError {
+            number: worst.subject.to_string(),
+            relative: worst.relative_error().min(f64::MAX),
+        }),
+        particles: Some(particles),
         tolerance,
         repelling_gain: standing.repelling_gain,
     })
 }
 
-fn advice(
-    settings: &Settings,
-    standing: &Standing,
-    error: &Estimate,
-    allowed: f64,
-    is_settled: bool,
-) -> String {
-    let round = standing.round;
-    let is_large = |part: f64| error.initial > allowed && part > 0.5 * error.initial;
-    let mut remedies = Vec::new();
-    if is_large(error.time_step) {
-        let or_scheme = match settings.scheme {
-            Some(Scheme::Euler) => ", or use `solver.scheme=richardson`",
-            _ => "",
-        };
-        let steps = round.steps;
-        remedies.push(format!(
-            "The time step is too long: raise `solver.steps` from {steps}{or_scheme}."
-        ));
+/// Whether errors that more training would remove are large enough to pose as the time step's.
+fn is_noisy(errors: Parts) -> bool {
+    errors.training.max(errors.change) > errors.time_step
+}
+
+/// Why no estimate can vouch for this solution, if that is so.
+fn blind_spot(model: &Model, y_size: f64) -> Option<&'static str> {
+    let is_zero = |ids: &[_]| ids.iter().all(|&id| model.graph.is_zero(id));
+    if model.cost_jumps() {
+        Some(advice::ON_COST_THAT_JUMPS)
+    } else if y_size == 0.0 && !(is_zero(&model.terminal) && is_zero(&model.driver)) {
+        Some(advice::ON_BLIND_PATHS)
+    } else {
+        None
     }
-    if is_large(error.training) {
-        remedies.push(format!(
-            "Y and Z need more training: raise `solver.iterations` from {} or `solver.batch` from \
-             {}, or widen `solver.hidden` from {:?}.",
-            round.iterations, round.batch, standing.architecture.z
-        ));
+}
+
+/// With no tolerance given, a solve goes on beyond the default while that is cheap. `errors` are
+/// those of Y at t = 0, relative to its size.
+fn polish(
+    wishes: &mut Vec<(Shortfall, f64)>,
+    estimate: &ErrorEstimate,
+    errors: Parts,
+    converged: bool,
+) {
+    let start = &estimate.start;
+    // A finer grid is of no use while the other errors are larger.
+    let rest = Parts {
+        time_step: 0.0,
+        ..errors
     }
-    if is_large(error.mean_field) {
-        remedies.push(format!(
-            "The mean field is not accurate enough: raise `solver.particles` from {}, \
-             `solver.stages` from {} or, for pair terms, `solver.fit_iterations` from {}.",
-            round.particles, standing.stages, round.fit_iterations
-        ));
+    .whole();
+    // Where Y steers X, a good Y at the start can still hide a poor X.
+    let time_step = (start.clear_time_step / start.y_size).max(PATHS_SHARE * start.path_time_step);
+    let time_step = time_step / POLISHED_TIME_STEP.0.max(rest);
+    let polished = Shortfall {
+        time_step,
+        ..Shortfall::of(errors, POLISH_AIM * POLISHED_REST.0)
+    };
+    if !converged {
+        // The next round is owed anyway, so let it polish too if that stays cheap.
+        let (owed, _) = wishes[0];
+        let time_step = time_step.max(owed.time_step);
+        wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_TIME_STEP.1));
+        return;
     }
-    if !is_settled {
-        remedies.push(format!(
-            "The law has not settled from one stage to the next: raise `solver.stages` from {}, \
-             and `solver.damping` if the stages oscillate.",
-            standing.stages
-        ));
+    if start.clear_rest > POLISHED_REST.0 * start.y_size {
+        wishes.push((polished.capped(POLISH_SHORTFALL), POLISHED_REST.1));
     }
-    if error.initial > allowed {
-        remedies.push("Or accept the result with a larger `solver.tolerance`.".to_owned());
+    if time_step > 1.0 {
+        wishes.push((polished.capped(1.0), POLISHED_TIME_STEP.1));
     }
-    remedies.join(" ")
+}
+
+/// A variable's estimate as the results give it.
+fn published(headline: &Headline) -> Estimate {
+    let finite = |error: f64| error.min(f64::MAX);
+    let first = headline.at_start;
+    let rounding = ROUNDING * headline.size;
+    let mean_field = first.moments.hypot(first.misfit).hypot(first.sampling);
+    let training = first.training.max(rounding);
+    let initial = first.time_step.hypot(mean_field).hypot(training);
+    Estimate {
+        initial: finite(initial),
+        time_step: finite(first.time_step),
+        mean_field: finite(mean_field),
+        training: finite(training),
+        statistics: Some(finite(headline.parts.whole().max(rounding))),
+    }
 }

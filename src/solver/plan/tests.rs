@@ -5,7 +5,9 @@ use super::work::Costs;
 use crate::Problem;
 use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
-use crate::solver::records::Estimate;
+use crate::solver::estimate::headline::{Headline, Parts, Subject};
+use crate::solver::estimate::request::Trust;
+use crate::solver::estimate::start::Start;
 
 fn problem(changes: &[(&str, &str)]) -> Problem {
     Problem::load_with("linear", changes.iter().copied()).unwrap()
@@ -16,8 +18,13 @@ fn full_round(problem: &Problem) -> Round {
     Round::first(model, settings, Stiffness::default()).after_warm_up(model, settings)
 }
 
-/// The decision after a round whose only error is the time step's.
-fn decision(problem: &Problem, time_step: f64, law_distance: f64, work: f64) -> Decision {
+/// The decision after a round whose only error is the time step's, in `worst`: a variable or `start`.
+fn decision(
+    problem: &Problem,
+    (worst, time_step): (&str, f64),
+    law_distance: f64,
+    work: f64,
+) -> Decision {
     let (model, settings) = (problem.model(), problem.settings());
     let standing = Standing {
         round: &full_round(problem),
@@ -27,18 +34,45 @@ fn decision(problem: &Problem, time_step: f64, law_distance: f64, work: f64) -> 
         work,
         law_distance: Some(law_distance),
         repelling_gain: None,
+        trust: Trust::Full,
+        may_change_method: false,
+    };
+    let parts = Parts {
+        time_step,
+        ..Parts::default()
+    };
+    let headline = |subject, parts| Headline {
+        subject,
+        size: 1.0,
+        parts,
+        at_start: parts,
+    };
+    let of_variable = |name: &str| {
+        headline(
+            Subject::Statistics(name.into()),
+            if name == worst {
+                parts
+            } else {
+                Parts::default()
+            },
+        )
+    };
+    let at_start = if worst == "start" {
+        parts
+    } else {
+        Parts::default()
     };
     let estimate = ErrorEstimate {
-        components: vec![Estimate {
-            initial: time_step,
-            time_step,
-            ..Estimate::default()
-        }],
-        y_size: 1.0,
-        clear_time_step: time_step,
-        clear_rest: 0.0,
-        path_time_step: 0.0,
-        misfit: 0.0,
+        start: Start {
+            y_size: 1.0,
+            ..Start::default()
+        },
+        headlines: vec![
+            headline(Subject::Start, at_start),
+            of_variable("x"),
+            of_variable("y"),
+        ],
+        batches: 1,
     };
     let costs = Costs {
         substeps_per_step: 3,
@@ -57,6 +91,7 @@ fn a_round_gets_more_of_only_what_falls_short() {
         training: 0.9,
         moments: 0.9,
         misfit: 0.0,
+        change: 0.0,
     };
     assert_eq!(after(enough), round);
     // The scheme has order 2.
@@ -93,6 +128,7 @@ fn a_given_key_is_obeyed_in_every_round() {
         training: 9.0,
         moments: 9.0,
         misfit: 9.0,
+        change: 9.0,
     };
     let next = full_round(&problem).after(problem.model(), problem.settings(), everything);
     assert_eq!((next.steps, next.batch, next.particles), (7, 33, 50));
@@ -113,21 +149,27 @@ fn fast_growth_cuts_the_horizon_into_segments_that_divide_the_steps() {
 }
 
 #[test]
-fn a_solve_converges_only_within_its_tolerance_and_on_a_settled_law() {
+fn a_solve_converges_only_with_every_number_within_its_tolerance_and_on_a_settled_law() {
     let problem = problem(&[("solver.tolerance", "0.02")]);
-    let stops = |error, distance| matches!(decision(&problem, error, distance, 0.0), Decision::Stop(verdict) if verdict.converged);
-    assert!(stops(0.019, 0.001));
-    assert!(!stops(0.021, 0.001));
-    assert!(!stops(0.001, 0.1));
-    assert!(!stops(f64::NAN, 0.001));
+    for worst in ["start", "x", "y"] {
+        let stops = |error, distance| match decision(&problem, (worst, error), distance, 0.0) {
+            Decision::Stop(verdict) => verdict.converged,
+            _ => false,
+        };
+        assert!(stops(0.019, 0.001));
+        assert!(!stops(0.021, 0.001));
+        assert!(!stops(0.001, 0.1));
+        assert!(!stops(f64::NAN, 0.001));
+    }
 }
 
 #[test]
 fn a_solve_gives_up_with_advice_when_its_remedy_is_fixed_or_its_work_is_spent() {
     for (changes, work) in [(&[("solver.steps", "4")][..], 0.0), (&[], 1e20)] {
-        let Decision::Stop(verdict) = decision(&problem(changes), 0.2, 0.001, work) else {
+        let Decision::Stop(verdict) = decision(&problem(changes), ("x", 0.2), 0.001, work) else {
             panic!("{changes:?} went on");
         };
-        assert!(!verdict.converged && verdict.advice.unwrap().contains("`solver.steps`"));
+        let advice = verdict.advice.unwrap();
+        assert!(!verdict.converged && advice.contains("`solver.steps`") && advice.contains("`x`"));
     }
 }

@@ -20,6 +20,11 @@ pub(crate) struct Costs {
 }
 
 impl Costs {
+    /// Of simulating one path over `steps` steps.
+    pub fn of_path(&self, steps: usize) -> f64 {
+        (steps * self.substeps_per_step) as f64 * (self.substep + ROW_TRAFFIC)
+    }
+
     pub fn of(&self, settings: &Settings, round: &Round) -> f64 {
         let substeps = (round.steps * self.substeps_per_step) as f64;
         let pair = PAIR_WEIGHT * self.pair;

@@ -1,5 +1,8 @@
-//! Paths and populations.
+//! Paths, populations and their statistics.
 
+mod comparison;
+mod cost;
 pub mod health;
 pub mod population;
 pub mod simulator;
+pub mod statistics;

@@ -1,6 +1,6 @@
 //! A population, streamed through time: its memory is that of one time step.
 
-use super::simulator::Simulator;
+use super::simulator::{Purpose, Simulator};
 use crate::Result;
 use crate::gpu::{Array, Queue};
 use crate::kernels::{
@@ -9,7 +9,7 @@ use crate::kernels::{
 };
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::solution::DeviceSolution;
-use crate::solver::tuning::batching::BLOCK;
+use crate::solver::tuning::batching::{BLOCK, INSTANT};
 
 /// What a population is wanted for.
 #[derive(Debug, Clone, Copy, Default)]
@@ -21,6 +21,11 @@ pub(crate) struct Needs {
     pub z: bool,
     /// Whether to measure the residuals at the ends of segments.
     pub residuals: bool,
+    /// Whether Y ends on the terminal condition, as it does under a decoupling field. A shot is then
+    /// *bridged*: its residual is taken from it evenly over the last segment, which takes a second pass.
+    pub ends_on_terminal: bool,
+    /// Whether the particles part a little before their first node.
+    pub breaks_ties: bool,
     /// Scratch space per row for the caller's own maps.
     pub scratch_quads: usize,
     /// How many particles' states to keep at the start of each segment but the first.
@@ -31,6 +36,8 @@ pub(crate) struct Population {
     pub cloud: Cloud,
     tapes: Vec<Tape>,
     rows: Rows,
+    breaks_ties: bool,
+    ends_on_terminal: bool,
     reduce: Moments,
     /// The blocks take turns with the noise, and each has its own integrals.
     noise: Noise,
@@ -53,9 +60,10 @@ impl Population {
         needs: Needs,
     ) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let ends_on_terminal = needs.ends_on_terminal || design.ansatz.is_some();
         let keep = Keep::Node {
             with_z: needs.z || simulator.model.reads_z(&simulator.model.law.bodies()),
-            with_ends: needs.residuals,
+            with_ends: needs.residuals || ends_on_terminal,
         };
         let sizes = Tape::sizes(design, 1, keep);
 
@@ -103,6 +111,8 @@ impl Population {
             integrals: integrals.collect::<Result<_>>()?,
             noise,
             rows: design.rows,
+            breaks_ties: needs.breaks_ties,
+            ends_on_terminal,
             reduce: Moments::new(gpu)?,
             marginals: Totals::new(gpu, steps + 1, sizes.record_quads)?,
             residuals: needs.residuals.then(residuals).transpose()?,
@@ -117,8 +127,38 @@ impl Population {
         queue: &mut Queue,
         simulator: &Simulator,
         solution: &DeviceSolution,
-        (stream, grains): (Stream, usize),
+        noise: (Stream, usize),
         mut visit: impl FnMut(&mut Queue, usize, &Cloud) -> Result<()>,
+    ) -> Result<()> {
+        let is_bridged = self.ends_on_terminal && simulator.design.ansatz.is_none();
+        if is_bridged {
+            self.pass(queue, simulator, solution, noise, |_, _| Ok(()))?;
+        }
+        let last = solution.steps_of(solution.segments - 1);
+        self.pass(queue, simulator, solution, noise, |queue, node| {
+            for tape in self
+                .tapes
+                .iter()
+                .filter(|_| is_bridged && last.start < node && node < last.end)
+            {
+                simulator.correct_records(
+                    queue,
+                    tape,
+                    (node - last.start) as f64 / last.len() as f64,
+                )?;
+            }
+            self.measure_marginals(queue, node)?;
+            visit(queue, node, &self.cloud)
+        })
+    }
+
+    fn pass(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        (stream, grains): (Stream, usize),
+        mut visit: impl FnMut(&mut Queue, usize) -> Result<()>,
     ) -> Result<()> {
         let dt = solution.dt;
         self.start(queue, simulator, solution, stream)?;
@@ -129,6 +169,9 @@ impl Population {
                 let pass = simulator.pass(solution, tape, &self.noise, node);
                 if node == solution.steps {
                     simulator.look(queue, solution, &pass)?;
+                    if self.ends_on_terminal {
+                        simulator.end_on_terminal(queue, solution, tape)?;
+                    }
                     continue;
                 }
                 if node == steps.start && segment > 0 {
@@ -148,8 +191,7 @@ impl Population {
                     self.measure_residuals(queue, simulator, solution, index, segment)?;
                 }
             }
-            self.measure_marginals(queue, node)?;
-            visit(queue, node, &self.cloud)?;
+            visit(queue, node)?;
         }
         Ok(())
     }
@@ -208,6 +250,26 @@ impl Population {
                 repeats: 1,
             };
             simulator.start(queue, solution, tape, origin, 0)?;
+            if self.breaks_ties {
+                // From one point all particles tie, but only for an instant, which must not set a whole step's mean field.
+                let mut pass = simulator.pass(solution, tape, &self.noise, 0);
+                pass.dt *= INSTANT;
+                let stream = Stream {
+                    purpose: Purpose::Ties as u32,
+                    ..stream
+                };
+                simulator.random.draw_increments(
+                    queue,
+                    &self.noise,
+                    stream,
+                    0..1,
+                    Grid {
+                        dt: pass.dt,
+                        grains: 1,
+                    },
+                )?;
+                simulator.advance(queue, solution, &pass)?;
+            }
         }
         Ok(())
     }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use crate::Result;
 use crate::gpu::{Gpu, Queue};
 use crate::kernels::{
-    Averages, Design, Direct, Goal, Noise, Origin, Pass, Random, Rollout, Start, Stream, Tape,
-    Terminal,
+    Averages, Design, Direct, Goal, Map, Noise, Origin, Pass, Random, Rollout, Start, Stream, Tape,
+    Targets, Terminal,
 };
 use crate::problem::Model;
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
@@ -22,6 +22,9 @@ pub(crate) enum Purpose {
     Estimate = 5,
     Decoupling = 6,
     Simulation = 7,
+    Later = 8,
+    Statistics = 9,
+    Ties = 10,
 }
 
 pub(crate) struct Simulator {
@@ -34,6 +37,9 @@ pub(crate) struct Simulator {
     pub rollout: Rollout,
     terminal: Terminal,
     junction: Option<Terminal>,
+    /// The backward sweep of Markovian iteration.
+    pub targets: Option<Targets>,
+    difference: Map,
     /// Per law, the pair terms that paths sum for themselves.
     pub direct: [Option<Direct>; 2],
 }
@@ -64,6 +70,12 @@ impl Simulator {
             rollout: Rollout::new(gpu, model, &design)?,
             terminal: Terminal::new(gpu, model, &design, Goal::Terminal)?,
             junction: design.restarts.then(junction).transpose()?,
+            targets: design
+                .ansatz
+                .as_ref()
+                .map(|ansatz| Targets::new(gpu, model, &design, ansatz))
+                .transpose()?,
+            difference: Map::difference(gpu, design.rows.y)?,
             direct: [direct(RUNNING)?, direct(TERMINAL)?],
             design,
         })
@@ -108,6 +120,8 @@ impl Simulator {
             tape,
             first_substep: step * self.design.substeps_per_step(),
             dt: solution.dt,
+            steps: solution.steps,
+            course: solution.course,
             noise,
             noise_path: 0,
             moments: &solution.moments[RUNNING],
@@ -127,6 +141,47 @@ impl Simulator {
     pub fn look(&self, queue: &mut Queue, solution: &DeviceSolution, pass: &Pass) -> Result<()> {
         let substeps = pass.first_substep..pass.first_substep + self.design.levels;
         self.roll(queue, solution, pass, substeps, false)
+    }
+
+    /// Takes `share` of each path's residual from the Y that has just been recorded. The tape's costates
+    /// serve as scratch space.
+    pub fn correct_records(&self, queue: &mut Queue, tape: &Tape, share: f64) -> Result<()> {
+        let (rows, count) = (&self.design.rows, self.design.levels * tape.paths);
+        let records = tape
+            .records
+            .rows(tape.sizes.record_quads)
+            .skip_quads(rows.x);
+        let (residuals, scratch) = (tape.residuals.rows(rows.y), tape.costates.rows(rows.y));
+        self.difference
+            .run_with(queue, count, &[records, residuals], share, scratch)?;
+        self.difference
+            .run_with(queue, count, &[scratch, residuals], 0.0, records)
+    }
+
+    /// Gives paths just recorded at the horizon the terminal condition itself for their Y.
+    pub fn end_on_terminal(
+        &self,
+        queue: &mut Queue,
+        solution: &DeviceSolution,
+        tape: &Tape,
+    ) -> Result<()> {
+        let rows = &self.design.rows;
+        self.finish(queue, solution, tape, solution.segments - 1, 0.0)?;
+        let tables = [
+            tape.states.rows(rows.state).skip_quads(rows.x),
+            tape.residuals.rows(rows.y),
+        ];
+        let records = tape
+            .records
+            .rows(tape.sizes.record_quads)
+            .skip_quads(rows.x);
+        self.difference.run_with(
+            queue,
+            self.design.levels * tape.paths,
+            &tables,
+            1.0,
+            records,
+        )
     }
 
     fn roll(
@@ -178,7 +233,14 @@ impl Simulator {
         let moments = &solution.moments[TERMINAL];
         let is_last = segment + 1 == solution.segments;
         if let Some(junction) = self.junction.as_ref().filter(|_| !is_last) {
-            return junction.run(queue, tape, weight, moments, solution.start(segment + 1));
+            return junction.run(
+                queue,
+                tape,
+                weight,
+                moments,
+                solution.start(segment + 1),
+                false,
+            );
         }
         if let Some(direct) = &self.direct[TERMINAL] {
             let states = tape.states.rows(self.design.rows.state);
@@ -188,6 +250,13 @@ impl Simulator {
             direct.run(queue, states, moments.rows(0), sample, 0, given)?;
         }
         let net = solution.net(solution.fields[TERMINAL].start);
-        self.terminal.run(queue, tape, weight, moments, net)
+        self.terminal.run(
+            queue,
+            tape,
+            weight,
+            moments,
+            net,
+            solution.course.reach.is_some(),
+        )
     }
 }

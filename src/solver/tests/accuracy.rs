@@ -71,7 +71,7 @@ fn learned_and_direct_pair_terms_agree_in_a_game_that_they_shape() {
             &format!("{budget} width=0.5 solver.particles=1024 {changes}"),
         );
         let spread = solved.series("x").std.last().unwrap()[1];
-        (spread, solved.simulation.cost.unwrap().0)
+        (spread, solved.simulation.cost.unwrap().mean)
     };
     let (learned, direct) = (
         game("aversion=2"),

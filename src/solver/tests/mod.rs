@@ -1,6 +1,8 @@
 //! Whole solves, held against closed forms, and the host's arithmetic on networks.
 
 mod accuracy;
+mod ansatz;
+mod hard;
 mod networks;
 mod sizes;
 mod verdicts;

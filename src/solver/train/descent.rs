@@ -2,7 +2,9 @@
 
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Adam, Adjoint, Gradient, Grid, Keep, Noise, Origin, Stream, Summation, Tape};
+use crate::kernels::{
+    Adam, Adjoint, Gradient, Grid, Keep, Loss, Noise, Origin, Stream, Summation, Tape,
+};
 use crate::solver::approx::regression::Descent;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::Simulator;
@@ -27,7 +29,8 @@ pub(crate) struct Trainer {
     batch: usize,
     noise: Noise,
     pub partials: Array,
-    adjoint: Adjoint,
+    /// Markovian iteration has its sweep in the simulator.
+    adjoint: Option<Adjoint>,
     pub adam: Adam,
 }
 
@@ -41,13 +44,20 @@ impl Trainer {
         // Whole fours keep antithetic paths, and the antithetic starts that they share, in one part.
         let paths = batch.div_ceil(count).next_multiple_of(4);
         let tape = Tape::new(gpu, design, paths, steps, Keep::Everything)?;
-        let (adjoint, gradient) = (
-            Adjoint::new(gpu, &simulator.model, design)?,
-            Gradient::new(gpu, design),
-        );
+        let adjoint = design
+            .ansatz
+            .is_none()
+            .then(|| Adjoint::new(gpu, &simulator.model, design))
+            .transpose()?;
+        let costs = adjoint
+            .iter()
+            .map(|it| it.cost)
+            .chain(simulator.targets.iter().map(|it| it.cost));
+        let cost = { costs }.next().expect("every method has a backward sweep");
+        let gradient = Gradient::new(gpu, design);
         let part = |first: usize| -> Result<(Tape, Summation)> {
             let tape = tape.shortened(batch - first);
-            let summation = adjoint.summation(gpu, design, &gradient, &tape, count)?;
+            let summation = cost.summation(gpu, design, &gradient, &tape, count)?;
             Ok((tape, summation))
         };
         let parts: Vec<(Tape, Summation)> =
@@ -67,6 +77,11 @@ impl Trainer {
             adjoint,
             adam: Adam::new(gpu)?,
         })
+    }
+
+    /// The paths of the last batch, or of its last part.
+    pub fn tape(&self) -> &Tape {
+        &self.parts[self.parts.len() - 1].0
     }
 }
 
@@ -111,7 +126,7 @@ impl Training<'_> {
                     noise,
                     first: within,
                     // Antithetic paths from one start cancel most of the noise in the start network's gradient.
-                    repeats: if simulator.design.z.is_some() { 2 } else { 1 },
+                    repeats: if simulator.model.diffuses() { 2 } else { 1 },
                 },
                 _ => Origin::Bank {
                     states: &self.banks[segment],
@@ -120,15 +135,37 @@ impl Training<'_> {
             };
             let mut pass = simulator.pass(solution, tape, noise, steps.start);
             pass.noise_path = within;
+            let is_tilted = simulator
+                .design
+                .ansatz
+                .as_ref()
+                .is_some_and(|it| !it.tilt.is_empty());
+            pass.course.tilted_from = Some(0);
+            pass.course.exploring =
+                u32::from(is_tilted) * (1 + (first / 8 + self.stream.stage) as u32 % (1 << 30));
 
             simulator.start(queue, solution, tape, origin, segment)?;
             simulator.advance(queue, solution, &pass)?;
             simulator.finish(queue, solution, tape, segment, weight)?;
-            let start = solution.start(segment);
-            let partials = (&trainer.partials, copies);
-            trainer
-                .adjoint
-                .run(queue, &pass, start.at, summation, partials)?;
+            let (partials, first_copy) = (&trainer.partials, copies);
+            if let Some(adjoint) = &trainer.adjoint {
+                adjoint.run(
+                    queue,
+                    &pass,
+                    solution.start(segment).at,
+                    summation,
+                    (partials, first_copy),
+                )?;
+            } else if let Some(targets) = &simulator.targets {
+                let loss = Loss {
+                    weight,
+                    y_size: self.y_size,
+                    summation,
+                    partials,
+                    first_copy,
+                };
+                targets.run(queue, &pass, Some(loss))?;
+            }
             copies += summation.copies();
         }
         Ok(())

@@ -3,6 +3,7 @@
 mod dbdp;
 mod deep_bsde;
 pub mod descent;
+mod markovian;
 
 use descent::Training;
 
@@ -20,6 +21,7 @@ pub(crate) fn train(
 ) -> Result<()> {
     match method {
         Method::DeepBsde => deep_bsde::train(queue, training, descent),
+        Method::Markovian => markovian::train(queue, training, descent),
         Method::Dbdp => dbdp::train(queue, training, descent),
     }
 }

@@ -2,6 +2,7 @@
 
 mod expressions;
 mod learning;
+mod markovian;
 mod pairs;
 mod paths;
 mod random;

@@ -2,7 +2,7 @@
 
 use nalgebra::DVector;
 
-use crate::solver::records::Series;
+use crate::solver::records::{ExpectedCost, Series};
 
 /// From the running cost at each node and the terminal cost, as a population of `particles` and a
 /// sample of its paths give them.
@@ -11,7 +11,7 @@ pub(crate) fn expected(
     terminal: &Series,
     dt: f64,
     particles: usize,
-) -> (f64, f64) {
+) -> ExpectedCost {
     let steps = running.mean.len() - 1;
     // Simpson's rule where the steps are even in number, and otherwise the trapezoid rule.
     let weight = |node: usize| match (node.is_multiple_of(steps), steps.is_multiple_of(2)) {
@@ -36,8 +36,9 @@ pub(crate) fn expected(
         .chunks(2)
         .map(|pair| pair.iter().sum::<f64>() / pair.len() as f64);
     let pairs = DVector::from_iterator(costs.len().div_ceil(2), pairs);
-    (
+    ExpectedCost {
         mean,
-        (pairs.variance() / particles.div_ceil(2) as f64).sqrt(),
-    )
+        standard_error: (pairs.variance() / particles.div_ceil(2) as f64).sqrt(),
+        size: costs.iter().map(|cost| cost.abs()).sum::<f64>() / costs.len() as f64,
+    }
 }

@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue, Table};
@@ -11,7 +12,6 @@ use crate::kernels::{
 };
 use crate::problem::{Exact, Storage};
 use crate::solver::records::Errors;
-use crate::solver::simulate::simulator::Simulator;
 
 /// One variable's columns of distances: of its values, of its Z, and the reference Z itself.
 #[derive(Default)]

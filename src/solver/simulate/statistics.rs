@@ -4,6 +4,9 @@ use std::ops::Range;
 
 use super::comparison::Comparison;
 use super::cost;
+use super::health;
+use super::population::{Needs, Population};
+use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue, Table};
@@ -11,9 +14,6 @@ use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Predict, 
 use crate::problem::{Exact, Storage};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
 use crate::solver::records::{Series, Simulation};
-use crate::solver::simulate::health;
-use crate::solver::simulate::population::{Needs, Population};
-use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::sample::*;
 
 /// Per node, each column's mean and variance, and a sample of rows.
@@ -22,15 +22,31 @@ struct Columns {
     samples: Vec<Vec<f32>>,
 }
 
+/// The population that is wanted.
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub particles: usize,
+    /// Its random numbers, and their grains.
+    pub noise: (Stream, usize),
+    /// Whether a sample of paths is wanted, which the cost's size and standard error need too.
+    pub keeps_paths: bool,
+    pub exact: Option<&'a Exact>,
+    pub stage: usize,
+}
+
 pub(crate) fn simulate(
     queue: &mut Queue,
-    (simulator, laws): (&Simulator, &[Averages; 2]),
+    simulator: &Simulator,
+    laws: &[Averages; 2],
     solution: &Solution,
-    particles: usize,
-    stream: Stream,
-    exact: Option<&Exact>,
-    stage: usize,
+    request: Request,
 ) -> Result<Simulation> {
+    let Request {
+        particles,
+        exact,
+        stage,
+        ..
+    } = request;
     let (gpu, model) = (&simulator.gpu, &simulator.model);
     let (steps, on_device) = (solution.steps, solution.upload(gpu)?);
     let averages = &laws[RUNNING];
@@ -43,6 +59,7 @@ pub(crate) fn simulate(
 
     let needs = Needs {
         particles,
+        ends_on_terminal: true,
         z: model.reads_z(&roots) || comparison.as_ref().is_some_and(|c| c.reads_z),
         scratch_quads: observe
             .quads
@@ -57,7 +74,7 @@ pub(crate) fn simulate(
         .transpose()?;
     let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
     let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(LEAST_SAMPLE_PATHS) & !1);
-    let kept = kept.min(cloud.blocks[0].particles);
+    let kept = usize::from(request.keeps_paths) * kept.min(cloud.blocks[0].particles);
 
     // Moments that read pair sums would cost the square of the population: take the solve's own.
     let mut inputs = model.graph.inputs(&roots).into_iter();
@@ -80,7 +97,7 @@ pub(crate) fn simulate(
             None => Ok(()),
         }
     };
-    population.run(queue, simulator, &on_device, (stream, 1), visit)?;
+    population.run(queue, simulator, &on_device, request.noise, visit)?;
     health::check_paths(model, &population.marginals(queue)?, stage)?;
     let states = Columns {
         statistics: population.columns(queue)?,
@@ -144,7 +161,7 @@ fn sample_of(
 ) -> Result<Vec<f32>> {
     let (block, values) = (&cloud.blocks[0], cloud.scratch.rows(map.quads));
     // With one block, an average has just left them there.
-    if cloud.blocks.len() > 1 {
+    if cloud.blocks.len() > 1 && kept > 0 {
         let tables = [block.records(), block.sums(), moments];
         map.run(queue, cloud.rows_of(block), &tables, values)?;
     }
@@ -153,6 +170,9 @@ fn sample_of(
 
 /// The first `kept` rows of a table over the first block, extrapolated from the paths' two copies.
 fn sample(queue: &mut Queue, cloud: &Cloud, table: Table, kept: usize) -> Result<Vec<f32>> {
+    if kept == 0 {
+        return Ok(Vec::new());
+    }
     let (block, width) = (&cloud.blocks[0], 4 * table.stride);
     let mut read =
         |first: usize| queue.read(table.array, table.skip(first).span(kept, table.stride));
@@ -200,7 +220,7 @@ impl Columns {
         if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
         {
             let time = health::time_of(node, self.statistics.len(), horizon);
-            return Err(health::diverged(&format!("`{name}`"), time, stage));
+            return Err(health::diverged(&format!("`{name}`"), "", time, stage));
         }
         let over_time = |of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {
             let row = |row: &Vec<MeanVariance>| row[columns.clone()].iter().map(of).collect();

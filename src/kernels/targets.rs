@@ -1,0 +1,143 @@
+//! The backward sweep of Markovian iteration (`shaders/targets.wgsl`).
+
+use super::code::{body, component, free, inputs, point_input};
+use super::rollout::SubstepCost;
+use super::{Ansatz, Design, Pass, Slots, Summation, Terminal, quads, subgroup};
+use crate::Result;
+use crate::expr::{Id, Input};
+use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::problem::Model;
+
+pub(crate) struct Targets {
+    kernel: Kernel,
+    pub cost: SubstepCost,
+    in_subgroups: bool,
+    substeps_per_step: usize,
+}
+
+/// What a sweep trains on.
+#[derive(Clone, Copy)]
+pub(crate) struct Loss<'a> {
+    /// The weight of each path, and the size of Y.
+    pub weight: f64,
+    pub y_size: f64,
+    pub summation: &'a Summation,
+    /// Where its copies of the gradient go.
+    pub partials: &'a Array,
+    pub first_copy: usize,
+}
+
+impl Targets {
+    /// The weight of Y at t = 0 in the loss, beside 1 for Y over the horizon.
+    pub const START_WEIGHT: f64 = 0.25;
+    /// In training, the log of the most that a residual grows over the horizon. Any factor leaves
+    /// the solution as it is, and a larger one lets a few paths drown out the rest.
+    pub const TRAINING_GROWTH: f64 = 3.0;
+
+    pub fn new(gpu: &Gpu, model: &Model, design: &Design, ansatz: &Ansatz) -> Result<Self> {
+        let (mut graph, size, noise) = (ansatz.graph.clone(), model.y_size(), model.noise);
+        // After the network's outputs, the free inputs are these three.
+        let first = ansatz.outputs();
+        let gain = free(&mut graph, first..first + size);
+        let covariation = free(&mut graph, first + size..first + 2 * size);
+        let dw = free(&mut graph, first + 2 * size..first + 2 * size + noise);
+        let moments = Slots::of(&model.law.moments);
+        let name = |input: Input| match input {
+            Input::Free(i) if i < first + size => component("gain", i - first),
+            Input::Free(i) if i < first + 2 * size => component("covariation", i - first - size),
+            Input::Free(i) => component("at.dw", i - first - 2 * size),
+            other => point_input(other, &design.rows, &moments),
+        };
+
+        let rates = [&model.drift[..], &model.driver].concat();
+        let gains = graph.pushforward(&rates, &inputs(Input::Y, size), &gain);
+        let (of_drift, of_driver) = gains.split_at(model.x_size());
+        let steers = of_drift.iter().any(|&id| !graph.is_zero(id));
+
+        let mut bars = gain.clone();
+        for &row in &covariation {
+            bars.extend(dw.iter().map(|&dw| graph.mul(row, dw)));
+        }
+        let solution: Vec<Id> = [&ansatz.y[..], &ansatz.z].concat();
+        let pullback = graph.pullback(&solution, &bars, &inputs(Input::Free, first));
+
+        let mut context = ansatz.context(model, design);
+        context["steers"] = steers.into();
+        context["start_weight"] = Self::START_WEIGHT.into();
+        context["linearised"] = body(
+            &graph,
+            "Point",
+            &[(".x", of_drift), (".y", of_driver)],
+            name,
+        )
+        .into();
+        let outputs = format!("array<vec4f, {}>", quads(first));
+        context["pullback"] = body(&graph, &outputs, &[("", &pullback)], name).into();
+        let shape = design.z.as_ref().expect("an ansatz has a network");
+        let passes = vec![shape; 2 + usize::from(steers)];
+        let flops = graph.cost(&[gains, pullback, rates].concat()) + ansatz.flops();
+        Ok(Self {
+            kernel: gpu.kernel("targets", "targets", context)?,
+            cost: SubstepCost::of(&passes, design.in_subgroups, flops),
+            in_subgroups: design.in_subgroups,
+            substeps_per_step: design.substeps_per_step(),
+        })
+    }
+
+    /// Takes the tape's costates back to where its tilt begins, and fills its residuals there.
+    /// With a `loss`, it also writes that loss's gradient.
+    pub fn run(&self, queue: &mut Queue, pass: &Pass, loss: Option<Loss>) -> Result<()> {
+        let (tape, tiles, limits) = (pass.tape, queue.gpu().tiles, queue.gpu().limits);
+        let first = pass.course.tilted_from.unwrap_or(0) * self.substeps_per_step;
+        let substeps = first..tape.sizes.substeps;
+        let threads = match loss.map(|loss| loss.summation) {
+            Some(Summation::Subgroups { subgroups, .. }) => subgroup::SIZE * subgroups,
+            None if self.in_subgroups => {
+                subgroup::SIZE * subgroup::count(&tiles, tape.paths, substeps.len())
+            }
+            _ => tape.paths,
+        };
+        let weight = loss.map_or(0.0, |loss| loss.weight);
+        let growth = match loss {
+            Some(_) => Self::TRAINING_GROWTH / (pass.steps as f64 * pass.dt),
+            None => 2.0 / pass.dt,
+        };
+        let largest = loss
+            .zip(pass.course.reach)
+            .map(|(loss, reach)| reach * loss.y_size);
+        let runs = self.cost.split(substeps, tape.paths, threads, &limits);
+        for (index, substeps) in runs.iter().rev().enumerate() {
+            let own = args![
+                first_copy =
+                    loss.map_or(0, |loss| loss.first_copy) + index * threads / subgroup::SIZE,
+                training = loss.is_some(),
+                fine_weight = weight,
+                coarse_weight = weight * Terminal::COARSE_SHARE,
+                growth = growth,
+                largest_residual = largest.unwrap_or(f32::MAX.into()),
+                records = &tape.records,
+                costates = &tape.costates,
+                residuals = &tape.residuals,
+                traces = &tape.traces,
+                deltas = &tape.deltas,
+                partials = loss.map(|loss| loss.partials),
+            ];
+            let flops = self.cost.flops * (tape.paths * substeps.len()) as f64;
+            queue.run(
+                &self.kernel,
+                threads,
+                flops,
+                &[&own[..], &pass.args(substeps)].concat(),
+            )?;
+        }
+        match loss {
+            Some(Loss {
+                summation: Summation::Tiles(job),
+                partials,
+                first_copy,
+                ..
+            }) => job.run(queue, partials, first_copy),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The scales of the decoupling field's network, whose inputs are features of the paths.
+
+use super::network::Scale;
+use super::scales;
+use crate::Result;
+use crate::gpu::{Array, Gpu, Queue};
+use crate::kernels::{Ansatz, Design, Map, MeanVariance, Moments, Place, Tape, Totals, Weighting};
+use crate::solver::tuning::ansatz::FEATURE_ROWS;
+
+/// Measures the features on a tape that has recorded every substep.
+pub(crate) struct Features {
+    map: Map,
+    count: usize,
+    values: Array,
+    reduce: Moments,
+    totals: Totals,
+}
+
+impl Features {
+    pub fn new(gpu: &Gpu, design: &Design, ansatz: &Ansatz) -> Result<Self> {
+        let (mut graph, count) = (ansatz.graph.clone(), ansatz.features.len());
+        let features = ansatz.finite_features(&mut graph);
+        let place = |input| {
+            design
+                .rows
+                .column(input)
+                .map_or(Place::Scalar, |at| Place::Column(0, at))
+        };
+        let map = Map::new(gpu, "features", &graph, &features, place)?;
+        Ok(Self {
+            values: Array::new(
+                gpu,
+                "features",
+                (FEATURE_ROWS * map.quads).min(gpu.limits.array_quads),
+            )?,
+            reduce: Moments::new(gpu)?,
+            totals: Totals::new(gpu, 1, map.quads)?,
+            map,
+            count,
+        })
+    }
+
+    pub fn measure(&self, queue: &mut Queue, tape: &Tape) -> Result<Vec<Scale>> {
+        let (all, quads) = (tape.paths * tape.sizes.substeps, self.map.quads);
+        // An odd stride takes rows of all paths, whose number is even.
+        let stride = all.div_ceil(self.values.quads() / quads) | 1;
+        let (rows, values) = (all.div_ceil(stride), self.values.rows(quads));
+        let records = tape.records.rows(stride * tape.sizes.record_quads);
+        self.map.run(queue, rows, &[records], values)?;
+        self.reduce.run(
+            queue,
+            values,
+            quads,
+            Weighting::even(rows),
+            self.totals.cell(0, 0),
+        )?;
+        let found: Vec<MeanVariance> = self.totals.read(queue)?.concat();
+        Ok(found[..self.count].iter().map(scales::input).collect())
+    }
+}

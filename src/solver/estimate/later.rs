@@ -1,0 +1,182 @@
+//! The error in the mean and spread of Y over time, from its residuals on fresh paths.
+
+use nalgebra::{DMatrix, DVector};
+
+use super::shooting::{InverseJacobians, Residuals, Shooting, extrapolate};
+use crate::Result;
+use crate::gpu::Queue;
+use crate::solver::approx::solution::DeviceSolution;
+use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tuning::estimate::*;
+
+/// Per component of Y, the largest error of its mean or spread at the times looked at.
+#[derive(Debug, Clone)]
+pub(super) struct Later {
+    pub training: Vec<f64>,
+    /// What a finer grid changes.
+    pub time_step: Vec<f64>,
+}
+
+/// What is known of the paths beforehand.
+pub(super) struct Known<'a> {
+    pub inverse_jacobians: &'a InverseJacobians,
+    /// Per component, Y's spread in the middle of the last segment.
+    pub bridged_spreads: Vec<f64>,
+    /// Per component, the noise at which sampling stops.
+    pub wanted: Vec<f64>,
+}
+
+/// A method that shoots is held to its targets at both ends of each segment, and a decoupling field
+/// at several times. `solutions` is the solution with its grains, and any finer one.
+pub(super) fn measure(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    solutions: &[(&DeviceSolution, usize)],
+    known: &Known,
+    stage: usize,
+) -> Result<Later> {
+    let wanted = &known.wanted;
+    let (stream, steps) = (
+        simulator.stream(Purpose::Later, stage),
+        solutions[0].0.steps,
+    );
+    let mut later = Later {
+        training: vec![0.0; wanted.len()],
+        time_step: vec![0.0; wanted.len()],
+    };
+    let mut nodes: Vec<usize> = match simulator.design.ansatz {
+        Some(_) => LATER_TIMES
+            .map(|share| (share * steps as f64) as usize)
+            .into(),
+        None => vec![0],
+    };
+    if simulator.model.has_random_start() {
+        nodes.insert(0, 0);
+    }
+    nodes.dedup();
+    let shooting = |(solution, _): &(&DeviceSolution, usize)| {
+        Shooting::new(simulator, solution.steps / solution.segments, 2)
+    };
+    let mut shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
+    for node in nodes {
+        // Per solution: a column per batch, with a row per segment, component and statistic.
+        let mut batches: Vec<Vec<f64>> = vec![Vec::new(); solutions.len()];
+        for count in 1..=MOST_BATCHES {
+            for ((shooting, &(solution, grains)), all) in
+                shootings.iter_mut().zip(solutions).zip(&mut batches)
+            {
+                shooting.tilted_from = node * solution.steps / steps;
+                let (residuals, values) = shooting.residuals_and_values(
+                    queue,
+                    simulator,
+                    solution,
+                    (stream, grains),
+                    count,
+                )?;
+                all.extend(errors(simulator, residuals, &values, known));
+            }
+            let table = |all: &Vec<f64>| DMatrix::from_column_slice(all.len() / count, count, all);
+            let (own, finer) = (table(&batches[0]), table(&batches[solutions.len() - 1]));
+            let (gap, component) = (finer - &own, |row: usize| row / 2 % wanted.len());
+            let is_known = |table: &DMatrix<f64>| {
+                table.row_iter().enumerate().all(|(index, row)| {
+                    let noise = (row.variance() / (count - 1) as f64).sqrt();
+                    let allowed =
+                        wanted[component(index)].max(LARGE_ERROR_NOISE * row.mean().abs());
+                    noise <= allowed || noise.is_nan()
+                })
+            };
+            if count == MOST_BATCHES
+                || (count >= LEAST_LATER_BATCHES && is_known(&own) && is_known(&gap))
+            {
+                for (table, largest) in [(own, &mut later.training), (gap, &mut later.time_step)] {
+                    for (index, row) in table.row_iter().enumerate() {
+                        largest[component(index)] =
+                            worse(largest[component(index)], row.mean().abs());
+                    }
+                }
+                break;
+            }
+        }
+    }
+    Ok(later)
+}
+
+/// The larger of two errors. `max` would hide a NaN.
+pub(super) fn worse(a: f64, b: f64) -> f64 {
+    if a.is_nan() || b.is_nan() {
+        f64::INFINITY
+    } else {
+        a.max(b)
+    }
+}
+
+/// Per place held to a target and component, by how much Y's mean and spread exceed the true ones.
+fn errors(
+    simulator: &Simulator,
+    residuals: Residuals,
+    values: &[[DMatrix<f64>; 2]],
+    known: &Known,
+) -> Vec<f64> {
+    let (size, mut all) = (simulator.model.y_size(), Vec::new());
+    let is_field = simulator.design.ansatz.is_some();
+    let at_starts = if is_field {
+        residuals.clone()
+    } else {
+        known.inverse_jacobians.errors(residuals.clone())
+    };
+    let places = residuals.iter().zip(&at_starts).zip(values).enumerate();
+    for (segment, ((residuals, errors), [first, last])) in places {
+        // These targets hold the noise of the paths ahead, which is no part of Y.
+        let ahead = Moments::of(simulator, if is_field { last } else { first }, errors);
+        for i in 0..size {
+            let spread = ahead.variance[i]
+                .max(ahead.scatter[i].abs())
+                .sqrt()
+                .max(1e-300);
+            all.extend([ahead.bias[i], ahead.covariance[i] / spread]);
+        }
+        // The last segment is reported as a bridge, whose error is largest about halfway.
+        let is_bridged = segment + 1 == values.len();
+        let left = residuals * if is_bridged { 0.5 } else { 1.0 };
+        let landed = Moments::of(simulator, &(last - residuals), &left);
+        for i in (0..size).filter(|_| !is_field) {
+            let variance =
+                landed.variance[i].max(f64::from(is_bridged) * known.bridged_spreads[i].powi(2));
+            let with_residuals = variance + 2.0 * landed.covariance[i] + landed.scatter[i];
+            all.extend([
+                landed.bias[i],
+                with_residuals.max(0.0).sqrt() - variance.sqrt(),
+            ]);
+        }
+    }
+    all
+}
+
+/// Per component: the errors' mean and variance, the values' variance, and their covariance.
+struct Moments {
+    bias: DVector<f64>,
+    scatter: DVector<f64>,
+    variance: DVector<f64>,
+    covariance: DVector<f64>,
+}
+
+impl Moments {
+    fn of(simulator: &Simulator, values: &DMatrix<f64>, errors: &DMatrix<f64>) -> Self {
+        let mean = |values: &DMatrix<f64>| extrapolate(simulator, values).column_mean();
+        let centred = |values: &DMatrix<f64>| {
+            let centre = mean(values);
+            DMatrix::from_fn(values.nrows(), values.ncols(), |i, j| {
+                values[(i, j)] - centre[i]
+            })
+        };
+        let (bias, errors, values) = (mean(errors), centred(errors), centred(values));
+        let moment = |a: &DMatrix<f64>, b: &DMatrix<f64>| mean(&a.component_mul(b));
+        Self {
+            bias,
+            scatter: moment(&errors, &errors),
+            variance: moment(&values, &values),
+            covariance: moment(&values, &errors),
+        }
+    }
+}

@@ -1,0 +1,281 @@
+//! The errors of the reported means, spreads and cost: each source of error is put into the solution
+//! in turn, and a population is simulated again under the same noise.
+
+use nalgebra::DVector;
+use serde::{Deserialize, Serialize};
+
+use super::headline::{Headline, Parts, Subject};
+use super::later::worse;
+use crate::Result;
+use crate::gpu::Queue;
+use crate::kernels::Averages;
+use crate::solver::approx::solution::Solution;
+use crate::solver::records::Simulation;
+use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::simulate::statistics::{Request, simulate};
+use crate::solver::tuning::estimate::*;
+
+/// Per time: each component's mean and standard deviation, variable by variable, then the cost.
+type Numbers = DVector<f64>;
+
+/// A round's reported numbers, for the next round to be held against.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Snapshot {
+    /// The steps of its grid, the batches that it is the mean of, and its numbers.
+    steps: usize,
+    batches: usize,
+    numbers: Vec<f64>,
+    /// Their estimated errors, by variable and then the cost's, if the round had an estimate.
+    foreseen: Vec<f64>,
+}
+
+/// One solution on the reported grid, and the same with one source of error changed.
+pub(super) struct Variants {
+    pub own: Solution,
+    /// Under the moments of its own grid and of a finer one. The second has twice the steps.
+    pub grids: [Solution; 2],
+    pub fresh_moments: Option<Solution>,
+    pub shifted_terms: Option<Solution>,
+    pub nudged: Option<Solution>,
+}
+
+pub(crate) struct Sampler<'a> {
+    pub simulator: &'a Simulator,
+    pub averages: &'a [Averages; 2],
+    pub stage: usize,
+}
+
+/// Some batches' sums of numbers and of their squares.
+struct Tally {
+    sums: [Numbers; 2],
+    count: f64,
+}
+
+impl Tally {
+    fn new(size: usize) -> Self {
+        Self {
+            sums: [(); 2].map(|()| Numbers::zeros(size)),
+            count: 0.0,
+        }
+    }
+
+    fn add(&mut self, numbers: &Numbers) {
+        self.sums[0] += numbers;
+        self.sums[1] += numbers.component_mul(numbers);
+        self.count += 1.0;
+    }
+
+    fn mean(&self) -> Numbers {
+        &self.sums[0] / self.count
+    }
+
+    /// The standard deviation of one batch.
+    fn noise(&self) -> Numbers {
+        let excess = &self.sums[1] - self.sums[0].component_mul(&self.mean());
+        excess.map(|excess| (excess.abs() / (self.count - 1.0)).sqrt())
+    }
+}
+
+/// At most `MOST_COMPARED_TIMES` nodes of a grid, with both ends.
+fn compared_nodes(steps: usize) -> impl Iterator<Item = usize> + Clone {
+    let count = steps.min(MOST_COMPARED_TIMES);
+    (0..=count).map(move |index| index * steps / count)
+}
+
+/// A simulation's numbers at the compared nodes of a grid of `steps`, which divides its own.
+fn numbers(simulation: &Simulation, steps: usize) -> Numbers {
+    let (stride, mut all) = ((simulation.times.len() - 1) / steps, Vec::new());
+    for node in compared_nodes(steps) {
+        for series in &simulation.variables {
+            all.extend(
+                series.mean[stride * node]
+                    .iter()
+                    .chain(&series.std[stride * node]),
+            );
+        }
+        all.extend(simulation.cost.map(|cost| cost.mean));
+    }
+    Numbers::from_vec(all)
+}
+
+impl Sampler<'_> {
+    /// Batches of one number follow the same Brownian motions in every round, if their steps times
+    /// their `grains` agree.
+    fn batch(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        grains: usize,
+        number: usize,
+    ) -> Result<Simulation> {
+        let request = Request {
+            particles: COMPARED_PARTICLES,
+            noise: (self.simulator.stream(Purpose::Statistics, number), grains),
+            keeps_paths: number == 0 && self.simulator.model.cost.is_some(),
+            exact: None,
+            stage: self.stage,
+        };
+        simulate(queue, self.simulator, self.averages, solution, request)
+    }
+
+    /// `solution` is on the reported grid, and the next round's will have `next_steps`.
+    pub fn snapshot(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        next_steps: usize,
+        (batches, foreseen): (usize, Vec<f64>),
+    ) -> Result<Snapshot> {
+        let (steps, mut sum) = (solution.steps, None);
+        for number in 0..batches {
+            let simulation = self.batch(queue, solution, 2 * next_steps / steps, number)?;
+            let numbers = numbers(&simulation, steps) / batches as f64;
+            sum = Some(sum.map_or(numbers.clone(), |sum| sum + numbers));
+        }
+        let numbers = sum.map_or(Vec::new(), |sum| sum.as_slice().to_vec());
+        Ok(Snapshot {
+            steps,
+            batches,
+            numbers,
+            foreseen,
+        })
+    }
+
+    /// Each variable's headline, then the cost's, and the batches that they took. Their `sampling` is
+    /// that of one particle. `gain` turns the gap between two grids into the coarser one's error.
+    pub(super) fn headlines(
+        &self,
+        queue: &mut Queue,
+        variants: &Variants,
+        earlier: Option<&Snapshot>,
+        (tolerance, gain): (f64, f64),
+    ) -> Result<(Vec<Headline>, usize)> {
+        let steps = variants.own.steps;
+        let first = self.batch(queue, &variants.own, 2, 0)?;
+        let (mut headlines, owners) = subjects(&first, self.simulator, tolerance);
+        let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
+        let own = numbers(&first, steps);
+        let mut gap_to = |variant: &Option<Solution>| -> Result<Numbers> {
+            let Some(variant) = variant else {
+                return Ok(Numbers::zeros(own.len()));
+            };
+            Ok(numbers(&self.batch(queue, variant, 2, 0)?, steps) - &own)
+        };
+        let moments = gap_to(&variants.fresh_moments)?;
+        let misfit = gap_to(&variants.shifted_terms)?;
+        let training = gap_to(&variants.nudged)?;
+
+        let earlier = earlier.filter(|earlier| steps.is_multiple_of(earlier.steps));
+        let mut moved = earlier.map(|earlier| -Numbers::from_column_slice(&earlier.numbers));
+        let (mut level, mut grid_gap) = (Tally::new(own.len()), Tally::new(own.len()));
+        let row = self.simulator.rollout.flops() * self.simulator.design.substeps_per_step() as f64;
+        let affordable = MOST_COMPARING_WORK / (row * (3 * steps * COMPARED_PARTICLES) as f64);
+        let least = earlier
+            .map_or(0, |earlier| earlier.batches)
+            .max(LEAST_COMPARED_BATCHES);
+        for number in 0..(affordable as usize).min(MOST_BATCHES).max(least) {
+            let coarse = match number == 0 && variants.grids[0] == variants.own {
+                true => first.clone(),
+                false => self.batch(queue, &variants.grids[0], 2, number)?,
+            };
+            if let Some((earlier, moved)) = earlier
+                .zip(moved.as_mut())
+                .filter(|(it, _)| number < it.batches)
+            {
+                let own = match variants.grids[0] == variants.own {
+                    true => &coarse,
+                    false if number == 0 => &first,
+                    false => &self.batch(queue, &variants.own, 2, number)?,
+                };
+                *moved += numbers(own, earlier.steps) / earlier.batches as f64;
+            }
+            let coarse = numbers(&coarse, steps);
+            level.add(&coarse);
+            grid_gap.add(
+                &(numbers(&self.batch(queue, &variants.grids[1], 1, number)?, steps) - coarse),
+            );
+            let (mean, noise) = (grid_gap.mean(), grid_gap.noise() / grid_gap.count.sqrt());
+            let largest = |numbers: &Numbers| {
+                let relative = numbers
+                    .iter()
+                    .enumerate()
+                    .map(|(index, value)| gain * value.abs() / size_of(index));
+                relative.fold(0.0, f64::max)
+            };
+            let allowed = (NOISE_SHARE * tolerance).max(LARGE_ERROR_NOISE * largest(&mean));
+            if number + 1 >= least && largest(&noise) <= allowed {
+                break;
+            }
+        }
+
+        let (time_step, noise) = (
+            grid_gap.mean() * gain,
+            level.noise() * SAMPLING_DEVIATIONS * (1.0 - 1.0 / level.count),
+        );
+        for (index, _) in own.iter().enumerate() {
+            let headline = &mut headlines[owners[index % owners.len()]];
+            let parts = Parts {
+                time_step: time_step[index].abs(),
+                training: training[index].abs(),
+                moments: moments[index].abs(),
+                misfit: misfit[index].abs(),
+                change: 0.0,
+                sampling: noise[index] * (COMPARED_PARTICLES as f64).sqrt(),
+            };
+            headline.parts = headline.parts.zip(parts, worse);
+            if index < owners.len() {
+                headline.at_start = headline.at_start.zip(parts, worse);
+            }
+        }
+        for (index, moved) in moved.iter().flatten().enumerate() {
+            let owner = owners[index % owners.len()];
+            let foreseen = earlier
+                .and_then(|earlier| earlier.foreseen.get(owner))
+                .unwrap_or(&0.0);
+            let unforeseen = (moved.abs() - foreseen).max(LEAST_UNFORESEEN * moved.abs());
+            let parts = &mut headlines[owner].parts;
+            parts.change = worse(parts.change, STILL_TO_COME * unforeseen);
+        }
+        Ok((headlines, level.count as usize))
+    }
+}
+
+/// The headlines with their sizes and no errors yet, and the one that each number of a time belongs to.
+fn subjects(
+    simulation: &Simulation,
+    simulator: &Simulator,
+    tolerance: f64,
+) -> (Vec<Headline>, Vec<usize>) {
+    let (model, mut sized, mut owners) = (&simulator.model, Vec::new(), Vec::new());
+    for series in &simulation.variables {
+        let squares = series
+            .mean
+            .iter()
+            .chain(&series.std)
+            .flatten()
+            .map(|v| v * v);
+        let size = (squares.sum::<f64>() / (series.mean.len() * series.size) as f64).sqrt();
+        owners.extend(std::iter::repeat_n(sized.len(), 2 * series.size));
+        sized.push((Subject::Statistics(series.name.clone()), size));
+    }
+    // A part of Y that is 0 within the tolerance has no size of its own.
+    let backward = &mut sized[model.forward.len()..][..model.backward.len()];
+    let largest = backward.iter().map(|(_, size)| *size).fold(0.0, f64::max);
+    for (_, size) in backward
+        .iter_mut()
+        .filter(|(_, size)| *size <= tolerance * largest)
+    {
+        *size = largest;
+    }
+    if let Some(cost) = simulation.cost {
+        owners.push(sized.len());
+        sized.push((Subject::Cost, cost.size));
+    }
+    let headline = |(subject, size)| Headline {
+        subject,
+        size,
+        parts: Parts::default(),
+        at_start: Parts::default(),
+    };
+    (sized.into_iter().map(headline).collect(), owners)
+}

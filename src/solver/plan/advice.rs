@@ -1,0 +1,79 @@
+//! What to tell the user when a solve has not converged.
+
+use super::round::Round;
+use crate::problem::Settings;
+use crate::solver::estimate::headline::Headline;
+use crate::solver::tuning::stopping::LARGE_PART;
+
+/// Which number is uncertain, by how much, why, and which setting would help.
+pub(super) fn on_error(
+    worst: &Headline,
+    tolerance: f64,
+    settings: &Settings,
+    round: &Round,
+    stages: usize,
+    hidden: &[usize],
+) -> Vec<String> {
+    let parts = worst.parts;
+    let is_large = |part: f64| part >= LARGE_PART * parts.whole();
+    let mut advice = vec![format!(
+        "The error of {} is about {:.2e}, or {:.1}% of its size, and the tolerance is {}%.",
+        worst.subject,
+        parts.whole(),
+        100.0 * worst.relative_error(),
+        (1e8 * tolerance).round() / 1e6,
+    )];
+    if is_large(parts.time_step) {
+        let or_scheme = if settings.is_euler() {
+            ", or use `solver.scheme=richardson`"
+        } else {
+            ""
+        };
+        advice.push(format!(
+            "The time step is too long: raise `solver.steps` from {}{or_scheme}.",
+            round.steps
+        ));
+    }
+    if is_large(parts.training) {
+        advice.push(format!(
+            "Y and Z need more training: raise `solver.iterations` from {} or `solver.batch` from \
+             {}, or widen `solver.hidden` from {hidden:?}.",
+            round.iterations, round.batch
+        ));
+    }
+    if is_large(parts.moments.hypot(parts.misfit)) {
+        advice.push(format!(
+            "The mean field is not accurate enough: raise `solver.particles` from {}, \
+             `solver.stages` from {stages} or, for pair terms, `solver.fit_iterations` from {}.",
+            round.particles, round.fit_iterations
+        ));
+    }
+    if is_large(parts.change) {
+        advice.push(format!(
+            "It still moved in the last round: raise `solver.steps` from {} and `solver.iterations` from {}.",
+            round.steps, round.iterations
+        ));
+    }
+    if is_large(parts.sampling) {
+        advice.push("Rare paths decide it, so its sample is noisy: `mvbsde simulate --particles` takes a larger one.".to_owned());
+    }
+    advice
+}
+
+pub(super) fn on_unsettled_law(stages: usize) -> String {
+    format!(
+        "The law has not settled from one stage to the next: raise `solver.stages` from {stages}, \
+         and `solver.damping` if the stages oscillate."
+    )
+}
+
+pub(super) const ON_SUSPECT_METHOD: &str = "On such equations this method's loss can be small while Y is wrong: leave \
+    `solver.method` out, or set it to `markovian`.";
+
+pub(super) const ON_BLIND_PATHS: &str = "Y is 0 on every path, so no error can be measured. Either the paths never reach \
+    where it is not, or they rest on a stationary point: move the start, or add noise.";
+
+pub(super) const ON_COST_THAT_JUMPS: &str = "The cost jumps as the state moves, and the maximum principle sees only its \
+    derivative, so the control ignores the jump. Smooth it, as with `sigmoid`.";
+
+pub(super) const OR_ACCEPT: &str = "Or accept the result with a larger `solver.tolerance`.";

@@ -1,0 +1,85 @@
+use super::*;
+use crate::kernels::Course;
+
+const MARKOVIAN: (&str, &str) = ("solver.method", "markovian");
+
+/// The diffusion reads Y, and the equations read |x|², so Z has a term along its gradient.
+const SUMMARISED: &str = r#"{
+    "params": { "d": 3 },
+    "horizon": 0.5,
+    "forward": {
+        "x": { "initial": "normal(d)", "drift": "Z(y) / 2 - y * x / 4", "diffusion": "0.5 + 0.2 * tanh(y)" }
+    },
+    "backward": { "y": { "terminal": "cos(norm2(x) / d)", "driver": "norm2(Z(y)) - y * norm2(x) / 9" } },
+    "solver": { "hidden": [5], "method": "markovian" }
+}"#;
+
+#[track_caller]
+fn assert_agrees(queue: &mut Queue, problem: &Problem, steps: usize) {
+    let (mut rig, tiles) = (rig(queue, problem, steps, 1), queue.gpu().tiles);
+    let early = Course {
+        share: 0.6,
+        reach: Some(1.3),
+        ..Course::PLAIN
+    };
+    for course in [Course::PLAIN, early] {
+        for (paths, tilted_from) in [(1, 0), (67, steps - 1)] {
+            let course = Course {
+                tilted_from: Some(tilted_from),
+                ..course
+            };
+            for error in rig.feedback_errors(queue, paths, course).unwrap() {
+                assert_within(Ok(error), ROUNDING, (paths, course, tiles));
+            }
+        }
+        rig.on_device.course = course;
+        assert_within(
+            rig.regression_error(queue, 23),
+            ROUNDING,
+            ("gradient", course, tiles),
+        );
+    }
+}
+
+#[test]
+fn paths_targets_and_gradients_agree_where_every_term_is_at_work() {
+    for queue in &mut network_queues() {
+        assert_agrees(queue, &coupled(&[MARKOVIAN]), 3);
+    }
+}
+
+#[test]
+fn they_agree_under_euler_steps_and_direct_sums() {
+    let changes = [
+        MARKOVIAN,
+        ("solver.scheme", "euler"),
+        ("solver.mean_field", "direct"),
+    ];
+    for queue in &mut queues() {
+        assert_agrees(queue, &coupled(&changes), 2);
+    }
+}
+
+#[test]
+fn they_agree_with_summaries_beside_x_and_in_its_place() {
+    for (queue, (d, inputs)) in queues().iter_mut().zip([("3", 7), ("9", 4)]) {
+        let problem = Problem::from_json(SUMMARISED).unwrap().set("d", d).unwrap();
+        let design = rig(queue, &problem, 1, 1).simulator.design;
+        assert_eq!(design.z.unwrap().sizes[0], inputs);
+        assert_agrees(queue, &problem, 4);
+    }
+}
+
+#[test]
+fn they_agree_without_noise_and_over_many_dispatches() {
+    let text = r#"{
+        "horizon": 1,
+        "forward": { "x": { "initial": "uniform(2)", "drift": "-y * x" } },
+        "backward": { "y": { "terminal": "x[0]", "driver": "x[1] - y" } },
+        "solver": { "hidden": [3], "method": "markovian" }
+    }"#;
+    for mut gpu in profiles() {
+        gpu.limits.flops = 1e4;
+        assert_agrees(&mut queue_on(&gpu), &Problem::from_json(text).unwrap(), 5);
+    }
+}
