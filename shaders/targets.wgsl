@@ -139,7 +139,8 @@ fn run(path: u32) {
 
         if p.training == 1u {
             let weight = select(0.0, -2.0 * select(p.fine_weight, p.coarse_weight, substep.coarse), substep.half_step >= tilted_from);
-            let of_y = weight * (substep.dt / horizon + select(0.0, {{ start_weight }}, substep.half_step == 0u));
+            let left = {{ 1 + clock_lead }} * horizon - at.x[{{ rows.x - 1 }}].{{ rows.time_lane }};
+            let of_y = weight * (substep.dt / horizon + {{ clock_weight }} * substep.dt / left + select(0.0, {{ start_weight }}, substep.half_step == 0u));
             let raw_bar = solution_pullback(
                 at,
                 array({% for i in range(rows.y) %}of_y * residual[{{ i }}], {% endfor %}),

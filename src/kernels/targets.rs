@@ -30,6 +30,9 @@ pub(crate) struct Loss<'a> {
 impl Targets {
     /// The weight of Y at t = 0 in the loss, beside 1 for Y over the horizon.
     pub const START_WEIGHT: f64 = 0.25;
+    /// The same for each unit of the field's clock. Without it, the short time before the horizon in
+    /// which Y moves fastest would hardly count.
+    pub const CLOCK_WEIGHT: f64 = 0.2;
     /// In training, the log of the most that a residual grows over the horizon. Any factor leaves
     /// the solution as it is, and a larger one lets a few paths drown out the rest.
     pub const TRAINING_GROWTH: f64 = 3.0;
@@ -64,6 +67,8 @@ impl Targets {
         let mut context = ansatz.context(model, design);
         context["steers"] = steers.into();
         context["start_weight"] = Self::START_WEIGHT.into();
+        context["clock_weight"] = Self::CLOCK_WEIGHT.into();
+        context["clock_lead"] = Ansatz::CLOCK_LEAD.into();
         context["linearised"] = body(
             &graph,
             "Point",

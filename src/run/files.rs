@@ -199,7 +199,7 @@ mod tests {
 
     #[test]
     fn a_later_format_asks_for_an_upgrade() {
-        let parsed = parse_json::<serde_json::Value>(Path::new("r.json"), br#"{"format": 2}"#);
+        let parsed = parse_json::<serde_json::Value>(Path::new("r.json"), br#"{"format": 3}"#);
         assert!(parsed.unwrap_err().to_string().contains("Upgrade"));
     }
 }

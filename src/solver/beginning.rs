@@ -200,6 +200,7 @@ fn with_pilot(
         method: settings.method,
         tolerance: accuracy::tolerance(settings),
         abandoned_rounds: 0,
+        has_lost_newton: false,
         setbacks: 0,
         earlier: None,
     };

@@ -167,6 +167,7 @@ impl Solver {
         progress.abandoned_rounds = before.stages.last().map_or(0, |stage| stage.round);
         progress.round_number += progress.abandoned_rounds;
         progress.stages.clone_from(&before.stages);
+        progress.has_lost_newton = before.has_lost_newton || has_failed && before.newton.is_some();
         (progress.tolerance, progress.work) = (before.tolerance, before.work);
         self.settings = progress.settings(&self.given);
         (self.simulator, self.state) = (simulator, state);

@@ -41,6 +41,9 @@ pub(crate) struct Progress {
     /// The blow-ups that it has gone on from since.
     #[serde(default)]
     pub setbacks: usize,
+    /// Whether an earlier attempt failed while it took Newton steps.
+    #[serde(default)]
+    pub has_lost_newton: bool,
     /// The rounds before the solve last began again.
     #[serde(default)]
     pub abandoned_rounds: usize,
@@ -97,6 +100,7 @@ impl Progress {
             round_number: self.round_number - self.abandoned_rounds,
             trust,
             may_change_method,
+            may_have_missed_one: self.has_lost_newton && self.newton.is_none(),
             architecture: &self.architecture,
             stages: self.stages.len(),
             work: self.work,

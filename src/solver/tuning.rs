@@ -43,8 +43,7 @@ pub(crate) mod ansatz {
     pub const MOST_SUMMARIES: usize = 3;
     /// With fewer components, a network that reads X itself is no larger.
     pub const LEAST_REDUCED: usize = 4;
-    /// The clock is the log of the time to this share beyond the horizon: about the finest grids' step.
-    pub const CLOCK_LEAD: f64 = 0.01;
+
     /// Two different functions agree at a random point with probability 0, so a few points settle it.
     pub const CLOSURE_TRIALS: usize = 3;
     /// Newton steps onto a level set from nearby, which converge in half as many.
@@ -339,9 +338,9 @@ pub(crate) mod work {
 pub(crate) mod stopping {
     /// Each round at least doubles some budget.
     pub const MOST_ROUNDS: usize = 8;
-    /// The work that a solve at the default tolerance may take: a few minutes on lavapipe. A
+    /// The work that a solve at the default tolerance may take: under ten minutes on one core of lavapipe. A
     /// smaller tolerance allows more, up to an hour or two.
-    pub const MOST_WORK: f64 = 8e12;
+    pub const MOST_WORK: f64 = 1e13;
     pub const MOST_WORK_GROWTH: f64 = 10.0;
     /// Up to this energy of the driver's change of measure, plain paths see where Y is decided.
     pub const MILD_ENERGY: f64 = 2.0;

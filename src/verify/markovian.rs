@@ -158,7 +158,10 @@ impl Field<'_> {
     fn loss(&self, network: &Mlp, visit: &Visit, gap: f64) -> f64 {
         let [y, z] = self.solution(network, &visit.at, gap, Some(&visit.at.y));
         let of_start = f64::from(visit.half_step == 0) * Targets::START_WEIGHT;
-        let of_y = (visit.dt / self.horizon() + of_start) * dot(&visit.residual, &y);
+        let left = (1.0 + Ansatz::CLOCK_LEAD) * self.horizon()
+            - visit.half_step as f64 * self.twin.dt / 2.0;
+        let of_y = (visit.dt / self.horizon() + Targets::CLOCK_WEIGHT * visit.dt / left + of_start)
+            * dot(&visit.residual, &y);
         let rows = z.chunks(visit.dw.len()).zip(&visit.gap);
         -2.0 * (of_y
             + rows

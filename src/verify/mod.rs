@@ -32,6 +32,10 @@ pub(crate) use rig::Rig;
 /// A problem that leaves no term of the path kernels idle.
 const COUPLED: &str = include_str!("coupled.json");
 
+/// The same by Markovian iteration. Its covariance is singular, so under a drift in Z the tilt would
+/// hang on rounding, which harms no solve but would fail a comparison.
+const MARKOVIAN: [(&str, &str); 2] = [("solver.method", "markovian"), ("forward.s.drift", "pull")];
+
 /// The error that any adapter must keep to: WGSL lets `sin` and `cos` be off by 2^-11.
 pub(crate) const ALLOWED: f64 = 1e-3;
 /// The same where the sources of a pair sum are stored with 11 bits.
@@ -67,7 +71,7 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
     };
 
     let paths = rig.path_errors(queue, 37, 37)?;
-    let markovian = problem.clone().set("solver.method", "markovian")?;
+    let markovian = problem.set_all(MARKOVIAN)?;
     let markovian = Rig::new(queue, markovian.model(), markovian.settings(), 3, 1)?;
     let tilted = Course {
         tilted_from: Some(1),

@@ -7,10 +7,9 @@ use crate::support::{Ended, MVBSDE, Scratch, assert_has};
 #[test]
 fn strict_exits_with_5_only_when_a_solve_has_not_converged() {
     let scratch = Scratch::new();
-    let said = scratch
+    scratch
         .run("solve tiny.json --out run --strict")
-        .exits(5, &[]);
-    assert_has(&said, &["the tolerance is 1%", "`solver.iterations`"]);
+        .exits(5, &["the tolerance is 1%", "`solver.iterations`"]);
     let result = scratch.json("run/result.json");
     assert_eq!(result["status"], "not-converged");
     assert!(

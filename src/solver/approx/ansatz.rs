@@ -31,7 +31,7 @@ pub(crate) fn of(model: &Model) -> Ansatz {
     features.extend(&summaries);
     // The solution moves fastest just before the horizon, where this clock does too.
     let time = graph.input(Input::Time);
-    let end = graph.constant((1.0 + CLOCK_LEAD) * model.horizon);
+    let end = graph.constant((1.0 + Ansatz::CLOCK_LEAD) * model.horizon);
     let left = graph.sub(end, time);
     features.extend([graph.apply(Op::Log, &[left]), time]);
 

@@ -76,4 +76,8 @@ pub(super) const ON_BLIND_PATHS: &str = "Y is 0 on every path, so no error can b
 pub(super) const ON_COST_THAT_JUMPS: &str = "The cost jumps as the state moves, and the maximum principle sees only its \
     derivative, so the control ignores the jump. Smooth it, as with `sigmoid`.";
 
+pub(super) const ON_OTHER_SOLUTIONS: &str = "The equations may have several solutions. The mean field amplifies errors \
+    near the first guess, and Newton steps failed there, so this is only where plain stages settle. \
+    If a solution that is stable under fictitious play will do, set `solver.damping=0`.";
+
 pub(super) const OR_ACCEPT: &str = "Or accept the result with a larger `solver.tolerance`.";

@@ -33,6 +33,8 @@ pub(crate) struct Standing<'a> {
     pub trust: Trust,
     /// Whether Markovian iteration may take over.
     pub may_change_method: bool,
+    /// Whether Newton steps were called for and failed, so that plain stages may have left the solution sought.
+    pub may_have_missed_one: bool,
 }
 
 pub(crate) fn decide(
@@ -165,6 +167,12 @@ pub(crate) fn decide(
     }
     advice.extend((!is_settled).then(|| advice::on_unsettled_law(standing.stages)));
     advice.extend((!is_accurate && blind_spot.is_none()).then(|| advice::OR_ACCEPT.to_owned()));
+    advice.extend(
+        standing
+            .may_have_missed_one
+            .then(|| advice::ON_OTHER_SOLUTIONS.to_owned()),
+    );
+    let converged = converged && !standing.may_have_missed_one;
     let of_variables = headlines
         .iter()
         .filter(|it| matches!(it.subject, Subject::Statistics(_)));
@@ -248,7 +256,8 @@ fn polish(
 fn published(headline: &Headline) -> Estimate {
     let finite = |error: f64| error.min(f64::MAX);
     let first = headline.at_start;
-    let rounding = ROUNDING * headline.size;
+    // No sampled number is known exactly, not even one that is 0 on every path.
+    let rounding = (ROUNDING * headline.size).max(f32::MIN_POSITIVE.into());
     let mean_field = first.moments.hypot(first.misfit).hypot(first.sampling);
     let training = first.training.max(rounding);
     let initial = first.time_step.hypot(mean_field).hypot(training);

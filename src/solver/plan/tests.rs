@@ -19,6 +19,7 @@ fn full_round(problem: &Problem) -> Round {
 }
 
 /// The decision after a round whose only error is the time step's, in `worst`: a variable or `start`.
+/// With `choice`, the doubt is which solution has been found.
 fn decision(
     problem: &Problem,
     (worst, time_step): (&str, f64),
@@ -36,6 +37,7 @@ fn decision(
         repelling_gain: None,
         trust: Trust::Full,
         may_change_method: false,
+        may_have_missed_one: worst == "choice",
     };
     let parts = Parts {
         time_step,
@@ -161,6 +163,14 @@ fn a_solve_converges_only_with_every_number_within_its_tolerance_and_on_a_settle
         assert!(!stops(0.001, 0.1));
         assert!(!stops(f64::NAN, 0.001));
     }
+}
+
+#[test]
+fn a_solve_whose_newton_steps_failed_does_not_vouch_for_where_plain_stages_settle() {
+    let Decision::Stop(verdict) = decision(&problem(&[]), ("choice", 0.0), 0.001, 0.0) else {
+        panic!("it went on");
+    };
+    assert!(!verdict.converged && verdict.advice.unwrap().contains("several solutions"));
 }
 
 #[test]

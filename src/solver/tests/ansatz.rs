@@ -8,6 +8,7 @@ use crate::solver::plan::method;
 
 const RADIAL: &str = r#"{
     "params": { "d": 5 },
+    "noise": "d",
     "horizon": 1,
     "forward": { "x": { "initial": "ones(d)", "drift": "-x", "diffusion": 2 } },
     "backward": { "y": { "terminal": "log(1 + norm2(x))", "driver": "-norm2(Z(y))" } }

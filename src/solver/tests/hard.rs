@@ -22,6 +22,7 @@ const STEERED_BY_Z: &str = r#"{
 /// By Cole and Hopf, Y₀ = -log E[exp(-k g)] / k. Plain paths see the mean of g, which is 10.
 const STEEP: &str = r#"{
     "params": { "d": 10, "k": 1 },
+    "noise": "d",
     "horizon": 1,
     "forward": { "x": { "initial": "zeros(d)", "diffusion": 1 } },
     "backward": { "y": { "terminal": "norm2(x)", "driver": "-k / 2 * norm2(Z(y))" } },

@@ -1,11 +1,10 @@
 use super::*;
 use crate::kernels::Course;
 
-const MARKOVIAN: (&str, &str) = ("solver.method", "markovian");
-
 /// The diffusion reads Y, and the equations read |x|², so Z has a term along its gradient.
 const SUMMARISED: &str = r#"{
     "params": { "d": 3 },
+    "noise": "d",
     "horizon": 0.5,
     "forward": {
         "x": { "initial": "normal(d)", "drift": "Z(y) / 2 - y * x / 4", "diffusion": "0.5 + 0.2 * tanh(y)" }
@@ -44,19 +43,15 @@ fn assert_agrees(queue: &mut Queue, problem: &Problem, steps: usize) {
 #[test]
 fn paths_targets_and_gradients_agree_where_every_term_is_at_work() {
     for queue in &mut network_queues() {
-        assert_agrees(queue, &coupled(&[MARKOVIAN]), 3);
+        assert_agrees(queue, &coupled(&MARKOVIAN), 3);
     }
 }
 
 #[test]
 fn they_agree_under_euler_steps_and_direct_sums() {
-    let changes = [
-        MARKOVIAN,
-        ("solver.scheme", "euler"),
-        ("solver.mean_field", "direct"),
-    ];
+    let changes = [("solver.scheme", "euler"), ("solver.mean_field", "direct")];
     for queue in &mut queues() {
-        assert_agrees(queue, &coupled(&changes), 2);
+        assert_agrees(queue, &coupled(&[MARKOVIAN, changes].concat()), 2);
     }
 }
 
