@@ -130,9 +130,6 @@ impl Solver {
                 (next, None)
             }
             Err(error) => {
-                if std::env::var("DBG").is_ok() {
-                    eprintln!("FAIL {:.110}", error.to_string());
-                }
                 self.workspace = None;
                 if matches!(error, Error::Diverged(_)) && self.may_recover(&self.state.progress) {
                     let progress = &mut self.state.progress;
@@ -347,33 +344,6 @@ impl Solver {
             stage,
         };
         let estimate = estimate::estimate(&mut self.queue, &self.simulator, &self.laws, &request)?;
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "{:?} {:?} {steepness:.3?} batches {}",
-                settings.method, progress.round, estimate.batches
-            );
-            for h in &estimate.headlines {
-                eprintln!(
-                    "   {} {:.4} {:.2?}",
-                    h.subject,
-                    h.size,
-                    h.parts.zip(h.parts, |p, _| 100.0 * h.relative(p))
-                );
-            }
-            eprintln!(
-                "   y0 {:.4?} work {:.2e}",
-                progress.stages[stage - 1].y0_mean[0],
-                progress.work
-            );
-        }
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "   gain {:?} retries {} setbacks {}",
-                progress.standing(trust, false).repelling_gain,
-                progress.retries,
-                progress.setbacks
-            );
-        }
         let start = &estimate.headlines[0];
         progress.stages[stage - 1].error_estimate = Some(start.parts.whole());
 

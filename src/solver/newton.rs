@@ -133,9 +133,6 @@ impl Newton {
             aim = mean_y(&marginals[..1]) + correction;
         }
         let jacobian = measure(queue, simulator, laws, &at_guess, vec![y_size; size], 0)?;
-        if std::env::var("DBG").is_ok() {
-            eprintln!("pilot gain {:.2}", gain(&jacobian));
-        }
         if gain(&jacobian) < LEAST_PILOT_GAIN {
             return Ok(None);
         }
@@ -185,14 +182,6 @@ impl Newton {
         let is_due = is_early && answer.round_stages.is_multiple_of(MEASURED_EVERY);
         if is_due || self.first_residual.is_none() {
             let jacobian = measure(queue, simulator, laws, &at_aim, y_sizes, answer.stages)?;
-            if std::env::var("DBG").is_ok() {
-                eprintln!(
-                    "gain {:.2} at {:.3} answer {:.3}",
-                    gain(&jacobian),
-                    aim[0],
-                    residual[0]
-                );
-            }
             if round.warm_up && gain(&jacobian) < LEAST_GAIN {
                 return Ok(None);
             }

@@ -89,13 +89,6 @@ pub(super) fn measure(
             if count == MOST_BATCHES
                 || (count >= LEAST_LATER_BATCHES && is_known(&own) && is_known(&gap))
             {
-                if std::env::var("DBG").is_ok() && wanted.len() == 1 {
-                    eprintln!(
-                        "   node {node} n{count} {:.4?} gap {:.4?}",
-                        own.column_mean().as_slice(),
-                        gap.column_mean().as_slice()
-                    );
-                }
                 for (table, largest) in [(own, &mut later.training), (gap, &mut later.time_step)] {
                     for (index, row) in table.row_iter().enumerate() {
                         largest[component(index)] =

@@ -136,16 +136,6 @@ pub(super) fn measure(
             time_step: gain * time_step.squares[i].sqrt(),
             ..Parts::default()
         };
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "   c{i} whole {:.2} unseen {:.2} fromz {:.2} scatter {:.2} misfit {:.2}",
-                100. * whole.squares[i].sqrt() / y_size,
-                100. * unseen(i) / y_size,
-                100. * from_z / y_size,
-                100. * scatter(i).sqrt() / y_size,
-                100. * parts.misfit / y_size
-            );
-        }
         if !parts.whole().is_finite() {
             let name = health::component_name(&simulator.model.backward, i);
             let what = format!("on some paths, {name} or its terminal condition");
