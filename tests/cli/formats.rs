@@ -19,8 +19,13 @@ fn with_fixture(name: &str) -> Scratch {
 }
 
 #[test]
-fn a_finished_run_of_format_1_opens_whole() {
-    let scratch = with_fixture("format-1");
+fn a_finished_run_of_each_format_opens_whole() {
+    for fixture in ["format-1", "format-2"] {
+        assert_opens_whole(&with_fixture(fixture));
+    }
+}
+
+fn assert_opens_whole(scratch: &Scratch) {
     // The points, with the values that the version which wrote the run gave there.
     let stored = scratch.text("run/values.csv");
     let values = scratch.run("eval run --points run/values.csv").succeeds();
@@ -48,12 +53,18 @@ fn a_finished_run_of_format_1_opens_whole() {
 }
 
 #[test]
-fn a_stopped_run_of_format_1_resumes() {
-    let scratch = with_fixture("format-1-stopped");
-    let before = numbers(&scratch.text("run/stages.csv"), "loss");
-    scratch.run("solve run --resume").succeeds();
-    let after = numbers(&scratch.text("run/stages.csv"), "loss");
-    assert!(after.len() > before.len() && after.starts_with(&before));
-    let error = &scratch.json("run/result.json")["errors"]["y"]["initial"];
-    assert!(error.as_f64().unwrap() < 0.1, "{error}");
+fn a_stopped_run_of_each_format_resumes_with_its_tolerance() {
+    for (fixture, tolerance) in [("format-1-stopped", 0.05), ("format-2-stopped", 0.1)] {
+        let scratch = with_fixture(fixture);
+        let before = numbers(&scratch.text("run/stages.csv"), "loss");
+        scratch.run("solve run --resume").succeeds();
+        let after = numbers(&scratch.text("run/stages.csv"), "loss");
+        assert!(after.len() > before.len() && after.starts_with(&before));
+        let error = &scratch.json("run/result.json")["errors"]["y"]["initial"];
+        assert!(error.as_f64().unwrap() < 0.1, "{error}");
+        assert_eq!(
+            scratch.json("run/result.json")["settings"]["tolerance"],
+            tolerance
+        );
+    }
 }

@@ -1,0 +1,256 @@
+//! The loop around the stages: rounds of them, until an error estimate ends it.
+
+mod results;
+mod round_end;
+
+use std::sync::Arc;
+
+use super::approx::marginal::{self, root_mean_square};
+use super::beginning::{self, Attempt};
+use super::law::kernels::LawKernels;
+use super::newton::Answer;
+use super::output::checkpoint::{self, Saved};
+use super::output::stage_record;
+use super::records::{Checkpoint, Stage, Verdict};
+use super::simulate::health;
+use super::simulate::simulator::Simulator;
+use super::stage::Workspace;
+use super::state::{Progress, State};
+use super::tuning::rounds::{SETBACKS, Y_SIZE_GROWTH};
+use super::tuning::stiffness::CAUTION;
+use crate::gpu::{Cancel, Gpu, Queue};
+use crate::problem::{Model, Settings, Storage};
+use crate::{Error, Result};
+
+pub(crate) struct Solver {
+    simulator: Simulator,
+    laws: Arc<LawKernels>,
+    queue: Queue,
+    /// The user's settings, and the same with the method and the tolerance that the solve has fixed.
+    given: Settings,
+    settings: Settings,
+    state: State,
+    workspace: Option<Workspace>,
+}
+
+impl Solver {
+    pub fn new(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel) -> Result<Self> {
+        Self::begin(gpu, model, settings, cancel, |queue, laws| {
+            beginning::afresh(
+                queue,
+                laws,
+                model,
+                settings,
+                Attempt::first(model, settings),
+            )
+        })
+    }
+
+    /// Goes on from a checkpoint of the same problem and settings.
+    pub fn resume(
+        gpu: &Gpu,
+        model: &Model,
+        settings: &Settings,
+        cancel: Cancel,
+        checkpoint: &Checkpoint,
+    ) -> Result<Self> {
+        let saved = Saved::open(checkpoint)?;
+        Self::begin(gpu, model, settings, cancel, |_, laws| {
+            beginning::resumed(gpu, laws, model, settings, &saved)
+        })
+    }
+
+    /// Begins with the networks of a related problem's checkpoint.
+    pub fn start_from(
+        gpu: &Gpu,
+        model: &Model,
+        settings: &Settings,
+        cancel: Cancel,
+        checkpoint: &Checkpoint,
+    ) -> Result<Self> {
+        let saved = Saved::open(checkpoint)?;
+        Self::begin(gpu, model, settings, cancel, |queue, laws| {
+            beginning::related(queue, laws, model, settings, &saved)
+        })
+    }
+
+    fn begin(
+        gpu: &Gpu,
+        model: &Model,
+        settings: &Settings,
+        cancel: Cancel,
+        how: impl FnOnce(&mut Queue, &Arc<LawKernels>) -> Result<(Simulator, State)>,
+    ) -> Result<Self> {
+        let mut queue = Queue::new(gpu, cancel)?;
+        let laws = Arc::new(LawKernels::new(
+            gpu,
+            model,
+            settings.storage.unwrap_or(Storage::F32),
+        )?);
+        let (simulator, state) = how(&mut queue, &laws)?;
+        Ok(Self {
+            simulator,
+            laws,
+            queue,
+            given: settings.clone(),
+            settings: state.progress.settings(settings),
+            state,
+            workspace: None,
+        })
+    }
+
+    /// Runs one stage, and at the end of a round decides how to go on. After an error the state
+    /// is still that of the last finished stage.
+    pub fn next_stage(&mut self) -> Result<()> {
+        let mut state = self.state.clone();
+        let attempt = Attempt::of(&state.progress, &self.given);
+        let (next, failure) = match self.play(&mut state) {
+            Ok(None) => {
+                self.state = state;
+                return Ok(());
+            }
+            Ok(Some(next)) => {
+                self.state.progress.stages = state.progress.stages;
+                (next, None)
+            }
+            Err(error) => {
+                self.workspace = None;
+                if matches!(error, Error::Diverged(_)) && self.may_recover(&self.state.progress) {
+                    let progress = &mut self.state.progress;
+                    progress.setbacks += 1;
+                    progress.round.rate = self
+                        .given
+                        .learning_rate
+                        .unwrap_or(progress.round.rate / CAUTION);
+                    return self.next_stage();
+                }
+                let next = attempt.after_failed_stage(&self.given);
+                match next.filter(|_| matches!(error, Error::Diverged(_))) {
+                    Some(next) => (next, Some(error)),
+                    None => return Err(error),
+                }
+            }
+        };
+        let again = beginning::afresh(
+            &mut self.queue,
+            &self.laws,
+            &self.simulator.model,
+            &self.given,
+            next,
+        );
+        let has_failed = failure.is_some();
+        // If even the pilot now blows up, the first error says more.
+        let (simulator, mut state) = again.map_err(|again| match again {
+            Error::Diverged(_) => failure.unwrap_or(again),
+            other => other,
+        })?;
+        let (before, progress) = (&self.state.progress, &mut state.progress);
+        progress.abandoned_rounds = before.stages.last().map_or(0, |stage| stage.round);
+        progress.round_number += progress.abandoned_rounds;
+        progress.stages.clone_from(&before.stages);
+        progress.has_lost_newton = before.has_lost_newton || has_failed && before.newton.is_some();
+        (progress.tolerance, progress.work) = (before.tolerance, before.work);
+        self.settings = progress.settings(&self.given);
+        (self.simulator, self.state) = (simulator, state);
+        if has_failed {
+            self.next_stage()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether a blow-up is more likely a rare path's, under a decoupling field that is nearly right.
+    fn may_recover(&self, progress: &Progress) -> bool {
+        self.settings.is_markovian()
+            && self.settings.stages.is_none()
+            && !progress.round.warm_up
+            && progress.setbacks < SETBACKS
+    }
+
+    /// Gives the attempt to begin again with, if the round has shown this one to be the wrong one.
+    fn play(&mut self, state: &mut State) -> Result<Option<Attempt>> {
+        let (simulator, settings) = (&self.simulator, &self.settings);
+        let (round, index) = (&state.progress.round, state.progress.round_stages);
+        let particles = round.particles_in(settings, index);
+        let workspace = match self.workspace.take().filter(|it| it.particles == particles) {
+            Some(workspace) => workspace,
+            None => Workspace::new(simulator, &self.laws, settings, round, particles)?,
+        };
+        let outcome = workspace.run(&mut self.queue, simulator, settings, state)?;
+        let (statistics, earlier) = (&outcome.statistics, &state.validation_points);
+        let distance = (!earlier.is_empty()).then(|| {
+            workspace
+                .validation
+                .distance(&mut self.queue, statistics, earlier)
+        });
+        let record = stage_record::record(
+            simulator,
+            settings,
+            state,
+            statistics,
+            &outcome.laws,
+            distance.transpose()?,
+        );
+        state.validation_points.clone_from(&statistics.points);
+        let progress = &mut state.progress;
+        if let Some(reach) = state.solution.course.reach {
+            let size = root_mean_square(&marginal::y_sizes(&statistics.marginals));
+            health::check_loss(
+                &simulator.model,
+                record.loss,
+                reach * progress.y_size,
+                record.stage,
+            )?;
+            progress.y_size = size.clamp(progress.y_size, Y_SIZE_GROWTH * progress.y_size);
+        }
+        progress.stages.push(record);
+        progress.round_stages += 1;
+        if let Some(newton) = progress.newton.take() {
+            let stages = progress.stages.len();
+            let record = &mut progress.stages[stages - 1];
+            let answer = Answer {
+                round: &progress.round,
+                round_stages: progress.round_stages,
+                stages,
+                marginals: &outcome.statistics.marginals,
+            };
+            progress.newton = newton.step(
+                &mut self.queue,
+                simulator,
+                &self.laws,
+                &mut state.solution,
+                answer,
+            )?;
+            if let Some(newton) = &progress.newton {
+                record.y0_mean = newton.aim().to_vec();
+            }
+        } else if simulator.model.has_mean_field()
+            && !progress.round.holds_mean_field(&simulator.model, index)
+        {
+            progress.damping.observe(&outcome.statistics.marginals);
+        }
+        if progress.round_stages < progress.round.stages {
+            // Late in a round, a new scale would undo what the falling rate is there to settle.
+            if 2 * progress.round_stages <= progress.round.stages {
+                round_end::rescale(simulator, state, &outcome, false);
+            }
+            self.workspace = Some(workspace);
+            return Ok(None);
+        }
+        drop(workspace);
+        self.end_round(state, &outcome)
+    }
+
+    /// `Some` once the solve has ended.
+    pub fn verdict(&self) -> Option<&Verdict> {
+        self.state.progress.verdict.as_ref()
+    }
+
+    pub fn stages(&self) -> &[Stage] {
+        &self.state.progress.stages
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        checkpoint::save(&self.simulator, &self.state)
+    }
+}

@@ -1,0 +1,265 @@
+//! The end of a round: its estimate, the decision, and the next round or the final fits.
+
+use rand::SeedableRng;
+use rand::rngs::ChaCha8Rng;
+
+use crate::kernels::Course;
+use crate::problem::Model;
+use crate::solver::approx::architecture::Architecture;
+use crate::solver::approx::scales;
+use crate::solver::approx::solution::RUNNING;
+use crate::solver::beginning::{self, Attempt};
+use crate::solver::estimate::request::{Request, Trust};
+use crate::solver::estimate::statistics::{Sampler, Snapshot};
+use crate::solver::estimate::steepness::{self, Steepness};
+use crate::solver::estimate::{self, ErrorEstimate};
+use crate::solver::newton::{self};
+use crate::solver::output::decoupling;
+use crate::solver::plan::round::{Round, Shortfall};
+use crate::solver::plan::stopping::{self, Decision};
+use crate::solver::plan::work::Costs;
+use crate::solver::plan::{accuracy, memory, method, sizes};
+use crate::solver::records::Verdict;
+use crate::solver::simulate::population::Needs;
+use crate::solver::simulate::simulator::Simulator;
+use crate::solver::stage::Outcome;
+use crate::solver::state::State;
+use crate::solver::tuning::estimate::LEAST_COMPARED_BATCHES;
+use crate::solver::tuning::work::VALUE_TRAFFIC;
+use crate::{Error, Result};
+
+use super::Solver;
+use super::results::reported_course;
+
+impl Solver {
+    pub(super) fn end_round(
+        &mut self,
+        state: &mut State,
+        outcome: &Outcome,
+    ) -> Result<Option<Attempt>> {
+        state.solution.course = Course::PLAIN;
+        let (model, progress) = (&self.simulator.model, &state.progress);
+        let steepness = steepness_of(model, state, outcome);
+        let trust = match self.settings.is_markovian() {
+            true => Trust::Full,
+            false => method::trust_in_shooting(model, steepness.energy),
+        };
+        let is_suspect = trust == Trust::None;
+        // Only Newton steps reach a solution that repels the stages, and they need a shot.
+        let other = Attempt::of(progress, &self.given).by_other_method(&self.given);
+        let other = other.filter(|_| progress.newton.is_none() || is_suspect);
+        let mut measured = (LEAST_COMPARED_BATCHES, Vec::new());
+        let decision = match progress.round.warm_up {
+            true if is_suspect && other.is_some() => return Ok(other),
+            true => Decision::GoOn(
+                progress.round.after_warm_up(model, &self.settings),
+                progress.architecture.clone(),
+            ),
+            false => match self.estimate(state, outcome, &steepness, trust) {
+                Err(Error::Diverged(_)) if self.may_recover(&state.progress) => {
+                    let progress = &mut state.progress;
+                    progress.setbacks += 1;
+                    let next = progress.round.after(
+                        &self.simulator.model,
+                        &self.settings,
+                        Shortfall::UNCONFIRMED,
+                    );
+                    Decision::GoOn(next, progress.architecture.clone())
+                }
+                estimate => {
+                    let estimate = estimate?;
+                    if state.progress.newton.is_some() {
+                        newton::check_round(estimate.headlines[0].relative_error())?;
+                    }
+                    measured = (estimate.batches, estimate.foreseen());
+                    let standing = state.progress.standing(trust, other.is_some());
+                    stopping::decide(
+                        &self.simulator.model,
+                        &self.settings,
+                        &self.costs(),
+                        &standing,
+                        &estimate,
+                    )
+                }
+            },
+        };
+        match decision {
+            Decision::GoOn(round, architecture) => {
+                state.progress.earlier = self.snapshot(state, &round, measured)?;
+                rescale(&self.simulator, state, outcome, true);
+                self.begin_round(state, round, architecture)?;
+            }
+            Decision::ChangeMethod => return Ok(other),
+            Decision::Stop(verdict) => self.finish(state, verdict)?,
+        }
+        Ok(None)
+    }
+
+    fn estimate(
+        &mut self,
+        state: &mut State,
+        outcome: &Outcome,
+        steepness: &Steepness,
+        trust: Trust,
+    ) -> Result<ErrorEstimate> {
+        let (settings, progress) = (&self.settings, &mut state.progress);
+        let ((particles, labelled), stage) = (
+            progress.round.fresh_population(settings),
+            progress.stages.len(),
+        );
+        let request = Request {
+            solution: &state.solution,
+            marginals: &outcome.statistics.marginals,
+            steepness,
+            trust,
+            earlier: progress.earlier.as_ref(),
+            reported_steps: sizes::reported_steps(settings, progress.round.steps),
+            tolerance: accuracy::tolerance(settings),
+            fresh: Needs {
+                particles,
+                labelled,
+                ..Needs::default()
+            },
+            stage,
+        };
+        let estimate = estimate::estimate(&mut self.queue, &self.simulator, &self.laws, &request)?;
+        let start = &estimate.headlines[0];
+        progress.stages[stage - 1].error_estimate = Some(start.parts.whole());
+
+        Ok(estimate)
+    }
+
+    /// What the `next` round's numbers are held against. An error in a decoupling field's Z shows in no
+    /// mean residual, so its solve converges only if two rounds agree.
+    fn snapshot(
+        &mut self,
+        state: &State,
+        next: &Round,
+        measured: (usize, Vec<f64>),
+    ) -> Result<Option<Snapshot>> {
+        if !self.settings.is_markovian() {
+            return Ok(None);
+        }
+        let [steps, next_steps] = [state.solution.steps, next.steps]
+            .map(|steps| sizes::reported_steps(&self.settings, steps));
+        let mut solution = state.solution.refined(steps, 1);
+        solution.course = state
+            .progress
+            .round
+            .course_in(&self.settings, state.progress.round_stages);
+        let sampler = Sampler {
+            simulator: &self.simulator,
+            averages: &self.laws.averages,
+            stage: state.progress.stages.len(),
+        };
+        sampler
+            .snapshot(&mut self.queue, &solution, next_steps, measured)
+            .map(Some)
+    }
+
+    fn costs(&self) -> Costs {
+        let (design, averages) = (&self.simulator.design, &self.laws.averages[RUNNING]);
+        Costs {
+            substeps_per_step: design.substeps_per_step(),
+            substep: self.simulator.rollout.flops()
+                + f64::from(design.ansatz.is_some())
+                    * VALUE_TRAFFIC
+                    * (4 * design.rows.record) as f64,
+            pair: averages.pair_flops(),
+            is_direct: design.direct,
+            is_coupled: design.coupled || design.ansatz.is_some(),
+            is_nested: averages.is_nested(),
+            has_field: design.field.is_some(),
+            has_mean_field: self.simulator.model.has_mean_field(),
+        }
+    }
+
+    fn begin_round(
+        &mut self,
+        state: &mut State,
+        round: Round,
+        architecture: Architecture,
+    ) -> Result<()> {
+        let State {
+            solution, progress, ..
+        } = state;
+        let (gpu, model) = (&self.simulator.gpu, &self.simulator.model);
+        memory::check(
+            (&gpu.name(), &gpu.limits),
+            model,
+            &self.simulator.design,
+            &round,
+        )?;
+        progress.work += self.costs().of(&self.settings, &progress.round);
+        *solution = solution.refined(round.steps, round.segments);
+        if architecture != progress.architecture {
+            self.simulator = beginning::simulator(
+                gpu,
+                &self.laws,
+                model,
+                &self.settings,
+                &architecture,
+                round.segments,
+            )?;
+            let seed = self
+                .simulator
+                .seed
+                .wrapping_add(progress.stages.len() as u64);
+            solution.widen(&self.simulator.design, &mut ChaCha8Rng::seed_from_u64(seed));
+        }
+        progress.damping.forget_movement();
+        (progress.round, progress.architecture) = (round, architecture);
+        progress.round_number += 1;
+        progress.round_stages = 0;
+        Ok(())
+    }
+
+    fn finish(&mut self, state: &mut State, verdict: Verdict) -> Result<()> {
+        let (simulator, queue, stage) = (
+            &self.simulator,
+            &mut self.queue,
+            state.progress.stages.len(),
+        );
+        if simulator.design.direct {
+            decoupling::fit_fields(queue, simulator, &self.laws, &mut state.solution, stage)?;
+        }
+        state.solution.course = reported_course(&state.solution);
+        decoupling::fit_value(
+            queue,
+            simulator,
+            &self.laws.averages,
+            &mut state.solution,
+            &state.progress.architecture,
+            stage,
+        )?;
+        state.progress.verdict = Some(verdict);
+        Ok(())
+    }
+}
+
+fn steepness_of(model: &Model, state: &State, outcome: &Outcome) -> Steepness {
+    let loss = state.progress.stages.last().map_or(0.0, |stage| stage.loss);
+    steepness::measure(
+        model,
+        &outcome.statistics.marginals,
+        &state.solution.laws[RUNNING].moments,
+        loss,
+    )
+}
+
+pub(super) fn rescale(simulator: &Simulator, state: &mut State, outcome: &Outcome, settled: bool) {
+    let model = &simulator.model;
+    let limits = state
+        .solution
+        .is_markovian
+        .then(|| steepness_of(model, state, outcome).limits(model.horizon));
+    let labels = outcome.laws.each_ref().map(|law| &law.labels[..]);
+    scales::follow(
+        &simulator.design,
+        &mut state.solution,
+        &outcome.statistics.marginals,
+        (&outcome.features, &limits.unwrap_or_default()),
+        labels,
+        settled,
+    );
+}
