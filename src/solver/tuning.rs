@@ -367,7 +367,9 @@ pub(crate) mod stopping {
     pub const WIDENING_SHORTFALL: f64 = 1.5;
     /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
     /// time step's error is below this share of Y's size, and its work below this bound.
-    pub const POLISHED_TIME_STEP: (f64, f64) = (0.001, 1.2e11);
+    pub const POLISHED_TIME_STEP: (f64, f64) = (0.001, 2e11);
+    /// A round that is owed anyway also polishes the time step within this much work.
+    pub const POLISHED_ON_THE_WAY: f64 = 1.2e11;
     /// The same for the other errors.
     pub const POLISHED_REST: (f64, f64) = (0.005, 8e10);
     /// Polishing aims this far below its goal, and at most triples a budget.

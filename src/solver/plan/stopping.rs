@@ -241,7 +241,7 @@ fn polish(
         // The next round is owed anyway, so let it polish too if that stays cheap.
         let (owed, _) = wishes[0];
         let time_step = time_step.max(owed.time_step);
-        wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_TIME_STEP.1));
+        wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_ON_THE_WAY));
         return;
     }
     if start.clear_rest > POLISHED_REST.0 * start.y_size {
