@@ -68,7 +68,7 @@ fn run(path: u32) {
         let row = (index - p.tape_substep) * p.count + path;
         var state = array({% for i in range(rows.state) %}select(fine[{{ i }}], coarse[{{ i }}], substep.coarse), {% endfor %});
         // Set anew each step, so that rounding does not build up.
-        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = f32(substep.half_step) * 0.5 * p.dt;
+        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = substep.time;
 
         var at: Point;
         at.x = {{ slice("state", "0u", rows.x) }};

@@ -83,7 +83,7 @@ fn run(path: u32) {
 #endfor
 #endif
         // Set anew each step, so that rounding does not build up.
-        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = f32(substep.half_step) * 0.5 * p.dt;
+        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = substep.time;
 
         var at: Point;
         at.x = {{ slice("state", "0u", rows.x) }};

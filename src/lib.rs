@@ -56,7 +56,7 @@ pub use run::{
     Cost, Existing, Outcome, PairSum, Paths, Population, Seconds, Solution, Solve, Statistics,
     Status, Values,
 };
-pub use solver::{Cancel, Errors, Estimate, LargestError, Stage};
+pub use solver::{Cancel, Errors, Estimate, Exploitability, LargestError, OtherSolution, Stage};
 
 /// Compiles the manual's Rust code as a doc test.
 #[cfg(doctest)]

@@ -8,16 +8,46 @@ struct Substep {
     coarse: bool,
     // Half steps since t = 0: the substep's row of `moments`.
     half_step: u32,
+    time: f32,
     dt: f32,
+    // What a Brownian increment of an even step is scaled by.
+    noise_scale: f32,
 }
+
+#if timeline
+fn log_1p(x: f32) -> f32 {
+    return select(log(1.0 + x), x * (1.0 - x * (0.5 - x * (1.0 / 3.0 - 0.25 * x))), x < 0.04);
+}
+
+fn exp_m1(x: f32) -> f32 {
+    return select(exp(x) - 1.0, x * (1.0 + x * (0.5 + x / 6.0)), x < 0.02);
+}
+#endif
 
 fn substep_at(index: u32) -> Substep {
 #if levels == 2
     let step = index / 3u;
     let phase = index - 3u * step;
-    return Substep(phase == 1u, 2u * step + phase / 2u, select(0.5 * p.dt, p.dt, phase == 1u));
+    let coarse = phase == 1u;
+    let half_step = 2u * step + phase / 2u;
+    let dt = select(0.5 * p.dt, p.dt, coarse);
 #else
-    return Substep(false, 2u * index, p.dt);
+    let coarse = false;
+    let half_step = 2u * index;
+    let dt = p.dt;
+#endif
+    let time = f32(half_step) * 0.5 * p.dt;
+#if timeline
+    // See `Timeline`. Each difference of two softplus values is one logarithm, which keeps its digits.
+    let horizon = f32({{ timeline.horizon }});
+    let b = f32({{ timeline.grading }});
+    let here = exp(b - 2.0 * b * time / horizon);
+    let left = log_1p((here - exp(-b)) / (1.0 + exp(-b)));
+    let fall = exp_m1(2.0 * b * dt / horizon);
+    let length = log_1p(here * fall / (1.0 + fall + here)) * horizon / b;
+    return Substep(coarse, half_step, select(horizon - left * horizon / b, 0.0, half_step == 0u), length, sqrt(length / dt));
+#else
+    return Substep(coarse, half_step, time, dt, 1.0);
 #endif
 }
 
@@ -45,7 +75,7 @@ fn read_surroundings(at: ptr<function, Point>, substep: Substep, row: u32, path:
 #endif
     // Paths 2k and 2k + 1 are an antithetic pair.
     let source = p.noise_path + path;
-    let sign = select(1.0, -1.0, (source & 1u) == 1u);
+    let sign = select(1.0, -1.0, (source & 1u) == 1u) * substep.noise_scale;
     let first = (row * p.noise_pairs + (source >> 1u)) * {{ rows.noise }}u;
 #for i in range(rows.noise)
     (*at).dw[{{ i }}] = sign * increments(first + {{ i }}u);

@@ -129,7 +129,7 @@ impl Arguments {
             let advice = solution.outcome().advice.as_deref().unwrap_or_default();
             console::warn(format!("not converged. {advice}"));
         }
-        if let Some(caution) = summary::repulsion(solution.outcome()) {
+        for caution in summary::cautions(solution.outcome()) {
             console::note(caution);
         }
         let has_failed = self.strict && solution.outcome().status != Status::Converged;
@@ -199,6 +199,9 @@ fn describe(solution: &Solution, folder: &Path) -> String {
         outcome.adapter,
     );
     text += &super::simulate::describe(solution.problem(), population);
+    if let Some(gain) = summary::exploitability(outcome) {
+        text += &format!("Exploitability: {gain}\n");
+    }
     text += &console::table(&summary::estimates(outcome));
     text + &format!("\nReport: {}", folder.join(REPORT).display())
 }

@@ -28,8 +28,6 @@ pub(crate) struct Ansatz {
 impl Ansatz {
     /// The most that the tilt adds to a Brownian increment, in its standard deviations.
     pub const MOST_TILT: f64 = 4.0;
-    /// The clock is the log of the time to this share beyond the horizon: about the finest grids' step.
-    pub const CLOCK_LEAD: f64 = 0.01;
 
     pub fn outputs(&self) -> usize {
         self.y.len() * (1 + self.summaries.len()) + self.plain_z

@@ -86,11 +86,10 @@ impl Increment {
             noise_part[i] = graph.dot(row, &increments);
         }
         drift_part[rows.x_size] = graph.constant(1.0);
-        for (i, &driver) in model.driver.iter().enumerate() {
-            let entries = i * model.noise..(i + 1) * model.noise;
-            let z: Vec<Id> = entries.map(|j| graph.input(Input::Z(j))).collect();
+        let z = model.z_values(&mut graph);
+        for (i, (&driver, z)) in model.driver.iter().zip(z.chunks(model.noise)).enumerate() {
             drift_part[4 * rows.x + i] = graph.neg(driver);
-            noise_part[4 * rows.x + i] = graph.dot(&z, &increments);
+            noise_part[4 * rows.x + i] = graph.dot(z, &increments);
         }
         Self {
             graph,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Ansatz, Shape, subgroup};
+use super::{Ansatz, Shape, Timeline, subgroup};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::Tiles;
 use crate::problem::{Activation, Average, Model};
@@ -124,6 +124,7 @@ pub(crate) struct Design {
     pub rows: Rows,
     /// Copies of each path: 1 for Euler, 2 for Richardson.
     pub levels: usize,
+    pub timeline: Timeline,
     pub activation: Activation,
     /// Y at the start of a segment.
     pub start: Shape,
@@ -185,6 +186,7 @@ impl Design {
             "share": true,
             "rows": self.rows,
             "levels": self.levels,
+            "timeline": (self.timeline.grading > 0.0).then_some(self.timeline),
             "activation": self.activation,
             "start": self.start,
             "z": self.z,

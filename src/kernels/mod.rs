@@ -26,6 +26,7 @@ mod subgroup;
 mod tape;
 mod targets;
 mod terminal;
+mod timeline;
 
 pub(crate) use adam::{Adam, Weights};
 pub(crate) use adjoint::Adjoint;
@@ -49,3 +50,4 @@ pub(crate) use start::{Origin, Start};
 pub(crate) use tape::{Keep, Tape};
 pub(crate) use targets::{Loss, Targets};
 pub(crate) use terminal::{Goal, Terminal};
+pub(crate) use timeline::Timeline;

@@ -57,9 +57,18 @@ impl Targets {
         let (of_drift, of_driver) = gains.split_at(model.x_size());
         let steers = of_drift.iter().any(|&id| !graph.is_zero(id));
 
+        // A Hessian goes with the noise in X, as Z does with W.
+        let mut shocks = dw.clone();
+        if let Some(states) = model.hessian() {
+            let rows = states
+                .iter()
+                .map(|state| &model.diffusion[state * noise..][..noise]);
+            shocks = rows.map(|row| graph.dot(row, &dw)).collect();
+            shocks.resize(noise, graph.constant(0.0));
+        }
         let mut bars = gain.clone();
         for &row in &covariation {
-            bars.extend(dw.iter().map(|&dw| graph.mul(row, dw)));
+            bars.extend(shocks.iter().map(|&shock| graph.mul(row, shock)));
         }
         let solution: Vec<Id> = [&ansatz.y[..], &ansatz.z].concat();
         let pullback = graph.pullback(&solution, &bars, &inputs(Input::Free, first));
@@ -68,7 +77,7 @@ impl Targets {
         context["steers"] = steers.into();
         context["start_weight"] = Self::START_WEIGHT.into();
         context["clock_weight"] = Self::CLOCK_WEIGHT.into();
-        context["clock_lead"] = Ansatz::CLOCK_LEAD.into();
+        context["clock_lead"] = design.timeline.lead().into();
         context["linearised"] = body(
             &graph,
             "Point",

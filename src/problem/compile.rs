@@ -9,15 +9,18 @@ use super::check::scope::{Role, Scope, check_name};
 use super::check::settings::read_settings;
 use super::check::value::Context;
 use super::derive::game::{self, Game};
+use super::derive::value::Value;
 use super::exact::read_exact;
-use super::lower::{Group, Lowered, lower, truncate_roots};
+use super::lower::{Group, Lowered, guard_poles, lower, truncate_roots};
 use super::print::notation::Derivation;
 use super::read::document::{Document, Entry};
 use super::read::schema::{SECTIONS, keys};
 use super::symbolic::{Label, Refusable, Symbolic};
-use super::{Cost, Draws, Exact, MAX_SIZE, Model, Quantity, Settings, Variable};
+use super::{
+    Cost, Draws, Exact, Formulation, MAX_SIZE, Method, Model, Quantity, Settings, Variable,
+};
 use crate::Result;
-use crate::expr::{Graph, Id};
+use crate::expr::{Graph, Id, Input};
 
 /// The most components of all observed quantities together.
 const MAX_OBSERVED: usize = 4096;
@@ -46,12 +49,15 @@ struct Statement {
     forward: Forward,
     backward: Backward,
     game: Option<Game>,
+    /// If given, it stands in for `backward`, which is then the costate's equation.
+    value: Option<Value>,
     observed: Vec<Quantity>,
     mean_field: Vec<Quantity>,
 }
 
-/// Checks `document` and builds its model.
-pub fn compile(document: &Document) -> Result<Compiled> {
+/// Checks `document` and builds its model. A game that leaves its formulation open gets `formulation`,
+/// if that is given.
+pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<Compiled> {
     let root = document.root();
     root.allow_keys(keys(SECTIONS))?;
     for key in ["name", "description"] {
@@ -59,24 +65,33 @@ pub fn compile(document: &Document) -> Result<Compiled> {
     }
     let mut scope = Scope::new(&root)?;
     let mut data = Data::default();
-    let statement = read_statement(&root, &mut scope, &mut data)?;
+    let mut statement = read_statement(&root, &mut scope, &mut data)?;
     let settings = root
         .get("solver")
         .map(|block| read_settings(&block, &mut scope));
     let settings = settings.transpose()?.unwrap_or_default();
+    statement.formulate(&root, &mut scope, &settings, formulation)?;
     let mut draws = std::mem::take(&mut scope.draws);
     let data_file = data.finish(&mut draws);
     let (mut model, moment_labels) =
         (statement.lower(&mut scope.symbolic, draws)).map_err(|why| root.error_near(why))?;
     truncate_roots(&mut model);
-    let exact = read_exact(&root, &mut scope, &mut model, statement.game.as_ref())?;
+    guard_poles(&mut model);
+    let exact = read_exact(
+        &root,
+        &mut scope,
+        &mut model,
+        statement.game.as_ref(),
+        &statement.backward.variables,
+    )?;
     let Statement {
         forward,
         backward,
         game,
+        value,
         ..
     } = statement;
-    let derivation = game.map(|game| Derivation::new(scope, &forward, backward, game));
+    let derivation = game.map(|game| Derivation::new(scope, &forward, backward, game, value));
     Ok(Compiled {
         model,
         exact,
@@ -129,6 +144,7 @@ fn read_statement<'a>(
         forward,
         backward,
         game,
+        value: None,
         observed,
         mean_field,
     })
@@ -202,13 +218,91 @@ fn read_observed(root: &Entry, scope: &mut Scope, game: Option<&Game>) -> Result
 }
 
 impl Statement {
+    /// The costate is the more precise, since each path gives its derivative. Only a jump needs the value.
+    fn formulate(
+        &mut self,
+        root: &Entry,
+        scope: &mut Scope,
+        settings: &Settings,
+        wanted: Option<Formulation>,
+    ) -> Result<()> {
+        let key = |name: &str| root.require("solver", "{}")?.require(name, "\"costate\"");
+        let Some(game) = &mut self.game else {
+            return match settings.formulation {
+                Some(_) => Err(key("formulation")?.key_error(
+                    "only a problem with an `objective` has a formulation; remove this",
+                )),
+                None => Ok(()),
+            };
+        };
+        let objective = &mut game.objective;
+        if objective.hessian.is_some() && settings.method.is_some_and(|it| it != Method::Markovian)
+        {
+            return Err(key("method")?.error(
+                "with a control in the diffusion, this method would lower its loss by turning the noise off; \
+                 use `markovian`, or remove this",
+            ));
+        }
+        let named = self.observed.iter().chain(&self.mean_field);
+        let named: Vec<Id> = named.flat_map(|it| &it.values).copied().collect();
+        if scope
+            .symbolic
+            .uses(&named, |input| matches!(input, Input::Z(_)))
+        {
+            objective
+                .obstacle_to_value
+                .get_or_insert("an expression uses the Z of a costate");
+        }
+        objective.formulation = match (settings.formulation, objective.obstacle_to_value) {
+            (Some(Formulation::Value), Some(why)) => {
+                return Err(key("formulation")?.error(format!(
+                    "the value's Z cannot give the control here, because {why}; use `costate`"
+                )));
+            }
+            (Some(given), _) => given,
+            (None, None) if objective.jumps => wanted.unwrap_or(Formulation::Value),
+            (None, None) => wanted.unwrap_or(Formulation::Costate),
+            (None, Some(_)) => Formulation::Costate,
+        };
+        if objective.formulation == Formulation::Costate {
+            return Ok(());
+        }
+        let mut name = "value".to_owned();
+        while scope.role(&name).is_some() || self.observed.iter().any(|it| it.name == name) {
+            name.push('_');
+        }
+        let value = Value::new(
+            &mut scope.symbolic,
+            (&self.forward, self.horizon),
+            &self.backward,
+            game,
+            name,
+        );
+        self.value = Some(value.map_err(|why| root.error_near(why))?);
+        let costates = self
+            .backward
+            .variables
+            .iter()
+            .map(|Variable { name, range }| Quantity {
+                name: name.clone(),
+                values: range
+                    .clone()
+                    .map(|i| scope.symbolic.graph.input(Input::Y(i)))
+                    .collect(),
+            });
+        self.observed.splice(..0, costates);
+        Ok(())
+    }
+
     fn lower(&self, symbolic: &mut Symbolic, draws: Draws) -> Refusable<(Model, [Vec<Label>; 2])> {
         let Statement {
             forward,
             backward,
             game,
+            value,
             ..
         } = self;
+        let backward = value.as_ref().map_or(backward, |value| &value.backward);
         let group = |label: &str, ids: &[Id], derived| Group {
             label: label.into(),
             ids: ids.to_vec(),
@@ -246,10 +340,15 @@ impl Statement {
         running.extend(mean_field.iter().map(|q| group(&q.name, &q.values, false)));
         let mut terminal = per_variable("terminal value", &backward.terminal);
         if let Some(game) = game {
-            running.push(group("the running cost", &[game.cost.running], true));
-            terminal.push(group("the terminal cost", &[game.cost.terminal], true));
-            for group in &mut running {
+            let cost = game.discounted_cost(&mut symbolic.graph);
+            running.push(group("the running cost", &[cost.running], true));
+            terminal.push(group("the terminal cost", &[cost.terminal], true));
+            for (index, group) in running.iter_mut().enumerate() {
                 group.ids = game.with_optimal(symbolic, &group.ids)?;
+                if let Some(value) = value {
+                    let is_reported = (3..3 + self.observed.len()).contains(&index);
+                    group.ids = value.with_gradient(symbolic, &group.ids, is_reported)?;
+                }
             }
         }
 
@@ -272,6 +371,12 @@ impl Statement {
             values: ids.clone(),
         });
         let mut observed: Vec<Quantity> = named.collect();
+        let mut driver = running.groups[2..2 + count].concat();
+        if let Some(game) = game.as_ref().filter(|_| value.is_some()) {
+            let value = graph.input(Input::Y(0));
+            let decay = graph.scale(game.discount, value);
+            driver[0] = graph.sub(driver[0], decay);
+        }
         let model = Model {
             graph,
             horizon: self.horizon,
@@ -282,7 +387,7 @@ impl Statement {
             draws,
             drift: running.groups[0].clone(),
             diffusion: running.groups[1].clone(),
-            driver: running.groups[2..2 + count].concat(),
+            driver,
             terminal: terminal.groups[..count].concat(),
             mean_field: observed.split_off(self.observed.len()),
             observed,
@@ -290,6 +395,7 @@ impl Statement {
                 running: last(&running),
                 terminal: last(&terminal),
             }),
+            objective: game.as_ref().map(|game| game.objective.clone()),
             law: running.law,
             terminal_law: terminal.law,
         };

@@ -8,16 +8,18 @@ use super::derive::game::Game;
 use super::lower::{Group, lower};
 use super::read::document::Entry;
 use super::read::text::suggestion;
-use super::{Exact, Model};
+use super::{Exact, Model, Variable};
 use crate::Result;
 use crate::expr::{Id, Input, Reads, Shape, parse};
 
 /// The `exact` block, in the graph of `model`, unless it is absent or `exact_when` is false.
+/// `stated` are the backward variables that the file can name.
 pub fn read_exact(
     root: &Entry,
     scope: &mut Scope,
     model: &mut Model,
     game: Option<&Game>,
+    stated: &[Variable],
 ) -> Result<Option<Exact>> {
     let holds = root
         .get("exact_when")
@@ -26,7 +28,13 @@ pub fn read_exact(
     let Some(block) = root.get("exact") else {
         return Ok(None);
     };
-    let targets = targets(model);
+    // Under the value formulation, the costates lead the observed quantities.
+    let restated = if model.backward == stated {
+        0
+    } else {
+        stated.len()
+    };
+    let targets = targets(model, stated, restated);
     let mut given: Vec<Option<Vec<Id>>> = vec![None; targets.len()];
     for entry in block.members()? {
         let key: String = entry.key().split_whitespace().collect();
@@ -93,11 +101,17 @@ pub fn read_exact(
         .groups
         .into_iter()
         .map(|ids| (!ids.is_empty()).then_some(ids));
+    let [y, z] = [(); 2].map(|()| values.by_ref().take(stated.len()).collect::<Vec<_>>());
+    let (law, observed) = (
+        lowered.law,
+        y[..restated].iter().cloned().chain(values).collect(),
+    );
+    let [y, z] = [y, z].map(|known| if restated > 0 { vec![None] } else { known });
     Ok(Some(Exact {
-        y: values.by_ref().take(model.backward.len()).collect(),
-        z: values.by_ref().take(model.backward.len()).collect(),
-        observed: values.collect(),
-        law: lowered.law,
+        y,
+        z,
+        observed,
+        law,
     }))
 }
 
@@ -112,18 +126,21 @@ struct Target {
 }
 
 /// Each Y, then each Z, then the controls and the observed quantities.
-fn targets(model: &Model) -> Vec<Target> {
-    let y = model.backward.iter().map(|variable| Target {
+fn targets(model: &Model, stated: &[Variable], restated: usize) -> Vec<Target> {
+    let y = stated.iter().map(|variable| Target {
         name: variable.name.clone(),
         shape: Shape::Vector(variable.range.len()),
         inputs: Some((Input::Y, variable.range.start)),
     });
-    let z = model.backward.iter().map(|variable| Target {
+    let z = stated.iter().map(|variable| Target {
         name: format!("Z({})", variable.name),
         shape: z_shape(variable.range.len(), model.noise),
-        inputs: Some((Input::Z, variable.range.start * model.noise)),
+        inputs: model
+            .hessian()
+            .is_none()
+            .then_some((Input::Z, variable.range.start * model.noise)),
     });
-    let observed = model.observed.iter().map(|quantity| Target {
+    let observed = model.observed[restated..].iter().map(|quantity| Target {
         name: quantity.name.clone(),
         shape: Shape::Vector(quantity.values.len()),
         inputs: None,

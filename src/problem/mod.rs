@@ -137,6 +137,19 @@ impl Problem {
         &self.compiled.model
     }
 
+    /// The same file in this formulation, unless it fixes its own or cannot have this one.
+    pub(crate) fn in_formulation(&self, formulation: Formulation) -> Result<Problem> {
+        let mut problem = self.clone();
+        if self
+            .model()
+            .formulation()
+            .is_some_and(|own| own != formulation)
+        {
+            problem.compiled = Arc::new(compile(&self.document, Some(formulation))?);
+        }
+        Ok(problem)
+    }
+
     /// The known solution, if there is one for these parameters.
     pub(crate) fn exact(&self) -> Option<&Exact> {
         self.compiled.exact.as_ref()
@@ -195,7 +208,7 @@ impl Problem {
             document.set(key.as_ref(), value.as_ref())?;
         }
         Ok(Problem {
-            compiled: Arc::new(compile(&document)?),
+            compiled: Arc::new(compile(&document, None)?),
             document: Arc::new(document),
             default_name: default_name.into(),
         })

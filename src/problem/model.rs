@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use crate::expr::{Graph, Id};
+use super::settings::Formulation;
+use crate::expr::{Graph, Id, Input};
 
 /// The most components of X, of Y, of the controls and of W.
 pub const MAX_SIZE: usize = 512;
@@ -41,6 +42,8 @@ pub struct Model {
     pub mean_field: Vec<Quantity>,
     /// The cost of a game or control problem, with the optimal control put in.
     pub cost: Option<Cost>,
+    /// What else is known of such a problem.
+    pub objective: Option<Objective>,
     /// The averages over the law of (X, Y, Z) at t.
     pub law: Law,
     /// The averages over the law of X at T.
@@ -61,6 +64,21 @@ impl Model {
     /// The number of entries of Z.
     pub fn z_size(&self) -> usize {
         self.y_size() * self.noise
+    }
+
+    /// The states that the `Z` inputs are the Hessian's columns for, if they are not Z itself.
+    pub fn hessian(&self) -> Option<&[usize]> {
+        self.objective.as_ref()?.hessian.as_deref()
+    }
+
+    /// Z itself, in an extension of the model's graph.
+    pub fn z_values(&self, graph: &mut Graph) -> Vec<Id> {
+        z_values(
+            graph,
+            (self.y_size(), self.noise),
+            &self.diffusion,
+            self.hessian(),
+        )
     }
 }
 
@@ -93,6 +111,48 @@ pub struct Draws {
     pub data_columns: usize,
     /// Rows of `data_columns` values, of which each particle draws one whole.
     pub data: Vec<f32>,
+}
+
+/// How a game or control problem is posed.
+#[derive(Debug, Clone)]
+pub struct Objective {
+    /// Whether a planner minimises, and not each agent.
+    pub is_planned: bool,
+    /// What Y is.
+    pub formulation: Formulation,
+    /// Whether every stationary point is a best response.
+    pub is_convex: bool,
+    /// Whether the cost or the drift jumps as the state moves.
+    pub jumps: bool,
+    /// Why the value formulation cannot serve, if it cannot.
+    pub obstacle_to_value: Option<&'static str>,
+    /// If a control reaches the diffusion, the states that the noise moves. The `Z` inputs are then
+    /// the value's Hessian, with a column for each of these. See [`z_values`].
+    pub hessian: Option<Vec<usize>>,
+}
+
+/// Z itself, with `size` rows: the `Z` inputs, or the Hessian that they hold times the diffusion.
+pub fn z_values(
+    graph: &mut Graph,
+    (size, noise): (usize, usize),
+    diffusion: &[Id],
+    hessian: Option<&[usize]>,
+) -> Vec<Id> {
+    let entry = |index: usize| {
+        let Some(states) = hessian else {
+            return graph.input(Input::Z(index));
+        };
+        let (first, j) = (index / noise * noise, index % noise);
+        let row: Vec<Id> = (first..first + states.len())
+            .map(|k| graph.input(Input::Z(k)))
+            .collect();
+        let column: Vec<Id> = states
+            .iter()
+            .map(|state| diffusion[state * noise + j])
+            .collect();
+        graph.dot(&row, &column)
+    };
+    (0..size * noise).map(entry).collect()
 }
 
 /// The two parts of an objective.

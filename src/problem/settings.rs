@@ -5,6 +5,9 @@ use serde::{Deserialize, Serialize};
 /// What the user fixed. The solver chooses, and may adapt, every key left out.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
+    /// What Y is, in a game or control problem.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub formulation: Option<Formulation>,
     /// The BSDE solver.
     pub method: Option<Method>,
     /// Whether pair terms are learned or summed on the spot.
@@ -15,6 +18,9 @@ pub struct Settings {
     pub scheme: Option<Scheme>,
     /// The number of time steps.
     pub steps: Option<usize>,
+    /// How much shorter the last steps are than the first, as a logarithm.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grading: Option<f64>,
     /// The population per stage.
     pub particles: Option<usize>,
     /// How many particles get pair-term labels.
@@ -58,6 +64,16 @@ impl Settings {
     pub fn is_euler(&self) -> bool {
         self.scheme == Some(Scheme::Euler)
     }
+}
+
+/// The backward equation of a game or control problem.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Formulation {
+    /// The maximum principle's: Y is the gradient of the value.
+    Costate,
+    /// Dynamic programming's: Y is the value, and Z gives its gradient.
+    Value,
 }
 
 /// The solver of the FBSDE within a stage.

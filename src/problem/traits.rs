@@ -1,6 +1,7 @@
 //! What the solver asks of a model's equations.
 
 use super::model::{Law, Model};
+use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
 impl Model {
@@ -50,31 +51,40 @@ impl Model {
         self.applies(&self.law.bodies(), jumps)
     }
 
-    /// Whether a game's cost is multiplied by a comparison of the agent's own state.
-    pub(crate) fn cost_jumps(&self) -> bool {
-        let graph = &self.graph;
-        let costs: Vec<Id> = self
-            .cost
-            .iter()
-            .flat_map(|cost| [cost.running, cost.terminal])
-            .collect();
-        // A comparison with Y in it is the control's, and one in a `where` may join two pieces.
-        let is_step = |&id: &Id| {
-            matches!(graph.node(id), Node::Apply(op, _) if jumps(op))
-                && graph.reads(id, Reads::FORWARD)
-                && !graph.reads(id, Reads::BACKWARD)
-        };
-        let is_constant = |id: Id| !graph.reads(id, Reads::OWN);
-        let uses_step = |id: Id| match graph.node(id) {
-            Node::Apply(Op::Where, [test, a, b]) => {
-                is_step(&test) && is_constant(a) && is_constant(b)
-            }
-            Node::Apply(Op::Mul, [a, b, _]) => {
-                is_constant(a) && is_step(&b) || is_step(&a) && is_constant(b)
-            }
-            node => node.operands().iter().any(is_step),
-        };
-        costs.iter().any(is_step) || graph.reachable(&costs).into_iter().any(uses_step)
+    /// Whether Y is a costate that cannot see a jump in the cost or the drift.
+    pub(crate) fn hides_a_jump(&self) -> bool {
+        self.objective
+            .as_ref()
+            .is_some_and(|it| it.jumps && it.formulation == Formulation::Costate)
+    }
+
+    /// Whether Y is a value, which does see it.
+    pub(crate) fn has_value_that_jumps(&self) -> bool {
+        self.objective
+            .as_ref()
+            .is_some_and(|it| it.jumps && it.formulation == Formulation::Value)
+    }
+
+    /// Whether Y is a costate, and the value could take its place.
+    pub(crate) fn may_take_value(&self) -> bool {
+        self.objective.as_ref().is_some_and(|it| {
+            it.obstacle_to_value.is_none() && it.formulation == Formulation::Costate
+        })
+    }
+
+    /// Whether an agent plays against others, whom its own deviation does not move.
+    pub(crate) fn has_crowd(&self) -> bool {
+        self.has_mean_field() && self.objective.as_ref().is_some_and(|it| !it.is_planned)
+    }
+
+    /// Whether it has an objective with stationary points that may be no optimum.
+    pub(crate) fn may_have_local_optima(&self) -> bool {
+        self.objective.as_ref().is_some_and(|it| !it.is_convex)
+    }
+
+    /// What Y is, in a game or control problem.
+    pub(crate) fn formulation(&self) -> Option<Formulation> {
+        self.objective.as_ref().map(|it| it.formulation)
     }
 
     /// Whether `roots` apply such an operator to something of a particle's.

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 
 use super::files::{self, sha256};
 use super::folder::PROBLEM;
-use crate::problem::Problem;
+use crate::problem::{Formulation, Problem};
 use crate::{Error, Result};
 
 /// Keys that do not change what is solved.
@@ -22,6 +22,9 @@ pub struct Identity {
     pub problem: Map<String, Value>,
     /// The checksum of the rows of the initial law's data, if it has any.
     pub data_sha256: Option<String>,
+    /// What a game's networks stand for. In format 1 that is always the costate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub formulation: Option<Formulation>,
 }
 
 impl Identity {
@@ -43,6 +46,7 @@ impl Identity {
         let data = &problem.model().draws.data;
         let identity = Self {
             problem: file,
+            formulation: problem.model().formulation(),
             data_sha256: (!data.is_empty()).then(|| sha256(bytemuck::cast_slice(data))),
         };
         identity.with_settings(&json!(problem.settings()))
@@ -67,12 +71,16 @@ impl Identity {
                     .to_string_lossy()
             );
         }
-        Problem::from_json(&format!("{:#}", Value::from(file))).map_err(|why| {
-            Error::Input(format!(
-                "cannot restore the problem of {}: {why}",
-                folder.display()
-            ))
-        })
+        let problem = Problem::from_json(&format!("{:#}", Value::from(file)));
+        let formulation = self.formulation.unwrap_or(Formulation::Costate);
+        problem
+            .and_then(|problem| problem.in_formulation(formulation))
+            .map_err(|why| {
+                Error::Input(format!(
+                    "cannot restore the problem of {}: {why}",
+                    folder.display()
+                ))
+            })
     }
 
     /// How `problem` differs from this one, the problem of the run in `folder`. The folder's own

@@ -9,7 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::files::{self, FORMAT, damaged};
 use super::paths::Paths;
 use crate::problem::Model;
-use crate::solver::{Errors, Estimate, LargestError, Simulation, Verdict};
+use crate::solver::{
+    Errors, Estimate, Exploitability, LargestError, OtherSolution, Simulation, Verdict,
+};
 use crate::{Error, Result};
 
 /// How a solve ended.
@@ -53,6 +55,12 @@ pub struct Outcome {
     /// its stages would multiply an error in Y. The equations may then have other solutions.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub repelling_gain: Option<f64>,
+    /// For a game or control problem: what the best deviation found would save.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exploitability: Option<Exploitability>,
+    /// Another equilibrium or optimum, if the search for that deviation met one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other_solution: Option<OtherSolution>,
     /// The adapter's name.
     pub adapter: String,
     /// The time it took.
@@ -149,6 +157,8 @@ impl Outcome {
             status: Status::Diverged,
             advice: None,
             repelling_gain: None,
+            exploitability: None,
+            other_solution: None,
             adapter,
             seconds: Seconds::default(),
             stages: 0,
@@ -167,6 +177,8 @@ impl Outcome {
         };
         self.advice = verdict.advice.clone();
         self.repelling_gain = verdict.repelling_gain;
+        self.exploitability = verdict.exploitability;
+        self.other_solution.clone_from(&verdict.other_solution);
         self.relative_error_estimate = Some(verdict.relative_error).filter(|e| e.is_finite());
         self.largest_error_estimate
             .clone_from(&verdict.largest_error);

@@ -6,7 +6,7 @@ use super::folder::{MODEL, PATHS, PROBLEM, RESULT, STAGES};
 use super::history::History;
 use super::outcome::{Outcome, variables};
 use super::paths;
-use crate::problem::Problem;
+use crate::problem::{Formulation, Problem};
 use crate::{Error, Result};
 
 pub struct Record {
@@ -19,7 +19,9 @@ pub struct Record {
 impl Record {
     pub fn read(folder: &Path) -> Result<Self> {
         expect_run(folder)?;
-        Self::read_for(folder, Problem::from_file(folder.join(PROBLEM))?)
+        // A game's file names its formulation, unless it is of format 1.
+        let problem = Problem::from_file(folder.join(PROBLEM))?;
+        Self::read_for(folder, problem.in_formulation(Formulation::Costate)?)
     }
 
     /// Reads the run of a problem that is already known.

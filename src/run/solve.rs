@@ -11,7 +11,7 @@ use super::record::{expect_run, read_history, read_outcome};
 use super::solution::Solution;
 use super::writer::Writer;
 use crate::gpu::Gpu;
-use crate::problem::Problem;
+use crate::problem::{Formulation, Problem};
 use crate::solver::{Cancel, Checkpoint, Solver, Stage};
 use crate::{Error, Result};
 
@@ -160,7 +160,7 @@ impl<'a> Solve<'a> {
         mut history: History,
         resumed: Option<&Checkpoint>,
     ) -> Result<Solution> {
-        let problem = self.problem;
+        let mut problem = self.problem.clone();
         let settings = serde_json::json!(problem.settings());
         let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
         let mut clock = Clock::start(self.gpu, history.seconds());
@@ -169,7 +169,24 @@ impl<'a> Solve<'a> {
             history.align(solver.stages());
             outcome.settings = serde_json::json!(solver.settings());
             while solver.verdict().is_none() {
-                self.next_stage(&mut solver, &mut history, &mut clock, writer.as_mut())?;
+                if solver.wants_value() {
+                    problem = problem.in_formulation(Formulation::Value)?;
+                    solver.reformulate(problem.model(), self.cancel.clone())?;
+                    writer
+                        .iter_mut()
+                        .for_each(|writer| writer.reformulate(&problem));
+                }
+                match solver.next_stage() {
+                    Err(Error::Diverged(_)) if solver.wants_value() => continue,
+                    stage => stage?,
+                }
+                self.record_stage(
+                    &problem,
+                    &mut solver,
+                    &mut history,
+                    &mut clock,
+                    writer.as_mut(),
+                )?;
                 outcome.settings = serde_json::json!(solver.settings());
             }
             let simulation = solver.simulate(None, None, problem.exact())?;
@@ -186,7 +203,7 @@ impl<'a> Solve<'a> {
                 if let Some(writer) = writer {
                     writer.save_end(Some(&solver), &history, &outcome)?;
                 }
-                Ok(Solution::new(problem.clone(), solver, history, outcome))
+                Ok(Solution::new(problem, solver, history, outcome))
             }
             Err(Error::Diverged(mut why)) => {
                 outcome.advice = Some(why.clone());
@@ -213,18 +230,18 @@ impl<'a> Solve<'a> {
         }
     }
 
-    fn next_stage(
+    fn record_stage(
         &mut self,
+        problem: &Problem,
         solver: &mut Solver,
         history: &mut History,
         clock: &mut Clock,
         writer: Option<&mut Writer>,
     ) -> Result<()> {
-        solver.next_stage()?;
         let stage = solver.stages().last().expect("a stage has ended").clone();
         let seconds = clock.seconds();
 
-        let (model, exact) = (self.problem.model(), self.problem.exact());
+        let (model, exact) = (problem.model(), problem.exact());
         let errors = if self.track_errors && exact.is_some() {
             let simulation = clock.paused(|| solver.simulate(Some(TRACKED_PARTICLES), None, exact));
             simulation.map(|simulation| named_errors(model, &simulation))

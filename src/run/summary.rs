@@ -39,8 +39,34 @@ pub fn verdict(outcome: &Outcome) -> String {
     text
 }
 
+/// What is known of other solutions.
+pub fn cautions(outcome: &Outcome) -> Vec<String> {
+    let other = outcome.other_solution.as_ref().map(|other| {
+        let means = other.terminal_mean.iter().take(COMPONENTS);
+        let mut means: Vec<String> = means.map(|&mean| significant(mean, 2)).collect();
+        means.extend((other.terminal_mean.len() > COMPONENTS).then(|| "...".to_owned()));
+        format!(
+            "There is more than one equilibrium or optimum. From another start the population \
+             ends around {}, at a cost of about {}.",
+            means.join(", "),
+            significant(other.cost, 3)
+        )
+    });
+    repulsion(outcome).into_iter().chain(other).collect()
+}
+
+/// What the best deviation found would save, and its standard error.
+pub fn exploitability(outcome: &Outcome) -> Option<String> {
+    let gain = outcome.exploitability?;
+    Some(format!(
+        "{} ± {}",
+        significant(gain.mean, 2),
+        significant(gain.standard_error, 2)
+    ))
+}
+
 /// A caution about a solution that only Newton steps reach.
-pub fn repulsion(outcome: &Outcome) -> Option<String> {
+fn repulsion(outcome: &Outcome) -> Option<String> {
     let gain = significant(outcome.repelling_gain?, 2);
     Some(format!(
         "This solution repels plain fictitious play, with a gain of {gain}, so the equations may \

@@ -18,7 +18,7 @@ const WORTH_SYNCING: Duration = Duration::from_secs(20);
 
 pub struct Writer<'a> {
     folder: &'a Folder,
-    problem: &'a Problem,
+    problem: Problem,
     identity: Identity,
     /// Whether the files in the folder are this run's. Until then, an earlier run is left whole.
     owns_files: bool,
@@ -29,7 +29,7 @@ pub struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     /// For a new run. It changes nothing yet, but fails at once if the folder is not writable.
-    pub fn new(folder: &'a Folder, problem: &'a Problem) -> Result<Self> {
+    pub fn new(folder: &'a Folder, problem: &Problem) -> Result<Self> {
         let (document, data) = capture(folder.path(), |scratch| problem.document_for(scratch))?;
         for (name, bytes) in &data {
             let path = folder.path().join(name);
@@ -49,15 +49,21 @@ impl<'a> Writer<'a> {
     }
 
     /// For the run that the folder holds.
-    pub fn resume(folder: &'a Folder, problem: &'a Problem, identity: Identity) -> Self {
+    pub fn resume(folder: &'a Folder, problem: &Problem, identity: Identity) -> Self {
         Self {
             folder,
-            problem,
+            problem: problem.clone(),
             identity,
             owns_files: true,
             data: Vec::new(),
             last_sync: Instant::now(),
         }
+    }
+
+    /// Goes on with the same problem in another formulation.
+    pub fn reformulate(&mut self, problem: &Problem) {
+        self.identity.formulation = problem.model().formulation();
+        self.problem = problem.clone();
     }
 
     /// Saves all that a resume needs.
@@ -85,7 +91,7 @@ impl<'a> Writer<'a> {
             let population = &outcome.population;
             batch.write(PATHS, paths::to_npz(&population.times, &population.sample));
         }
-        let page = report::of_run(self.problem, history, Some(outcome));
+        let page = report::of_run(&self.problem, history, Some(outcome));
         batch.write(REPORT, page.to_html());
         // It comes last, because it marks the run as finished.
         batch.write(RESULT, to_json(outcome));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::approx::architecture::Architecture;
+use super::approx::layer;
 use super::approx::solution::DECOUPLING;
 use super::law::damping::Damping;
 use super::law::kernels::LawKernels;
@@ -152,7 +153,7 @@ fn with_pilot(
     )?;
 
     let (mut guess, found) = pilot::first_guess(queue, &simulator, laws, sample_size)?;
-    let stiffness = found.after_blow_ups(retries);
+    let stiffness = found.on_grid(architecture.grading).after_blow_ups(retries);
     let mut round = Round::first(model, settings, stiffness);
     round.rate = settings
         .learning_rate
@@ -199,6 +200,8 @@ fn with_pilot(
         verdict: None,
         method: settings.method,
         tolerance: accuracy::tolerance(settings),
+        adoptions: 0,
+        wants_value: false,
         abandoned_rounds: 0,
         has_lost_newton: false,
         setbacks: 0,
@@ -271,6 +274,7 @@ pub(crate) fn related(
         Some(_) => Architecture::first(model, settings),
         None => source.architecture.clone(),
     };
+    architecture.grading = layer::grading(model, settings);
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);

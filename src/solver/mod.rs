@@ -16,6 +16,8 @@ mod output;
 mod pilot;
 mod plan;
 mod records;
+mod rescale;
+mod search;
 mod simulate;
 mod stage;
 mod state;
@@ -26,7 +28,8 @@ pub use crate::gpu::Cancel;
 pub(crate) use driver::Solver;
 pub(crate) use plan::memory::memory_needed;
 pub use records::{
-    Checkpoint, Errors, Estimate, LargestError, PointValues, Simulation, Stage, Tensor, Verdict,
+    Checkpoint, Errors, Estimate, Exploitability, LargestError, OtherSolution, PointValues,
+    Simulation, Stage, Tensor, Verdict,
 };
 
 // What `verify` and `bench` drive the kernels through.

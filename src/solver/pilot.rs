@@ -168,6 +168,10 @@ pub(crate) fn prepare(
         );
         largest = largest.max(root_mean_square(&sizes));
         let z_sizes = scales::floored(z_sizes.clone(), largest / model.horizon.sqrt());
+        let z_sizes = match model.hessian() {
+            Some(states) => hessian_sizes(&sizes, &marginals, states, model.noise),
+            None => z_sizes,
+        };
         let scale = |(centre, size): (f64, f64)| Scale { centre, size };
         let y: Vec<Scale> = y.iter().map(|y| y.mean).zip(sizes).map(scale).collect();
         if let Some(ansatz) = &simulator.design.ansatz {
@@ -206,7 +210,7 @@ pub(crate) fn prepare(
 }
 
 /// The scales of a decoupling field's inputs along a solution's paths.
-fn features(
+pub(crate) fn features(
     queue: &mut Queue,
     simulator: &Simulator,
     ansatz: &Ansatz,
@@ -267,6 +271,28 @@ pub(crate) fn refresh(
         solution,
     )
     .map(drop)
+}
+
+/// The same with a population of any size, and no labels.
+pub(crate) fn adopt_moments(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    laws: &Arc<LawKernels>,
+    solution: &mut Solution,
+    particles: usize,
+) -> Result<()> {
+    let is_nested = laws.averages.iter().any(|averages| averages.is_nested());
+    let particles = if is_nested { PARTICLES } else { particles }.max(solution.sample_size);
+    let (needs, segments) = (
+        Needs {
+            particles,
+            ..Needs::default()
+        },
+        solution.segments.len(),
+    );
+    let empirical =
+        EmpiricalMeasure::new(simulator, laws, solution.steps, segments, needs, FIT_BATCH)?;
+    observe(queue, simulator, &empirical, solution).map(drop)
 }
 
 fn observe(
@@ -345,6 +371,19 @@ fn aim(queue: &mut Queue, simulator: &Simulator, solution: &mut Solution) -> Res
         }
     }
     Ok(errors)
+}
+
+/// The size of each component of Y over that of each of these states, in rows of `noise`.
+fn hessian_sizes(y: &[f64], marginals: &[Marginal], states: &[usize], noise: usize) -> Vec<f64> {
+    let x = |j: usize| {
+        marginal::pooled(marginals, |at| at.point[states[j % states.len()]])
+            .mean_square()
+            .sqrt()
+    };
+    let x = scales::floored((0..noise).map(x).collect(), 1.0);
+    y.iter()
+        .flat_map(|y| x.iter().map(move |x| y / x))
+        .collect()
 }
 
 /// With no Z, what sets antithetic paths apart is the ∫ Z dW that is missing. That gives Z's size.

@@ -57,6 +57,11 @@ pub struct Verdict {
     /// The estimated error of the expected cost.
     #[serde(default)]
     pub cost_error: Option<f64>,
+    /// What the best deviation found would save, and another solution if the search met one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exploitability: Option<Exploitability>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub other_solution: Option<OtherSolution>,
     /// The headline number that is the least certain.
     #[serde(default)]
     pub largest_error: Option<LargestError>,
@@ -70,6 +75,27 @@ pub struct Verdict {
     /// The mean field's gain at the solution, if Newton steps found one where it is above 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub repelling_gain: Option<f64>,
+}
+
+/// What an agent saves by the best deviation found, while the crowd keeps its policy. For a planner,
+/// the whole population deviates.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Exploitability {
+    /// The saving, in units of the cost. It is never negative.
+    pub mean: f64,
+    /// Its standard error.
+    pub standard_error: f64,
+}
+
+/// Another equilibrium of a game, or another optimum of the same cost. Its numbers are rough.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct OtherSolution {
+    /// Its expected cost.
+    pub cost: f64,
+    /// The mean of each component of X at the horizon.
+    pub terminal_mean: Vec<f64>,
 }
 
 /// The headline number with the largest estimated error, which the verdict holds against the tolerance.

@@ -6,6 +6,7 @@ use super::approx::features::Features;
 use super::approx::network::Scale;
 use super::approx::regression::Descent;
 use super::approx::solution::DeviceSolution;
+use super::law::crowd::Crowd;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
 use super::law::validation::{Validation, ValidationStatistics};
@@ -33,6 +34,15 @@ pub(crate) struct Workspace {
     pub validation: Validation,
 }
 
+/// Which stage is played.
+#[derive(Clone, Copy)]
+pub(crate) struct Turn<'a> {
+    /// It keys the random numbers.
+    pub number: usize,
+    /// If given, the stage answers this crowd, and its own population moves nobody else.
+    pub frozen: Option<&'a Crowd>,
+}
+
 /// What the host reads after a stage.
 pub(crate) struct Outcome {
     pub statistics: ValidationStatistics,
@@ -49,11 +59,12 @@ impl Workspace {
         simulator: &Simulator,
         settings: &Settings,
         state: &mut State,
+        Turn { number, frozen }: Turn,
     ) -> Result<Outcome> {
         let State {
             solution, progress, ..
         } = state;
-        let (round, number) = (&progress.round, progress.stages.len() + 1);
+        let round = &progress.round;
         let damping = progress.next_damping(&simulator.model, settings);
         let rate = |done: f64| progress.next_rate(settings, done);
         let fading = |done: f64| rate(done) * (FADING * (1.0 - done)).min(1.0);
@@ -63,21 +74,20 @@ impl Workspace {
         if let Some(empirical) = &self.empirical {
             // Step 1: simulate the forward SDEs under the last stage's solution.
             let noise = (simulator.stream(Purpose::Population, number), 1);
-            empirical.simulate(
-                queue,
-                simulator,
-                &on_device,
-                noise,
-                solution.sample_window(number, damping),
-            )?;
+            let window = solution.sample_window(number, damping);
+            match frozen {
+                None => empirical.simulate(queue, simulator, &on_device, noise, window)?,
+                Some(crowd) => {
+                    empirical.simulate_against(queue, simulator, &on_device, noise, crowd)?
+                }
+            }
 
             // Step 2: learn the mean-field functions from the particles' empirical measure.
             // Newton steps do the moments' averaging, and a lag would unsettle them.
-            empirical.adopt_moments(
-                queue,
-                &on_device,
-                f64::from(progress.newton.is_none()) * damping,
-            )?;
+            if frozen.is_none() {
+                let lag = f64::from(progress.newton.is_none()) * damping;
+                empirical.adopt_moments(queue, &on_device, lag)?;
+            }
             for (law, state) in solution.laws.iter_mut().enumerate() {
                 if let Some(network) = state.network.as_mut().filter(|_| !simulator.design.direct) {
                     let descent = Descent {

@@ -44,6 +44,12 @@ pub(crate) struct Progress {
     /// Whether an earlier attempt failed while it took Newton steps.
     #[serde(default)]
     pub has_lost_newton: bool,
+    /// The better policies that it has carried on from.
+    #[serde(default)]
+    pub adoptions: usize,
+    /// Whether it is to begin again in the value formulation.
+    #[serde(default)]
+    pub wants_value: bool,
     /// The rounds before the solve last began again.
     #[serde(default)]
     pub abandoned_rounds: usize,
@@ -65,6 +71,14 @@ pub(crate) struct State {
 }
 
 impl Progress {
+    /// Makes a fresh beginning part of the solve that it takes over from.
+    pub fn follow_on_from(&mut self, before: &Self) {
+        self.abandoned_rounds = before.stages.last().map_or(0, |stage| stage.round);
+        self.round_number += self.abandoned_rounds;
+        self.stages.clone_from(&before.stages);
+        (self.tolerance, self.work) = (before.tolerance, before.work);
+    }
+
     /// The user's settings, with what the solve has fixed since.
     pub fn settings(&self, given: &Settings) -> Settings {
         let kept = Some(self.tolerance).filter(|&kept| kept != accuracy::tolerance(given));

@@ -59,6 +59,67 @@ pub(crate) mod ansatz {
     pub const FEATURE_ROWS: usize = 4096;
 }
 
+/// The grading of the time grid towards the horizon.
+pub(crate) mod layer {
+    /// Up to this rate times the horizon, even steps resolve the end about as soon as the rest.
+    pub const LEAST_TURNS: f64 = 6.0;
+    /// A jump's error falls with the root of the last step, which this cuts 200-fold. Much shorter
+    /// steps are lost in the rounding of t.
+    pub const AT_A_JUMP: f64 = 6.0;
+    /// The grading grows with the rate's logarithm, so a rough rate will do.
+    pub const POINTS: usize = 32;
+    pub const POWER: u32 = 8;
+    pub const NUDGE: f64 = 1e-5;
+    /// Beyond this size, the Jacobians would take seconds.
+    pub const MOST_COMPONENTS: usize = 128;
+}
+
+/// The search for a better policy.
+pub(crate) mod search {
+    /// A policy's cost is flat at its optimum, so a few hundred steps bring it within about 1%.
+    pub const STAGES: usize = 8;
+    pub const ITERATIONS: usize = 30;
+    pub const BATCH: usize = 64;
+    /// A start with no feedback has all of it to learn.
+    pub const FAR_ITERATIONS: usize = 45;
+    /// The crowd that is trained against, whose noise a policy cannot gain much from, and the labels per stage.
+    pub const CROWD: usize = 1024;
+    pub const LABELLED: usize = 128;
+    pub const FIT_ITERATIONS: usize = 25;
+    /// The population and the passes that settle a mean field before its cost is taken.
+    pub const SETTLING: usize = 8192;
+    pub const SETTLING_PASSES: usize = 2;
+    /// A contest's batch: pair sums cost its square. Batches go on until the noise is this share of
+    /// the tolerance, or of a gain that is larger.
+    pub const RIVALS: usize = 512;
+    pub const BATCHES: (usize, usize) = (4, 48);
+    pub const NOISE_SHARE: f64 = 0.1;
+    pub const NOISE_IN_LARGE_GAIN: f64 = 0.02;
+    /// The paths that rank a constant push.
+    pub const SCOUTS: usize = 64;
+    /// Pushes move the population from half its spread to 40 times it, in rungs that a well of a
+    /// third of its distance cannot fall between.
+    pub const FIRST_RUNG: f64 = 0.5;
+    pub const RUNG: f64 = 1.5;
+    pub const RUNGS: i32 = 12;
+    /// Secant steps to the first rung, each at most this factor.
+    pub const CALIBRATIONS: usize = 3;
+    pub const MOST_CALIBRATION: f64 = 30.0;
+    /// The lines pushed along, both ways. With more outputs than this they are random.
+    pub const LINES: usize = 3;
+    /// The far starts that are trained, and the rung that stands in if too few pushes find a dip in the cost.
+    pub const FAR_STARTS: usize = 2;
+    pub const BLIND_RUNG: usize = 4;
+    /// Populations that end this many spreads apart follow different policies.
+    pub const APART: f64 = 1.0;
+    /// With no spread, this share of their mean is well beyond a short round's error.
+    pub const APART_IN_MEAN: f64 = 0.2;
+    /// After the warm-up, a gain below this share of the cost may be the rough networks' doing.
+    pub const EARLY_GAIN: f64 = 0.05;
+    /// A solve that has been beaten this often is going round in circles.
+    pub const MOST_ADOPTIONS: usize = 3;
+}
+
 /// The scales of networks' inputs and outputs.
 pub(crate) mod scaling {
     /// A scale is changed only when it is off by this factor, since Adam has adapted to it.
@@ -292,6 +353,9 @@ pub(crate) mod rounds {
     pub const LATE_DAMPING: f64 = 0.5;
     pub const LEAST_AVERAGED_STAGES: usize = 8;
 
+    /// Four measurements with this share of training's paths each take about as long as training.
+    pub const ESTIMATE_SHARE: f64 = 0.6;
+
     /// The estimate's fresh population has half a stage's noise, and, being stratified,
     /// about a quarter of the tolerance.
     pub const FRESH_PER_PARTICLE: usize = 4;
@@ -350,6 +414,9 @@ pub(crate) mod stopping {
     pub const QUIET_POINTS: usize = 64;
     /// If this many rounds of shooting leave training's error too large, a decoupling field takes over.
     pub const SHOOTING_ROUNDS: usize = 2;
+    /// A costate's residuals that are this many times the tolerance after a full round come from paths
+    /// along a ridge, whose derivatives are heavy-tailed. The value has no such tails.
+    pub const HEAVY_TAILS: f64 = 5.0;
     /// The advice names a part that is at least this share of an error, which the largest of six always is.
     pub const LARGE_PART: f64 = 0.4;
     /// Each of four parts aims at this share of the tolerance, so that their squares add up within it.

@@ -69,12 +69,12 @@ impl Field<'_> {
     /// The steps of a leg, and where it ends, with the Y that the backward equation brings there.
     fn follow(&self, leg: &Leg, first_tilted: usize) -> (Vec<Visit>, Point) {
         let half_steps = 2 * self.twin.steps / leg.increments.len();
-        let dt = self.twin.dt * half_steps as f64 / 2.0;
-        let (time, most) = (self.course.share * dt, Ansatz::MOST_TILT * dt.sqrt());
         let (mut at, mut visits, mut carried) = (Point::default(), Vec::new(), None);
         at.x.clone_from(&leg.x);
         for (step, dw) in leg.increments.iter().enumerate() {
             let half_step = step * half_steps;
+            let (dt, dw) = self.twin.stretched(half_step, half_steps, dw);
+            let (time, most) = (self.course.share * dt, Ansatz::MOST_TILT * dt.sqrt());
             at.look_around(&self.twin.laws[0], half_step);
             [at.y, at.z] = self.solution(self.network, &at, leg.gap, None);
             let tilt = self.programs[2].run(|input| at.read(input));
@@ -105,7 +105,7 @@ impl Field<'_> {
             if self.course.reach.is_none_or(|reach| remoteness <= reach) {
                 at.x = next.x;
             }
-            at.x[leg.x.len() - 1] = (step + 1) as f64 * dt;
+            at.x[leg.x.len() - 1] = self.twin.time(half_step + half_steps);
         }
         at.y = carried.expect("a leg has a step");
         (visits, at)
@@ -158,14 +158,14 @@ impl Field<'_> {
     fn loss(&self, network: &Mlp, visit: &Visit, gap: f64) -> f64 {
         let [y, z] = self.solution(network, &visit.at, gap, Some(&visit.at.y));
         let of_start = f64::from(visit.half_step == 0) * Targets::START_WEIGHT;
-        let left = (1.0 + Ansatz::CLOCK_LEAD) * self.horizon()
-            - visit.half_step as f64 * self.twin.dt / 2.0;
+        let left =
+            (1.0 + self.twin.timeline.lead()) * self.horizon() - self.twin.time(visit.half_step);
         let of_y = (visit.dt / self.horizon() + Targets::CLOCK_WEIGHT * visit.dt / left + of_start)
             * dot(&visit.residual, &y);
         let rows = z.chunks(visit.dw.len()).zip(&visit.gap);
         -2.0 * (of_y
             + rows
-                .map(|(row, gap)| gap * dot(row, &visit.dw))
+                .map(|(row, gap)| gap * dot(row, &self.twin.shocks(&visit.at, &visit.dw)))
                 .sum::<f64>())
     }
 }

@@ -3,6 +3,7 @@
 use super::Particles;
 use super::mlp::Mlp;
 use crate::expr::{Id, Input, Program};
+use crate::kernels::Timeline;
 use crate::problem::{Law, Model};
 
 /// One part of the horizon.
@@ -123,11 +124,15 @@ pub(super) struct Course {
 
 pub(super) struct Twin {
     pub segments: Vec<Segment>,
+    /// The step of an even grid.
     pub dt: f64,
+    pub timeline: Timeline,
     /// Time steps in one segment.
     pub steps: usize,
     pub laws: [Surroundings; 2],
     z_size: usize,
+    /// See [`Model::hessian`].
+    hessian: Option<Vec<usize>>,
     /// Drift, diffusion, driver and terminal condition.
     coefficients: [Program; 4],
 }
@@ -135,6 +140,7 @@ pub(super) struct Twin {
 impl Twin {
     pub fn new(
         model: &Model,
+        timeline: Timeline,
         steps: usize,
         segments: Vec<Segment>,
         laws: [Surroundings; 2],
@@ -147,6 +153,8 @@ impl Twin {
         ];
         Self {
             dt: model.horizon / steps as f64,
+            timeline,
+            hessian: model.hessian().map(<[usize]>::to_vec),
             steps: steps / segments.len(),
             segments,
             laws,
@@ -155,21 +163,48 @@ impl Twin {
         }
     }
 
+    pub fn time(&self, half_step: usize) -> f64 {
+        let even = half_step as f64 * self.dt / 2.0;
+        self.timeline.time(even / self.timeline.horizon)
+    }
+
+    /// The length of some half steps, and their Brownian increment if that of even ones is `dw`.
+    pub fn stretched(&self, first: usize, count: usize, dw: &[f64]) -> (f64, Vec<f64>) {
+        let dt = self.time(first + count) - self.time(first);
+        let scale = (2.0 * dt / (count as f64 * self.dt)).sqrt();
+        (dt, dw.iter().map(|dw| scale * dw).collect())
+    }
+
+    /// What a row of `at.z` multiplies: the increment of W, or for a Hessian the noise in X.
+    pub fn shocks(&self, at: &Point, dw: &[f64]) -> Vec<f64> {
+        let Some(states) = &self.hessian else {
+            return dw.to_vec();
+        };
+        let diffusion = self.coefficients[1].run(|input| at.read(input));
+        let shock = |j: usize| {
+            let row = states
+                .get(j)
+                .map_or(&[][..], |state| &diffusion[state * dw.len()..]);
+            row.iter().zip(dw).map(|(entry, dw)| entry * dw).sum()
+        };
+        (0..dw.len()).map(shock).collect()
+    }
+
     /// One Euler step of X, t and Y.
     pub fn step(&self, at: &Point, dt: f64, dw: &[f64]) -> Point {
         let [drift, diffusion, driver] =
             [0, 1, 2].map(|index| self.coefficients[index].run(|input| at.read(input)));
-        let noise_part = |matrix: &[f64], row: usize| -> f64 {
+        let noise_part = |matrix: &[f64], row: usize, dw: &[f64]| -> f64 {
             let entries = matrix[row * dw.len()..].iter().zip(dw);
             entries.map(|(entry, dw)| entry * dw).sum()
         };
         let mut next = at.clone();
         for (i, drift) in drift.iter().enumerate() {
-            next.x[i] += drift * dt + noise_part(&diffusion, i);
+            next.x[i] += drift * dt + noise_part(&diffusion, i, dw);
         }
         next.x[drift.len()] += dt;
         for (i, driver) in driver.iter().enumerate() {
-            next.y[i] += -driver * dt + noise_part(&at.z, i);
+            next.y[i] += -driver * dt + noise_part(&at.z, i, &self.shocks(at, dw));
         }
         next
     }
@@ -182,7 +217,6 @@ impl Twin {
     /// Follows a leg through the `index`-th segment, under the given networks.
     pub fn follow(&self, index: usize, networks: &Segment, leg: &Leg) -> Course {
         let half_steps = 2 * self.steps / leg.increments.len();
-        let dt = self.dt * half_steps as f64 / 2.0;
         let mut at = Point {
             x: leg.x.clone(),
             y: networks.start.at(&leg.x, leg.gap),
@@ -191,12 +225,14 @@ impl Twin {
         };
         let mut first = None;
         for (step, dw) in leg.increments.iter().enumerate() {
-            at.look_around(&self.laws[0], 2 * index * self.steps + step * half_steps);
+            let half_step = 2 * index * self.steps + step * half_steps;
+            let (dt, dw) = self.stretched(half_step, half_steps, dw);
+            at.look_around(&self.laws[0], half_step);
             if let Some(z) = &networks.z {
                 at.z = z.at(&at.x, leg.gap);
             }
             first.get_or_insert_with(|| at.clone());
-            at = self.step(&at, dt, dw);
+            at = self.step(&at, dt, &dw);
         }
         let goal = match self.segments.get(index + 1) {
             Some(next) => next.start.at(&at.x, leg.gap),

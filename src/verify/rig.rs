@@ -101,11 +101,17 @@ impl Rig {
                 terms: sums.map_or_else(learned, Terms::Direct),
             })
         };
-        let twin = Twin::new(model, steps, networks, [surroundings(0)?, surroundings(1)?]);
+        let twin = Twin::new(
+            model,
+            design.timeline,
+            steps,
+            networks,
+            [surroundings(0)?, surroundings(1)?],
+        );
 
         let (mut banks, mut banked) = (Vec::new(), Vec::new());
         for segment in 0..segments {
-            let t = (model.horizon * segment as f64 / segments as f64) as f32;
+            let t = design.timeline.time(segment as f64 / segments as f64) as f32;
             let point = |_| [numbers.normals(model.x_size()), vec![t]].concat();
             let mut rows: Vec<Vec<f32>> = (0..BANKED).map(point).collect();
             banked.push(rows.iter().map(|row| widen(row)).collect());

@@ -104,6 +104,12 @@ impl<'a> Scope<'a> {
         self.z.insert(name.into(), tensor);
     }
 
+    /// Makes `Z(name)` stand for these rows.
+    pub fn bind_z_to(&mut self, name: &str, rows: &[Id], noise: usize) {
+        let (shape, ids) = (z_shape(rows.len() / noise, noise), rows.to_vec());
+        self.z.insert(name.into(), Tensor { shape, ids });
+    }
+
     fn inputs(&mut self, shape: Shape, input: fn(usize) -> Input, start: usize) -> Tensor {
         let ids = (start..start + shape.size()).map(|k| self.symbolic.graph.input(input(k)));
         let ids = ids.collect();

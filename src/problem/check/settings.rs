@@ -61,6 +61,12 @@ impl Holds {
                     Err(entry.error(format!("{value} is out of range; use a number in [0, 1)")))
                 }
             },
+            Holds::UpTo(most) => match scope.number(entry)? {
+                value if (0.0..=*most).contains(&value) => Ok(value.into()),
+                value => Err(entry.error(format!(
+                    "{value} is out of range; use a number from 0 to {most}"
+                ))),
+            },
             Holds::Widths => {
                 Holds::Count(1, MAX_WIDTH).read_list(entry, scope, MAX_LAYERS, "[24, 24]")
             }

@@ -25,9 +25,33 @@ impl Symbolic {
         count: usize,
         optimiser: Optimiser,
     ) -> Refusable<Vec<Id>> {
+        Ok(self.sweep(root, count, optimiser, None)?.states)
+    }
+
+    /// What one agent adds to everybody else's `root`, up to a constant: the planner's linear
+    /// functional derivative. An agent in a game does not count it.
+    pub fn externality(&mut self, root: Id, optimiser: Optimiser) -> Refusable<Id> {
+        let terms = match optimiser {
+            Optimiser::Agent => None,
+            Optimiser::Planner => {
+                self.sweep(root, 0, optimiser, Some(Vec::new()))?
+                    .externalities
+            }
+        };
+        Ok(self.graph.sum(&terms.unwrap_or_default()))
+    }
+
+    fn sweep(
+        &mut self,
+        root: Id,
+        count: usize,
+        optimiser: Optimiser,
+        externalities: Option<Vec<Id>>,
+    ) -> Refusable<Adjoints> {
         let root = self.without_fields(&[root])[0];
         let mut adjoints = Adjoints {
             optimiser,
+            externalities,
             states: vec![self.graph.constant(0.0); count],
             averages: BTreeMap::new(),
         };
@@ -39,13 +63,15 @@ impl Symbolic {
                 adjoints.pass_through(self, average, adjoint)?;
             }
         }
-        Ok(adjoints.states)
+        Ok(adjoints)
     }
 }
 
 struct Adjoints {
     optimiser: Optimiser,
     states: Vec<Id>,
+    /// If they are wanted, each average's term of the externality.
+    externalities: Option<Vec<Id>>,
     /// By the node of each average, so that the last one made comes first.
     averages: BTreeMap<Id, Id>,
 }
@@ -54,6 +80,7 @@ impl Adjoints {
     /// The derivatives of `body` by each of its inputs that the optimiser can move.
     fn slopes(&self, symbolic: &mut Symbolic, body: Id) -> Vec<(Input, Id)> {
         let moves = |input: &Input| match input {
+            Input::X(_) | Input::OtherX(_) if self.states.is_empty() => false,
             Input::X(_) | Input::Sum(_) => true,
             Input::OtherX(_) | Input::OtherSum(_) | Input::Moment(_) => {
                 self.optimiser == Optimiser::Planner
@@ -90,6 +117,17 @@ impl Adjoints {
         };
         let label: Label = format!("derivative of {label}").into();
         let (factor, adjoint) = symbolic.graph.split_factor(adjoint);
+        if let Some(terms) = &mut self.externalities {
+            let term = if matches!(average, Input::Moment(_)) {
+                let mean = symbolic.moment(adjoint, &label);
+                symbolic.graph.mul(mean, body)
+            } else {
+                let effect = symbolic.graph.mul(adjoint, body);
+                let effect = symbolic.swap(&[effect])[0];
+                symbolic.over_others(effect, &label)
+            };
+            terms.push(symbolic.graph.scale(factor, term));
+        }
         for (input, slope) in self.slopes(symbolic, body) {
             let (slope_factor, slope) = symbolic.graph.split_factor(slope);
             let (input, share) = if matches!(average, Input::Moment(_)) {

@@ -1,31 +1,54 @@
-//! From `controls` and `objective` to backward equations, by the stochastic maximum principle.
+//! From `controls` and `objective` to backward equations, by the stochastic maximum principle or
+//! by dynamic programming.
 
 use super::adjoint::Optimiser;
-use super::optimum::{Choice, control, optimal_controls};
+use super::form;
+use super::line_search::Bounds;
+use super::optimum::{Choice, Hamiltonian, control, optimal_controls};
 use crate::Result;
-use crate::expr::{Id, Input, Shape};
+use crate::expr::{Graph, Id, Input, Shape};
 use crate::problem::check::equations::{Backward, Forward, slice};
 use crate::problem::check::scope::{Role, Scope};
 use crate::problem::check::settings::choice;
 use crate::problem::read::document::Entry;
 use crate::problem::read::schema::{CONTROL, OBJECTIVE, keys};
 use crate::problem::symbolic::{Refusable, Symbolic};
-use crate::problem::{Cost, MAX_SIZE, Variable};
+use crate::problem::{Cost, Formulation, MAX_SIZE, Objective, Variable};
+
+/// Beyond this rate times the horizon, the discount leaves single precision.
+const MOST_DISCOUNTING: f64 = 80.0;
 
 /// What a game or control problem has besides its backward equations.
 #[derive(Debug, Clone)]
 pub struct Game {
     /// Who minimises.
     pub optimiser: Optimiser,
+    /// What the solver is told of it. Its formulation is the costate's until `value::restate`.
+    pub objective: Objective,
+    /// The rate of discount.
+    pub discount: f64,
+    /// With the controls still standing for themselves.
+    pub hamiltonian: Id,
     /// The controls, as the components of X that follow the states.
     pub controls: Vec<Variable>,
     /// The optimal value of each of those components.
     pub optimal: Vec<Id>,
-    /// The objective, in the states and the controls.
+    /// The objective before any discount, in the states and the controls.
     pub cost: Cost,
 }
 
 impl Game {
+    /// The costs as they count at t = 0.
+    pub fn discounted_cost(&self, graph: &mut Graph) -> Cost {
+        let time = graph.input(Input::Time);
+        let exponent = graph.scale(-self.discount, time);
+        let factor = graph.exp(exponent);
+        Cost {
+            running: graph.mul(factor, self.cost.running),
+            terminal: graph.mul(factor, self.cost.terminal),
+        }
+    }
+
     /// `roots` with the optimal controls put in.
     pub fn with_optimal(&self, symbolic: &mut Symbolic, roots: &[Id]) -> Refusable<Vec<Id>> {
         let first = self.controls[0].range.start;
@@ -95,20 +118,29 @@ pub fn derive(
         terminal: scope.vector_or_zero(&objective, "terminal", 1)?[0],
     };
     let states = forward.drift.len();
-    check_uncontrolled(root, scope, forward, cost.terminal)?;
-    let variables = bind_costates(scope, forward);
+    if let Some(entry) = objective.get("terminal")
+        && scope.symbolic.uses(&[cost.terminal], is_control(states))
+    {
+        return Err(
+            entry.refuse("the terminal cost cannot use a control; move that part to `running`")
+        );
+    }
+    let discount = read_discount(root, &objective, scope)?;
+    let hessian = hessian_columns(root, scope, forward)?;
+    let (variables, z) = bind_costates(scope, forward, hessian.as_deref());
     let choices = read_choices(root, scope, &controls, states)?;
 
     let symbolic = &mut scope.symbolic;
     let graph = &mut symbolic.graph;
+    let y: Vec<Id> = (0..states).map(|i| graph.input(Input::Y(i))).collect();
+    // With the Hessian held fixed, Z is linear in the diffusion, which so counts twice.
+    let share = if hessian.is_some() { 0.5 } else { 1.0 };
     let mut terms = vec![cost.running];
-    let inputs = ((0..).map(Input::Y).zip(&forward.drift))
-        .chain((0..).map(Input::Z).zip(&forward.diffusion));
-    for (input, &coefficient) in inputs {
-        if !graph.is_zero(coefficient) {
-            let costate = graph.input(input);
-            terms.push(graph.mul(coefficient, costate));
-        }
+    let products = (forward.drift.iter().zip(&y).map(|pair| (1.0, pair)))
+        .chain(forward.diffusion.iter().zip(&z).map(|pair| (share, pair)));
+    for (share, (&coefficient, &costate)) in products {
+        let product = graph.mul(coefficient, costate);
+        terms.push(graph.scale(share, product));
     }
     let hamiltonian = graph.sum(&terms);
     let hamiltonian = symbolic.without_fields(&[hamiltonian])[0];
@@ -116,9 +148,28 @@ pub fn derive(
     let mut driver = (symbolic.state_gradient(hamiltonian, states + choices.len(), optimiser))
         .map_err(refuse)?;
     let slopes = driver.split_off(states);
+    for (driver, y) in driver.iter_mut().zip(y) {
+        let decay = symbolic.graph.scale(discount, y);
+        *driver = symbolic.graph.sub(*driver, decay);
+    }
     let terminal = (symbolic.state_gradient(cost.terminal, states, optimiser)).map_err(refuse)?;
-    let optimal =
-        optimal_controls(symbolic, hamiltonian, &slopes, &choices, states).map_err(refuse)?;
+    let on_others = symbolic
+        .externality(hamiltonian, optimiser)
+        .map_err(refuse)?;
+    let minimised = Hamiltonian {
+        value: symbolic.graph.add(hamiltonian, on_others),
+        slopes: &slopes,
+        first: states,
+    };
+    let optimal = optimal_controls(symbolic, &minimised, &choices).map_err(refuse)?;
+    let objective = Objective {
+        is_planned: optimiser == Optimiser::Planner,
+        formulation: Formulation::Costate,
+        is_convex: form::is_convex(symbolic, forward, cost, optimiser),
+        jumps: form::jumps(symbolic, forward, cost, optimiser),
+        obstacle_to_value: form::obstacle_to_value(symbolic, forward),
+        hessian,
+    };
     let backward = Backward {
         variables,
         terminal,
@@ -128,6 +179,9 @@ pub fn derive(
         backward,
         Game {
             optimiser,
+            objective,
+            discount,
+            hamiltonian,
             controls,
             optimal,
             cost,
@@ -139,43 +193,67 @@ fn is_control(states: usize) -> impl Fn(Input) -> bool {
     move |input| control(input, states).is_some()
 }
 
-fn check_uncontrolled(
+fn read_discount(root: &Entry, objective: &Entry, scope: &mut Scope) -> Result<f64> {
+    let Some(entry) = objective.get("discount") else {
+        return Ok(0.0);
+    };
+    let rate = scope.number(&entry)?;
+    let most = MOST_DISCOUNTING / scope.number(&root.require("horizon", "1")?)?;
+    if rate.abs() > most {
+        return Err(entry.error(format!(
+            "{rate} is out of range; use a rate per unit of time, of size up to {most}, or a shorter horizon"
+        )));
+    }
+    Ok(rate)
+}
+
+/// If a control reaches the diffusion: the states that the noise moves.
+fn hessian_columns(
     root: &Entry,
     scope: &mut Scope,
     forward: &Forward,
-    terminal: Id,
-) -> Result<()> {
-    let states = forward.drift.len();
-    for (entry, Variable { range, .. }) in root.section("forward")?.iter().zip(&forward.variables) {
-        let rows = &forward.diffusion[range.start * forward.noise..range.end * forward.noise];
-        if let Some(diffusion) = entry.get("diffusion")
-            && scope.symbolic.uses(rows, is_control(states))
-        {
-            return Err(diffusion.refuse(
-                "a controlled diffusion is not covered, because its maximum principle needs a \
-                 second adjoint equation; keep controls to the drift, or write `backward` by hand",
-            ));
-        }
-    }
-    match root
-        .get("objective")
-        .and_then(|objective| objective.get("terminal"))
+) -> Result<Option<Vec<usize>>> {
+    if !scope
+        .symbolic
+        .uses(&forward.diffusion, is_control(forward.drift.len()))
     {
-        Some(entry) if scope.symbolic.uses(&[terminal], is_control(states)) => {
-            Err(entry.refuse("the terminal cost cannot use a control; move that part to `running`"))
-        }
-        _ => Ok(()),
+        return Ok(None);
     }
+    let rows = forward.diffusion.chunks(forward.noise).enumerate();
+    let noisy = rows.filter(|(_, row)| row.iter().any(|&id| !scope.symbolic.graph.is_zero(id)));
+    let noisy: Vec<usize> = noisy.map(|(state, _)| state).collect();
+    if noisy.len() > forward.noise {
+        return Err(root.require("forward", "{}")?.key_error(format!(
+            "a control in a diffusion needs the value's curvature in each of the {} components that \
+             have noise, and {} Brownian motions cannot show it; give each one noise of its own, \
+             or remove a state that follows from the others",
+            noisy.len(),
+            forward.noise
+        )));
+    }
+    Ok(Some(noisy))
 }
 
-fn bind_costates(scope: &mut Scope, forward: &Forward) -> Vec<Variable> {
+/// Also gives Z, row-major.
+fn bind_costates(
+    scope: &mut Scope,
+    forward: &Forward,
+    hessian: Option<&[usize]>,
+) -> (Vec<Variable>, Vec<Id>) {
+    let (states, noise) = (forward.drift.len(), forward.noise);
+    let z = crate::problem::z_values(
+        &mut scope.symbolic.graph,
+        (states, noise),
+        &forward.diffusion,
+        hessian,
+    );
     let bind = |state: &Variable| {
         let (name, range) = (costate(&state.name), state.range.clone());
         scope.bind(&name, Shape::Vector(range.len()), Input::Y, range.start);
-        scope.bind_z(&name, range.start, range.len(), forward.noise);
+        scope.bind_z_to(&name, &z[range.start * noise..range.end * noise], noise);
         Variable { name, range }
     };
-    forward.variables.iter().map(bind).collect()
+    (forward.variables.iter().map(bind).collect(), z)
 }
 
 fn read_choices(
@@ -216,8 +294,7 @@ fn read_choices(
             let name = name.clone();
             choices.push(Choice {
                 name,
-                min,
-                max,
+                bounds: Bounds { min, max },
                 optimal,
             });
         }

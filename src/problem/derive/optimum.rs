@@ -4,86 +4,181 @@
 
 use std::collections::HashMap;
 
-use crate::expr::{Graph, Id, Input, Node, Op};
+use super::line_search::{Bounds, minimiser};
+use super::linear::System;
+use super::trial::{TRIALS, Trial};
+use crate::expr::{Graph, Id, Input, Node, Reads};
 use crate::problem::symbolic::{Refusable, Symbolic};
+
+/// Coordinate descent has settled once a sweep moves no control by this share of their size.
+const SETTLED: f64 = 1e-4;
+const MOST_SWEEPS: usize = 100;
+/// Newton steps on a mean of bounded controls. Its equation is piecewise linear, so few settle it.
+const MEAN_STEPS: usize = 5;
 
 /// One scalar component of a control, as the file states it.
 #[derive(Debug, Clone)]
 pub struct Choice {
     /// The control's name.
     pub name: String,
-    /// The lower bound.
-    pub min: Option<Id>,
-    /// The upper bound.
-    pub max: Option<Id>,
+    pub bounds: Bounds,
     /// The user's formula for it.
     pub optimal: Option<Id>,
 }
 
-impl Choice {
-    fn clamp(&self, graph: &mut Graph, value: Id) -> Id {
-        let raised = self
-            .min
-            .map_or(value, |min| graph.apply(Op::Max, &[value, min]));
-        self.max
-            .map_or(raised, |max| graph.apply(Op::Min, &[raised, max]))
-    }
+/// What the controls minimise. Choice j is `X(first + j)`.
+pub struct Hamiltonian<'a> {
+    /// Its value to one agent, which for a planner includes the effect on all others.
+    pub value: Id,
+    /// Its derivative by each choice.
+    pub slopes: &'a [Id],
+    pub first: usize,
 }
 
-/// The optimal value of each choice, free of controls. Choice j is `X(first + j)`, and `slopes[j]`
-/// is the derivative of `hamiltonian` by it.
+/// The optimal value of each choice, free of controls.
 pub fn optimal_controls(
     symbolic: &mut Symbolic,
-    hamiltonian: Id,
-    slopes: &[Id],
+    hamiltonian: &Hamiltonian,
     choices: &[Choice],
-    first: usize,
 ) -> Refusable<Vec<Id>> {
-    let graph = &mut symbolic.graph;
+    let first = hamiltonian.first;
     let free: Vec<usize> = (0..choices.len())
         .filter(|&j| choices[j].optimal.is_none())
         .collect();
-    let unknowns: Vec<Input> = free.iter().map(|j| Input::X(first + j)).collect();
-    let slopes: Vec<Id> = free.iter().map(|&j| slopes[j]).collect();
+    let solved = match in_closed_form(&mut symbolic.graph, hamiltonian, choices, &free)? {
+        Some(solved) => solved,
+        None => by_coordinate_descent(symbolic, hamiltonian, choices, &free)?,
+    };
+    let (graph, mut solved) = (&mut symbolic.graph, solved.into_iter());
+    let value = |choice: &Choice| match choice.optimal {
+        Some(given) => Some(choice.bounds.clamp(graph, given)),
+        None => solved.next(),
+    };
+    let values: Vec<Id> = choices.iter().filter_map(value).collect();
+    // The solved controls may read those with a formula.
+    let values = graph.substitute(&values, |_, input| control(input, first).map(|j| values[j]));
+    let condition = |(choice, &slope): (&Choice, &Id)| choice.optimal.unwrap_or(slope);
+    let conditions: Vec<Id> = choices
+        .iter()
+        .zip(hamiltonian.slopes)
+        .map(condition)
+        .collect();
+    close_over_means(symbolic, &values, &conditions, first)
+}
+
+/// The `free` choices, if the Hamiltonian is quadratic in them and clipping them is optimal.
+fn in_closed_form(
+    graph: &mut Graph,
+    hamiltonian: &Hamiltonian,
+    choices: &[Choice],
+    free: &[usize],
+) -> Refusable<Option<Vec<Id>>> {
+    let unknowns: Vec<Input> = free
+        .iter()
+        .map(|j| Input::X(hamiltonian.first + j))
+        .collect();
+    let slopes: Vec<Id> = free.iter().map(|&j| hamiltonian.slopes[j]).collect();
     let is_free = |input| unknowns.binary_search(&input).is_ok();
     let degrees = (
-        graph.degree(&[hamiltonian], is_free),
+        graph.degree(&[hamiltonian.value], is_free),
         graph.degree(&slopes, is_free),
     );
     if !matches!(degrees, (Some(..=2), Some(..=1))) {
-        return Err(
-            "the Hamiltonian is not quadratic in the controls; give its minimiser as \
-                    `optimal`, in the states and costates"
-                .into(),
-        );
+        return Ok(None);
     }
     let mut system = System::new(graph, &slopes, &unknowns)?;
     for (row, &j) in free.iter().enumerate() {
-        let Choice { name, min, max, .. } = &choices[j];
-        let mut others = (0..free.len()).filter(|&column| column != row);
-        if min.or(*max).is_some() && others.any(|column| !graph.is_zero(system.rows[row][column])) {
+        let Bounds { min, max } = choices[j].bounds;
+        let entries = &system.rows[row];
+        let is_coupled =
+            (0..free.len()).any(|column| column != row && !graph.is_zero(entries[column]));
+        // A curvature that is learned may have either sign.
+        let is_learned = graph.reads(entries[row], Reads::BACKWARD);
+        if if is_coupled {
+            min.or(max).is_some()
+        } else {
+            is_learned
+        } {
+            return Ok(None);
+        }
+    }
+    let solution = system.solve(graph, |pivot| pivot > 0.0)?.ok();
+    let clamp = |(&j, value): (&usize, Id)| choices[j].bounds.clamp(graph, value);
+    Ok(solution.map(|values| free.iter().zip(values).map(clamp).collect()))
+}
+
+/// Minimises over each of the `free` choices in turn, for as many sweeps as random points need.
+fn by_coordinate_descent(
+    symbolic: &mut Symbolic,
+    hamiltonian: &Hamiltonian,
+    choices: &[Choice],
+    free: &[usize],
+) -> Refusable<Vec<Id>> {
+    let first = hamiltonian.first;
+    let is_free = |input| control(input, first).is_some_and(|j| free.contains(&j));
+    for input in symbolic.graph.inputs(&[hamiltonian.value]) {
+        if let (Input::Sum(_), Some((body, label))) = (input, symbolic.body(input))
+            && symbolic.graph.inputs(&[body]).into_iter().any(is_free)
+        {
             return Err(format!(
-                "the cost couples `{name}` to other control components, so clipping it to its \
-                 bounds is not optimal; give `optimal`, or remove the bounds"
+                "`{label}` has the agent's own control inside a pair term, which is covered only if \
+                 the Hamiltonian is quadratic in it; write the control outside the `E`"
             ));
         }
     }
-    let solution = system.solve(graph, |pivot| pivot > 0.0)?.map_err(|row| {
-        format!(
-            "the Hamiltonian has no single minimum in `{}`; add a positive quadratic cost of it, \
-             or give `optimal`",
-            choices[free[row]].name
-        )
-    })?;
-    let mut values: Vec<Id> = Vec::new();
-    let mut solved = solution.into_iter();
-    for choice in choices {
-        let value = choice.optimal.or_else(|| solved.next());
-        values.extend(value.map(|value| choice.clamp(graph, value)));
+    let (graph, mut steps) = (&mut symbolic.graph, Vec::new());
+    for &j in free {
+        let Choice { name, bounds, .. } = &choices[j];
+        steps.push(minimiser(graph, hamiltonian.value, Input::X(first + j), *bounds).ok_or_else(|| {
+            format!(
+                "the Hamiltonian has no single minimum in `{name}`; add a convex cost of it, or \
+                 give it `min` and `max`"
+            )
+        })?);
+        graph.check_limits()?;
     }
-    // The solved controls may read those with a formula.
-    let values = graph.substitute(&values, |_, input| control(input, first).map(|j| values[j]));
-    close_over_means(symbolic, &values, first)
+    if !graph.inputs(&steps).into_iter().any(is_free) {
+        return Ok(steps);
+    }
+    // Just above 0, where most costs are defined.
+    let start = graph.constant(SETTLED);
+    let mut values: Vec<Id> = free
+        .iter()
+        .map(|&j| choices[j].bounds.clamp(graph, start))
+        .collect();
+    for _ in 0..MOST_SWEEPS {
+        let before = values.clone();
+        for (k, &step) in steps.iter().enumerate() {
+            let present = |input| Some(values[free.binary_search(&control(input, first)?).ok()?]);
+            values[k] = graph.substitute(&[step], |_, input| present(input))[0];
+            graph.check_limits()?;
+        }
+        if has_settled(graph, &before, &values) {
+            return Ok(values);
+        }
+    }
+    Err(
+        "the cost couples the controls so tightly that minimising over one at a time does not \
+         settle; choose controls that it keeps apart, or give `optimal`"
+            .into(),
+    )
+}
+
+/// Some random points have no minimum at all, so fifteen in sixteen must do.
+fn has_settled(graph: &Graph, before: &[Id], after: &[Id]) -> bool {
+    let program = graph.compile(&[before, after].concat());
+    let moves = |&number: &u64| {
+        let values = Trial::new(number, 1.0).run(&program);
+        let (before, after) = values.split_at(before.len());
+        let size = after
+            .iter()
+            .fold(0.0, |size: f64, value| size.max(value.abs()));
+        before
+            .iter()
+            .zip(after)
+            .any(|(a, b)| (a - b).abs() > SETTLED * size)
+    };
+    4 * (0..TRIALS).filter(moves).count() as u64 <= TRIALS / 4
 }
 
 /// Which control component `input` is, if the controls start at `X(first)`.
@@ -95,7 +190,14 @@ pub fn control(input: Input, first: usize) -> Option<usize> {
 }
 
 /// Solves for the moments of the controls that the controls themselves read, such as `E(u)`.
-fn close_over_means(symbolic: &mut Symbolic, values: &[Id], first: usize) -> Refusable<Vec<Id>> {
+/// `conditions` are the expressions that those come from.
+fn close_over_means(
+    symbolic: &mut Symbolic,
+    values: &[Id],
+    conditions: &[Id],
+    first: usize,
+) -> Refusable<Vec<Id>> {
+    let is_free = |input| matches!(input, Input::Free(_));
     let (mut means, mut bodies) = (HashMap::new(), Vec::new());
     let mut labels = Vec::new();
     for id in symbolic.reachable(values) {
@@ -126,14 +228,12 @@ fn close_over_means(symbolic: &mut Symbolic, values: &[Id], first: usize) -> Ref
     let values = graph.replace(values, &means);
     let bodies = graph.replace(&bodies, &means);
     let bodies = graph.substitute(&bodies, |_, input| control(input, first).map(|j| values[j]));
-    if !matches!(
-        graph.degree(&bodies, |input| matches!(input, Input::Free(_))),
-        Some(..=1)
-    ) {
+    let is_affine = matches!(graph.degree(&bodies, is_free), Some(..=1));
+    let conditions = graph.replace(conditions, &means);
+    if !is_affine && !matches!(graph.degree(&conditions, is_free), Some(..=1)) {
         return Err(
-            "the optimal control depends on its own mean through bounds or a nonlinear \
-                    term, which is not covered; remove them, or give an `optimal` with no `E` of \
-                    a control"
+            "the optimal control depends on its own mean through a nonlinear term, which is not \
+             covered; make the cost at most quadratic in the control and its mean"
                 .into(),
         );
     }
@@ -144,77 +244,37 @@ fn close_over_means(symbolic: &mut Symbolic, values: &[Id], first: usize) -> Ref
         graph.sub(body, unknown)
     };
     let residuals: Vec<Id> = bodies.iter().zip(&unknowns).map(residual).collect();
-    let mut system = System::new(graph, &residuals, &unknowns)?;
-    for (row, label) in system.rows.iter_mut().zip(&labels) {
-        for entry in row {
-            *entry = symbolic.moment(*entry, label);
+    // Newton's method from 0, in which each step is a pass over the population.
+    let mut solution = vec![graph.constant(0.0); unknowns.len()];
+    let at = |graph: &mut Graph, roots: &[Id], point: &[Id]| {
+        graph.substitute(roots, |_, input| match input {
+            Input::Free(k) => Some(point[k]),
+            _ => None,
+        })
+    };
+    for _ in 0..if is_affine { 1 } else { MEAN_STEPS } {
+        let mut system = System { rows: Vec::new() };
+        for (&residual, label) in residuals.iter().zip(&labels) {
+            let mut row = symbolic.graph.gradient(residual, &unknowns);
+            row.push(residual);
+            let row = at(&mut symbolic.graph, &row, &solution);
+            system.rows.push(
+                row.into_iter()
+                    .map(|entry| symbolic.moment(entry, label))
+                    .collect(),
+            );
+            symbolic.graph.check_limits()?;
+        }
+        let graph = &mut symbolic.graph;
+        let steps = system
+            .solve(graph, |pivot| pivot.abs() > 1e-12)?
+            .map_err(|row| {
+                let label = &labels[row];
+                format!("the optimality condition does not determine `{label}`; change its weight")
+            })?;
+        for (mean, step) in solution.iter_mut().zip(steps) {
+            *mean = graph.add(*mean, step);
         }
     }
-    let graph = &mut symbolic.graph;
-    let solution = system
-        .solve(graph, |pivot| pivot.abs() > 1e-12)?
-        .map_err(|row| {
-            let label = &labels[row];
-            format!("the optimality condition does not determine `{label}`; change its weight")
-        })?;
-    Ok(graph.substitute(&values, |_, input| match input {
-        Input::Free(k) => Some(solution[k]),
-        _ => None,
-    }))
-}
-
-/// Linear equations with expressions for coefficients. A row ends with its constant term.
-struct System {
-    rows: Vec<Vec<Id>>,
-}
-
-impl System {
-    /// The equations `residuals` = 0, which are affine in the sorted `unknowns`.
-    fn new(graph: &mut Graph, residuals: &[Id], unknowns: &[Input]) -> Refusable<System> {
-        let zero = graph.constant(0.0);
-        let at_zero = |_: &mut Graph, input| unknowns.binary_search(&input).ok().map(|_| zero);
-        let constants = graph.substitute(residuals, at_zero);
-        let mut rows = Vec::new();
-        for (&residual, constant) in residuals.iter().zip(constants) {
-            let mut row = graph.gradient(residual, unknowns);
-            row.push(constant);
-            rows.push(row);
-            graph.check_limits()?;
-        }
-        Ok(System { rows })
-    }
-
-    /// Gauss-Jordan elimination: the solution, or the row of a constant pivot that is not `sound`.
-    fn solve(
-        &mut self,
-        graph: &mut Graph,
-        sound: fn(f64) -> bool,
-    ) -> Refusable<Result<Vec<Id>, usize>> {
-        let (size, zero) = (self.rows.len(), graph.constant(0.0));
-        for i in 0..size {
-            let pivot = self.rows[i].clone();
-            if graph
-                .as_constant(pivot[i])
-                .is_some_and(|value| !sound(value))
-            {
-                return Ok(Err(i));
-            }
-            for (k, row) in self.rows.iter_mut().enumerate() {
-                if k == i || row[i] == zero {
-                    continue;
-                }
-                let factor = graph.div(row[i], pivot[i]);
-                for column in i + 1..=size {
-                    let part = graph.mul(factor, pivot[column]);
-                    row[column] = graph.sub(row[column], part);
-                }
-                graph.check_limits()?;
-            }
-        }
-        let value = |(i, row): (usize, &Vec<Id>)| {
-            let ratio = graph.div(row[size], row[i]);
-            graph.neg(ratio)
-        };
-        Ok(Ok(self.rows.iter().enumerate().map(value).collect()))
-    }
+    Ok(at(&mut symbolic.graph, &values, &solution))
 }

@@ -1,19 +1,19 @@
 //! Turns each `E(...)` into the cheapest moments and pair sums that give its value.
 
+mod domain;
 mod export;
 mod fields;
 mod group;
 mod separate;
-mod truncate;
 
 use rustc_hash::FxHashMap;
 
 use super::symbolic::{Label, Refusable, Symbolic};
 use crate::expr::{Graph, Id, Input, Node, Op, Reads, walk};
+pub use domain::{guard_poles, truncate_roots};
 use fields::Learned;
 pub use group::{Group, Lowered};
 use separate::Separator;
-pub use truncate::truncate_roots;
 
 /// Lowers `groups` into `target`. `time`, if given, takes the place of t.
 pub fn lower(

@@ -131,14 +131,51 @@ impl Description<'_> {
         writeln!(f, "\n{title}")?;
         writeln!(f, "  running cost = {}", written(&objective["running"]))?;
         writeln!(f, "  terminal cost = {}", written(&objective["terminal"]))?;
+        if game.discount != 0.0 {
+            writeln!(f, "  discount = {}", number(game.discount))?;
+        }
+        let (formulation, noise_term) = match (&derivation.value, &game.objective.hessian) {
+            (Some(_), _) => ("value (dynamic programming)", ""),
+            (None, None) => ("costate (the maximum principle)", " + tr(diffusionᵀ Z)"),
+            (None, Some(_)) => (
+                "costate, with its gradient Γ in the states that have noise",
+                " + tr(diffusionᵀ Γ diffusion) / 2",
+            ),
+        };
+        writeln!(f, "  formulation: {formulation}")?;
         writeln!(
             f,
-            "\nDerived from H = drift·Y + tr(diffusionᵀ Z) + running cost{measure}"
+            "\nDerived from H = drift·Y{noise_term} + running cost{measure}"
         )?;
         let first = game.controls[0].range.start;
         for Variable { name, range } in &game.controls {
             let formula = derivation.formula(&game.optimal[range.start - first..range.end - first]);
             writeln!(f, "  {name} = {}", formula.as_deref().unwrap_or("argmin H"))?;
+        }
+        if let Some(value) = &derivation.value {
+            let name = &value.variables[0].name;
+            for (costate, state) in backward.variables.iter().zip(&self.model.forward) {
+                writeln!(
+                    f,
+                    "  {} = ∂{name}/∂{}, from Z({name}) = diffusionᵀ Y",
+                    costate.name, state.name
+                )?;
+            }
+            let formula = |ids: &[_], of: &str| {
+                derivation
+                    .formula(ids)
+                    .unwrap_or_else(|| format!("{of} cost"))
+            };
+            let mut driver = formula(&value.driver, "running");
+            if game.discount != 0.0 {
+                driver += &format!(" - {} * {name}", number(game.discount));
+            }
+            return backward_equation(
+                f,
+                &value.variables[0],
+                &driver,
+                &formula(&value.terminal, "terminal"),
+            );
         }
         for (variable, state) in backward.variables.iter().zip(&self.model.forward) {
             let formula = |ids: &[_], of: &str| {

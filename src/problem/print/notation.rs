@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use crate::expr::{Id, Input, Node, Op, Shape};
 use crate::problem::check::equations::{Backward, Forward};
-use crate::problem::check::scope::{Role, Scope};
+use crate::problem::check::scope::{Role, Scope, z_shape};
 use crate::problem::derive::game::Game;
+use crate::problem::derive::value::Value;
 use crate::problem::symbolic::Symbolic;
 
 /// Stands in a form's text for an index.
@@ -22,6 +23,8 @@ pub struct Derivation {
     pub backward: Backward,
     /// The controls and their optimal values.
     pub game: Game,
+    /// Under the value formulation, the equation that is solved instead.
+    pub value: Option<Backward>,
     symbolic: Symbolic,
     names: HashMap<Id, Form>,
 }
@@ -46,7 +49,13 @@ enum Binding {
 
 impl Derivation {
     /// Keeps what it takes to print `backward` and the optimal controls.
-    pub fn new(mut scope: Scope, forward: &Forward, backward: Backward, game: Game) -> Derivation {
+    pub fn new(
+        mut scope: Scope,
+        forward: &Forward,
+        backward: Backward,
+        game: Game,
+        value: Option<Value>,
+    ) -> Derivation {
         let mut named: Vec<(String, Shape, Vec<Id>)> = Vec::new();
         for wanted in [Role::Variable, Role::Definition, Role::MeanField] {
             let values = scope.values().filter(|value| value.1 == wanted);
@@ -63,6 +72,16 @@ impl Derivation {
                 };
                 named.push((format!("Z({})", variable.name), shape, z.tensor.ids));
             }
+        }
+        for state in forward
+            .variables
+            .iter()
+            .filter(|_| game.objective.hessian.is_some())
+        {
+            let ids = (state.range.start * forward.noise..state.range.end * forward.noise)
+                .map(|k| scope.symbolic.graph.input(Input::Z(k)));
+            let shape = z_shape(state.range.len(), forward.noise);
+            named.push((format!("Γ_{}", state.name), shape, ids.collect()));
         }
         let mut symbolic = scope.symbolic;
         let mut names = HashMap::new();
@@ -86,6 +105,7 @@ impl Derivation {
         Derivation {
             backward,
             game,
+            value: value.map(|value| value.backward),
             symbolic,
             names,
         }

@@ -68,6 +68,7 @@ pub const OBJECTIVE: &[Key] = &[
     Key("kind", Holds::Kind, "`game` for a Nash equilibrium, `control` for the planner's optimum."),
     Key("running", Holds::Expression, "The cost per unit of time. The default is 0."),
     Key("terminal", Holds::Expression, "The cost at T. The default is 0."),
+    Key("discount", Holds::Expression, "A rate: costs at time t are weighted by exp(-rate * t). The default is 0."),
 ];
 
 #[rustfmt::skip]

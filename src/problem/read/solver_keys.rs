@@ -14,6 +14,8 @@ pub enum Holds {
     Positive,
     /// A number in [0, 1).
     Fraction,
+    /// A number from 0 to this.
+    UpTo(f64),
     Widths,
     Schedule,
     Seed,
@@ -21,11 +23,13 @@ pub enum Holds {
 
 #[rustfmt::skip]
 pub const KEYS: &[(&str, Holds, &str)] = &[
+    ("formulation", Holds::Choice(&["costate", "value"]), "The backward equation of a game or control problem."),
     ("method", Holds::Choice(&["deep-bsde", "dbdp", "markovian"]), "The BSDE solver."),
     ("mean_field", Holds::Choice(&["learned", "direct"]), "How pair terms enter the FBSDE."),
     ("tolerance", Holds::Positive, "The wanted relative error of Y at t = 0, the statistics and the cost."),
     ("scheme", Holds::Choice(&["euler", "richardson"]), "The time-stepping scheme."),
     ("steps", Holds::Count(1, 10_000), "The number of time steps."),
+    ("grading", Holds::UpTo(8.0), "The log of how much shorter the last steps are than the first."),
     ("particles", Holds::Count(1, 1_000_000_000), "The population per stage."),
     ("labelled", Holds::Count(1, 1_000_000_000), "How many particles get pair-term labels."),
     ("stages", Holds::Count(1, 100_000), "Stages of fictitious play."),
@@ -73,6 +77,9 @@ impl Holds {
             }
             Holds::Fraction => {
                 json!({ "type": ["number", "string"], "minimum": 0, "exclusiveMaximum": 1 })
+            }
+            Holds::UpTo(most) => {
+                json!({ "type": ["number", "string"], "minimum": 0, "maximum": most })
             }
             Holds::Widths => list(Holds::Count(1, MAX_WIDTH), MAX_LAYERS),
             Holds::Schedule => {

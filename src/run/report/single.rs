@@ -42,7 +42,7 @@ pub fn of_run(problem: &Problem, history: &History, outcome: Option<&Outcome>) -
 
 fn add_key_numbers(page: &mut Page, outcome: &Outcome) {
     let mut verdict = summary::verdict(outcome);
-    for advice in outcome.advice.iter().chain(&summary::repulsion(outcome)) {
+    for advice in outcome.advice.iter().chain(&summary::cautions(outcome)) {
         verdict += &format!("\n{advice}");
     }
     page.verdict(outcome.status == Status::Converged, &verdict);
@@ -52,6 +52,7 @@ fn add_key_numbers(page: &mut Page, outcome: &Outcome) {
     let if_solved = |number: usize| outcome.has_solution().then(|| number.to_string());
     let facts = [
         ("Expected cost", summary::cost(population)),
+        ("Exploitability", summary::exploitability(outcome)),
         ("Time", seconds(outcome.seconds.total)),
         ("Of that, compiling", seconds(outcome.seconds.compile)),
         ("Particles surveyed", if_solved(population.particles)),

@@ -1,22 +1,27 @@
 //! Builds the decoupling field's form from the equations: what its network reads, and how Z follows.
 
 use super::summaries;
-use crate::expr::{Graph, Id, Input, Op};
-use crate::kernels::Ansatz;
+use crate::expr::{Graph, Id, Input, Node, Op};
+use crate::kernels::{Ansatz, Timeline};
 use crate::problem::Model;
 use crate::solver::tuning::ansatz::*;
 
 /// Whether the network can do without X itself.
 pub(crate) fn is_reduced(model: &Model) -> bool {
-    !model.reads_z(&model.diffusion) && summaries::are_sufficient(model, &summaries::of(model))
+    model.hessian().is_none()
+        && !model.reads_z(&model.diffusion)
+        && summaries::are_sufficient(model, &summaries::of(model))
 }
 
 /// Stored networks depend on the features and their order.
-pub(crate) fn of(model: &Model) -> Ansatz {
+pub(crate) fn of(model: &Model, timeline: Timeline) -> Ansatz {
     let (mut graph, is_reduced) = (model.graph.clone(), is_reduced(model));
     let x: Vec<Input> = (0..model.x_size()).map(Input::X).collect();
     let mut summaries = summaries::of(model);
-    for value in terminal_features(model) {
+    let time = graph.input(Input::Time);
+    let end = graph.constant((1.0 + timeline.lead()) * model.horizon);
+    let left = graph.sub(end, time);
+    for value in terminal_features(&mut graph, model, left) {
         if !summaries.contains(&value) {
             summaries.push(value);
         }
@@ -30,12 +35,9 @@ pub(crate) fn of(model: &Model) -> Ansatz {
     let first_summary = features.len();
     features.extend(&summaries);
     // The solution moves fastest just before the horizon, where this clock does too.
-    let time = graph.input(Input::Time);
-    let end = graph.constant((1.0 + Ansatz::CLOCK_LEAD) * model.horizon);
-    let left = graph.sub(end, time);
     features.extend([graph.apply(Op::Log, &[left]), time]);
 
-    if !model.diffuses() || model.reads_z(&model.diffusion) {
+    if !model.diffuses() || model.reads_z(&model.diffusion) && model.hessian().is_none() {
         summaries.clear();
     }
     let (size, noise) = (model.y_size(), model.noise);
@@ -52,13 +54,30 @@ pub(crate) fn of(model: &Model) -> Ansatz {
                 .step_by(noise)
                 .copied()
                 .collect();
-            let volatility = graph.dot(&gradient, &column);
+            let volatility = match model.hessian().map(|states| states.get(j)) {
+                None => graph.dot(&gradient, &column),
+                Some(Some(&state)) => gradient[state],
+                Some(None) => continue,
+            };
             for i in 0..size {
                 let term = graph.mul(
                     outputs[size + plain_z + i * summaries.len() + k],
                     volatility,
                 );
                 z[i * noise + j] = graph.add(z[i * noise + j], term);
+            }
+        }
+    }
+    // A Hessian starts as the terminal cost's, so that the first controls have the right sign.
+    for (j, &state) in model.hessian().unwrap_or_default().iter().enumerate() {
+        for (i, &terminal) in model.terminal.iter().enumerate() {
+            let curvature = graph.gradient(terminal, &[Input::X(state)]);
+            if graph
+                .inputs(&curvature)
+                .iter()
+                .all(|input| x.contains(input))
+            {
+                z[i * noise + j] = graph.add(z[i * noise + j], curvature[0]);
             }
         }
     }
@@ -74,8 +93,11 @@ pub(crate) fn of(model: &Model) -> Ansatz {
 }
 
 /// Near the horizon Y is the terminal condition, kinks and all, which a small network cannot form.
-fn terminal_features(model: &Model) -> Vec<Id> {
-    let (graph, is_x) = (&model.graph, |input: Input| matches!(input, Input::X(_)));
+fn terminal_features(graph: &mut Graph, model: &Model, left: Id) -> Vec<Id> {
+    let is_x = |input: Input| matches!(input, Input::X(_));
+    if model.has_value_that_jumps() {
+        return fronts(graph, model, left);
+    }
     let values = model.terminal.iter().map(|&id| graph.split_factor(id).1);
     let values = values.filter(|&id| graph.inputs(&[id]).into_iter().all(is_x));
     let values: Vec<Id> = values
@@ -88,11 +110,54 @@ fn terminal_features(model: &Model) -> Vec<Id> {
     }
 }
 
+/// A jump in the terminal condition spreads into a front, whose width is the noise still to come.
+/// Gives the chance that each comparison holds at the horizon under that noise alone.
+fn fronts(graph: &mut Graph, model: &Model, left: Id) -> Vec<Id> {
+    let x: Vec<Input> = (0..model.x_size()).map(Input::X).collect();
+    let mut fronts = Vec::new();
+    for id in graph.reachable(&model.terminal) {
+        let margin = match graph.node(id) {
+            Node::Apply(Op::Less | Op::AtMost, [a, b, _]) => graph.sub(b, a),
+            Node::Apply(Op::Sign, [a, ..]) => a,
+            _ => continue,
+        };
+        if fronts.len() == MOST_SUMMARIES
+            || !graph
+                .inputs(&[margin])
+                .iter()
+                .all(|input| x.contains(input))
+        {
+            continue;
+        }
+        let gradient = graph.gradient(margin, &x);
+        let column = |j: usize| {
+            model.diffusion[j..]
+                .iter()
+                .step_by(model.noise)
+                .copied()
+                .collect::<Vec<Id>>()
+        };
+        let noise: Vec<Id> = (0..model.noise)
+            .map(|j| graph.dot(&gradient, &column(j)))
+            .collect();
+        let rate = graph.dot(&noise, &noise);
+        let variance = graph.mul(rate, left);
+        let width = graph.apply(Op::Sqrt, &[variance]);
+        let score = graph.div(margin, width);
+        let score = graph.scale(std::f64::consts::FRAC_1_SQRT_2, score);
+        fronts.push(graph.apply(Op::Erf, &[score]));
+    }
+    fronts
+}
+
 /// See [`Ansatz::tilt`]. One drift serves all components of Y, so it is the mean of theirs.
 pub(crate) fn tilt(graph: &mut Graph, model: &Model) -> Vec<Id> {
     let (size, noise) = (model.y_size(), model.noise);
     let mut tilt = vec![graph.constant(0.0); noise];
-    if !model.diffuses() || !model.reads_z(&[&model.drift[..], &model.driver].concat()) {
+    if !model.diffuses()
+        || model.hessian().is_some()
+        || !model.reads_z(&[&model.drift[..], &model.driver].concat())
+    {
         return Vec::new();
     }
     for (i, &driver) in model.driver.iter().enumerate() {
@@ -123,47 +188,12 @@ pub(crate) fn drift_in_noise(graph: &mut Graph, model: &Model) -> Vec<Id> {
 /// The least-squares solution ∇Y of σᵀ∇Y = Z, for one row of Z.
 fn gradient_from_z(graph: &mut Graph, model: &Model, z: &[Input]) -> Vec<Id> {
     let z: Vec<Id> = z.iter().map(|&input| graph.input(input)).collect();
-    let sigma: Vec<&[Id]> = model.diffusion.chunks(model.noise).collect();
     let is_constant = graph.inputs(&model.diffusion).is_empty();
-    let (size, zero) = (sigma.len(), graph.constant(0.0));
     // Any tilt is valid, so a system too large to write out keeps only its diagonal.
-    let is_whole = size
-        <= if is_constant {
-            MOST_ELIMINATED.1
-        } else {
-            MOST_ELIMINATED.0
-        };
-    let mut rows: Vec<Vec<Id>> = Vec::new();
-    for (i, own) in sigma.iter().enumerate() {
-        let entry = |(j, other): (usize, &&[Id])| {
-            if is_whole || i == j {
-                graph.dot(own, other)
-            } else {
-                zero
-            }
-        };
-        let mut row: Vec<Id> = sigma.iter().enumerate().map(entry).collect();
-        let (raised, least) = (graph.scale(1.0 + RIDGE, row[i]), graph.constant(1e-30));
-        row[i] = graph.add(raised, least);
-        row.push(graph.dot(own, &z));
-        rows.push(row);
-    }
-    for i in 0..size {
-        let pivot = rows[i].clone();
-        for (_, row) in rows
-            .iter_mut()
-            .enumerate()
-            .filter(|(k, row)| *k != i && row[i] != zero)
-        {
-            let factor = graph.div(row[i], pivot[i]);
-            for column in i + 1..=size {
-                let part = graph.mul(factor, pivot[column]);
-                row[column] = graph.sub(row[column], part);
-            }
-        }
-    }
-    rows.iter()
-        .enumerate()
-        .map(|(i, row)| graph.div(row[size], row[i]))
-        .collect()
+    let most = if is_constant {
+        MOST_ELIMINATED.1
+    } else {
+        MOST_ELIMINATED.0
+    };
+    graph.least_squares(&model.diffusion, &z, most, RIDGE)
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::ansatz;
-use crate::kernels::{Design, Rows, Shape};
+use super::{ansatz, layer};
+use crate::kernels::{Design, Rows, Shape, Timeline};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
 
@@ -20,6 +20,9 @@ pub(crate) struct Architecture {
     /// Whether the pair terms' networks read the radius.
     #[serde(default)]
     pub radial: bool,
+    /// That of the time grid, on which the networks were trained.
+    #[serde(default)]
+    pub grading: f64,
 }
 
 impl Architecture {
@@ -49,6 +52,7 @@ impl Architecture {
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
             radial: model.x_size() >= MANY_COMPONENTS,
+            grading: layer::grading(model, settings),
         }
     }
 
@@ -73,6 +77,7 @@ impl Architecture {
             value: widen(&self.value, solution),
             activation: self.activation,
             radial: self.radial,
+            grading: self.grading,
         }
     }
 
@@ -92,11 +97,18 @@ impl Architecture {
         };
         // From a fixed start, Y at t = 0 is a constant.
         let is_constant = settings.is_markovian() || !restarts && !model.has_random_start();
-        let ansatz = settings.is_markovian().then(|| Arc::new(ansatz::of(model)));
+        let timeline = Timeline {
+            horizon: model.horizon,
+            grading: self.grading,
+        };
+        let ansatz = settings
+            .is_markovian()
+            .then(|| Arc::new(ansatz::of(model, timeline)));
         let start = if is_constant { &[] } else { &self.start[..] };
         Design {
             rows: Rows::of(model),
             levels,
+            timeline,
             activation: self.activation,
             start: Shape::new(inputs, start, model.y_size(), levels),
             z: match &ansatz {

@@ -12,6 +12,10 @@ pub(crate) struct Marginal {
 }
 
 impl Marginal {
+    pub fn time(&self) -> f64 {
+        self.point[self.point.len() - 1].mean
+    }
+
     pub fn x(&self) -> &[MeanVariance] {
         &self.point[..self.point.len() - 1]
     }
@@ -33,8 +37,20 @@ pub(crate) fn pooled(
 
 /// The root mean square of each component of Y over the horizon.
 pub(crate) fn y_sizes(marginals: &[Marginal]) -> Vec<f64> {
-    let size = |i: usize| pooled(marginals, |at| at.y[i]).mean_square().sqrt();
+    let times: Vec<f64> = marginals.iter().map(Marginal::time).collect();
+    let size = |i: usize| over_time(&times, |node| marginals[node].y[i].mean_square()).sqrt();
     (0..marginals[0].y.len()).map(size).collect()
+}
+
+/// The mean of a number over some nodes, each weighted by the length of the steps beside it.
+pub(crate) fn over_time(times: &[f64], at: impl Fn(usize) -> f64) -> f64 {
+    let length = |node: usize| {
+        let (from, to) = (node.saturating_sub(1), (node + 1).min(times.len() - 1));
+        ((times[to] - times[from]) / (to - from) as f64).max(f64::MIN_POSITIVE)
+    };
+    let nodes = 0..times.len();
+    let total: f64 = nodes.clone().map(length).sum();
+    nodes.map(|node| length(node) / total * at(node)).sum()
 }
 
 pub(crate) fn root_mean_square(values: &[f64]) -> f64 {

@@ -3,6 +3,7 @@
 pub mod ansatz;
 pub mod architecture;
 pub mod features;
+pub mod layer;
 pub mod marginal;
 pub mod network;
 pub mod regression;

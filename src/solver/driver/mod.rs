@@ -1,5 +1,6 @@
 //! The loop around the stages: rounds of them, until an error estimate ends it.
 
+mod deviation;
 mod results;
 mod round_end;
 
@@ -11,10 +12,12 @@ use super::law::kernels::LawKernels;
 use super::newton::Answer;
 use super::output::checkpoint::{self, Saved};
 use super::output::stage_record;
+use super::plan::stopping::may_reformulate;
 use super::records::{Checkpoint, Stage, Verdict};
+use super::rescale::rescale;
 use super::simulate::health;
 use super::simulate::simulator::Simulator;
-use super::stage::Workspace;
+use super::stage::{Turn, Workspace};
 use super::state::{Progress, State};
 use super::tuning::rounds::{SETBACKS, Y_SIZE_GROWTH};
 use super::tuning::stiffness::CAUTION;
@@ -127,7 +130,12 @@ impl Solver {
                 let next = attempt.after_failed_stage(&self.given);
                 match next.filter(|_| matches!(error, Error::Diverged(_))) {
                     Some(next) => (next, Some(error)),
-                    None => return Err(error),
+                    None => {
+                        let may_change = may_reformulate(&self.simulator.model, &self.given);
+                        self.state.progress.wants_value =
+                            may_change && matches!(error, Error::Diverged(_));
+                        return Err(error);
+                    }
                 }
             }
         };
@@ -145,11 +153,8 @@ impl Solver {
             other => other,
         })?;
         let (before, progress) = (&self.state.progress, &mut state.progress);
-        progress.abandoned_rounds = before.stages.last().map_or(0, |stage| stage.round);
-        progress.round_number += progress.abandoned_rounds;
-        progress.stages.clone_from(&before.stages);
+        progress.follow_on_from(before);
         progress.has_lost_newton = before.has_lost_newton || has_failed && before.newton.is_some();
-        (progress.tolerance, progress.work) = (before.tolerance, before.work);
         self.settings = progress.settings(&self.given);
         (self.simulator, self.state) = (simulator, state);
         if has_failed {
@@ -176,7 +181,11 @@ impl Solver {
             Some(workspace) => workspace,
             None => Workspace::new(simulator, &self.laws, settings, round, particles)?,
         };
-        let outcome = workspace.run(&mut self.queue, simulator, settings, state)?;
+        let turn = Turn {
+            number: state.progress.stages.len() + 1,
+            frozen: None,
+        };
+        let outcome = workspace.run(&mut self.queue, simulator, settings, state, turn)?;
         let (statistics, earlier) = (&outcome.statistics, &state.validation_points);
         let distance = (!earlier.is_empty()).then(|| {
             workspace
@@ -232,13 +241,27 @@ impl Solver {
         if progress.round_stages < progress.round.stages {
             // Late in a round, a new scale would undo what the falling rate is there to settle.
             if 2 * progress.round_stages <= progress.round.stages {
-                round_end::rescale(simulator, state, &outcome, false);
+                rescale(simulator, state, &outcome, false);
             }
             self.workspace = Some(workspace);
             return Ok(None);
         }
         drop(workspace);
         self.end_round(state, &outcome)
+    }
+
+    /// Whether the costate has failed where the value may not. No stage can follow until [`Solver::reformulate`].
+    pub fn wants_value(&self) -> bool {
+        self.state.progress.wants_value
+    }
+
+    /// Begins again on another model of the same problem.
+    pub fn reformulate(&mut self, model: &Model, cancel: Cancel) -> Result<()> {
+        let mut next = Self::new(&self.simulator.gpu, model, &self.given, cancel)?;
+        next.state.progress.follow_on_from(&self.state.progress);
+        next.settings = next.state.progress.settings(&self.given);
+        *self = next;
+        Ok(())
     }
 
     /// `Some` once the solve has ended.

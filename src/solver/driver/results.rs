@@ -19,11 +19,15 @@ impl Solver {
         let (given, progress) = (&self.settings, &self.state.progress);
         let round = &progress.round;
         Settings {
+            formulation: self.simulator.model.formulation(),
             method: given.method.or(Some(Method::DeepBsde)),
             mean_field: given.mean_field.or(Some(MeanField::Learned)),
             tolerance: Some(accuracy::tolerance(given)),
             scheme: given.scheme.or(Some(Scheme::Richardson)),
             steps: Some(round.steps),
+            grading: given
+                .grading
+                .or(Some(progress.architecture.grading).filter(|&it| it > 0.0)),
             particles: Some(round.particles),
             labelled: Some(round.labelled),
             stages: Some(progress.stages.len() - progress.round_stages + round.stages),

@@ -4,14 +4,12 @@ use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
 use crate::kernels::Course;
-use crate::problem::Model;
 use crate::solver::approx::architecture::Architecture;
-use crate::solver::approx::scales;
 use crate::solver::approx::solution::RUNNING;
 use crate::solver::beginning::{self, Attempt};
 use crate::solver::estimate::request::{Request, Trust};
 use crate::solver::estimate::statistics::{Sampler, Snapshot};
-use crate::solver::estimate::steepness::{self, Steepness};
+use crate::solver::estimate::steepness::Steepness;
 use crate::solver::estimate::{self, ErrorEstimate};
 use crate::solver::newton::{self};
 use crate::solver::output::decoupling;
@@ -20,8 +18,8 @@ use crate::solver::plan::stopping::{self, Decision};
 use crate::solver::plan::work::Costs;
 use crate::solver::plan::{accuracy, memory, method, sizes};
 use crate::solver::records::Verdict;
+use crate::solver::rescale::{rescale, steepness_of};
 use crate::solver::simulate::population::Needs;
-use crate::solver::simulate::simulator::Simulator;
 use crate::solver::stage::Outcome;
 use crate::solver::state::State;
 use crate::solver::tuning::estimate::LEAST_COMPARED_BATCHES;
@@ -85,12 +83,23 @@ impl Solver {
         };
         match decision {
             Decision::GoOn(round, architecture) => {
+                if state.progress.round.warm_up && self.leave_poor_optimum(state, &round)? {
+                    return Ok(None);
+                }
                 state.progress.earlier = self.snapshot(state, &round, measured)?;
                 rescale(&self.simulator, state, outcome, true);
                 self.begin_round(state, round, architecture)?;
             }
             Decision::ChangeMethod => return Ok(other),
-            Decision::Stop(verdict) => self.finish(state, verdict)?,
+            Decision::ChangeFormulation => {
+                state.progress.work += self.costs().of(&self.settings, &state.progress.round);
+                state.progress.wants_value = true;
+            }
+            Decision::Stop(mut verdict) => {
+                if !self.is_beaten(state, &mut verdict)? {
+                    self.finish(state, verdict)?;
+                }
+            }
         }
         Ok(None)
     }
@@ -120,9 +129,27 @@ impl Solver {
                 labelled,
                 ..Needs::default()
             },
+            budget: progress.round.estimate_budget(settings),
             stage,
         };
         let estimate = estimate::estimate(&mut self.queue, &self.simulator, &self.laws, &request)?;
+        if std::env::var("DBG").is_ok() {
+            eprintln!("DBG round {:?} work {:.2e}", progress.round, progress.work);
+            for h in &estimate.headlines {
+                let p = h.parts.zip(h.parts, |a, _| 100.0 * a / h.size);
+                eprintln!(
+                    "DBG   {:40} size {:.3} step {:.2} train {:.2} mom {:.2} fit {:.2} chg {:.2} samp {:.0}",
+                    h.subject.to_string(),
+                    h.size,
+                    p.time_step,
+                    p.training,
+                    p.moments,
+                    p.misfit,
+                    p.change,
+                    p.sampling
+                );
+            }
+        } //DBG
         let start = &estimate.headlines[0];
         progress.stages[stage - 1].error_estimate = Some(start.parts.whole());
 
@@ -131,7 +158,7 @@ impl Solver {
 
     /// What the `next` round's numbers are held against. An error in a decoupling field's Z shows in no
     /// mean residual, so its solve converges only if two rounds agree.
-    fn snapshot(
+    pub(super) fn snapshot(
         &mut self,
         state: &State,
         next: &Round,
@@ -157,7 +184,7 @@ impl Solver {
             .map(Some)
     }
 
-    fn costs(&self) -> Costs {
+    pub(super) fn costs(&self) -> Costs {
         let (design, averages) = (&self.simulator.design, &self.laws.averages[RUNNING]);
         Costs {
             substeps_per_step: design.substeps_per_step(),
@@ -174,7 +201,7 @@ impl Solver {
         }
     }
 
-    fn begin_round(
+    pub(super) fn begin_round(
         &mut self,
         state: &mut State,
         round: Round,
@@ -235,31 +262,4 @@ impl Solver {
         state.progress.verdict = Some(verdict);
         Ok(())
     }
-}
-
-fn steepness_of(model: &Model, state: &State, outcome: &Outcome) -> Steepness {
-    let loss = state.progress.stages.last().map_or(0.0, |stage| stage.loss);
-    steepness::measure(
-        model,
-        &outcome.statistics.marginals,
-        &state.solution.laws[RUNNING].moments,
-        loss,
-    )
-}
-
-pub(super) fn rescale(simulator: &Simulator, state: &mut State, outcome: &Outcome, settled: bool) {
-    let model = &simulator.model;
-    let limits = state
-        .solution
-        .is_markovian
-        .then(|| steepness_of(model, state, outcome).limits(model.horizon));
-    let labels = outcome.laws.each_ref().map(|law| &law.labels[..]);
-    scales::follow(
-        &simulator.design,
-        &mut state.solution,
-        &outcome.statistics.marginals,
-        (&outcome.features, &limits.unwrap_or_default()),
-        labels,
-        settled,
-    );
 }

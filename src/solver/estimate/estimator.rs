@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
+use super::request::Budget;
 use super::samples::{Samples, Size};
 use super::shooting::{InverseJacobians, Shooting, extrapolate};
 use crate::Result;
@@ -272,7 +273,7 @@ impl<'a> Estimator<'a> {
         &self,
         queue: &mut Queue,
         solutions: &[(&DeviceSolution, usize)],
-        wanted: f64,
+        (wanted, budget): (f64, Budget),
     ) -> Result<[Samples; 2]> {
         let shooting = |(solution, _): &(&DeviceSolution, usize)| {
             Shooting::new(self.simulator, solution.steps / solution.segments, REPEATS)
@@ -280,7 +281,8 @@ impl<'a> Estimator<'a> {
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
         let mut all = [Samples::default(), Samples::default()];
         let mut next_look = 1;
-        for batch in 1..=MOST_BATCHES {
+        let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
+        for batch in 1..=budget.batches(grids * STARTS * REPEATS) {
             for ((shooting, &(solution, grains)), samples) in
                 shootings.iter().zip(solutions).zip(&mut all)
             {

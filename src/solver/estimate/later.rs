@@ -2,6 +2,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
+use super::request::Budget;
 use super::shooting::{InverseJacobians, Residuals, Shooting, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;
@@ -24,6 +25,7 @@ pub(super) struct Known<'a> {
     pub bridged_spreads: Vec<f64>,
     /// Per component, the noise at which sampling stops.
     pub wanted: Vec<f64>,
+    pub budget: Budget,
 }
 
 /// A method that shoots is held to its targets at both ends of each segment, and a decoupling field
@@ -58,10 +60,12 @@ pub(super) fn measure(
         Shooting::new(simulator, solution.steps / solution.segments, 2)
     };
     let mut shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
+    let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
+    let most = known.budget.batches(nodes.len() * grids * STARTS);
     for node in nodes {
         // Per solution: a column per batch, with a row per segment, component and statistic.
         let mut batches: Vec<Vec<f64>> = vec![Vec::new(); solutions.len()];
-        for count in 1..=MOST_BATCHES {
+        for count in 1..=most {
             for ((shooting, &(solution, grains)), all) in
                 shootings.iter_mut().zip(solutions).zip(&mut batches)
             {
@@ -86,9 +90,7 @@ pub(super) fn measure(
                     noise <= allowed || noise.is_nan()
                 })
             };
-            if count == MOST_BATCHES
-                || (count >= LEAST_LATER_BATCHES && is_known(&own) && is_known(&gap))
-            {
+            if count == most || (count >= LEAST_LATER_BATCHES && is_known(&own) && is_known(&gap)) {
                 for (table, largest) in [(own, &mut later.training), (gap, &mut later.time_step)] {
                     for (index, row) in table.row_iter().enumerate() {
                         largest[component(index)] =

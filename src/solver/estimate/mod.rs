@@ -108,6 +108,7 @@ pub(crate) fn estimate(
             .map(|y| y.std())
             .collect(),
         wanted,
+        budget: request.budget,
     };
     // A field is held against a finer grid. A shot is aimed on its own grid, and reported on another.
     let (pair, later_gain) = match solution.is_markovian {
@@ -149,8 +150,12 @@ pub(crate) fn estimate(
         averages: &laws.averages,
         stage,
     };
-    let (mut headlines, batches) =
-        sampler.headlines(queue, &variants, request.earlier, (request.tolerance, gain))?;
+    let (mut headlines, batches) = sampler.headlines(
+        queue,
+        &variants,
+        request.earlier,
+        (request.tolerance, gain, request.budget),
+    )?;
 
     for (headline, variable) in headlines[model.forward.len()..]
         .iter_mut()

@@ -68,6 +68,8 @@ pub(super) fn measure(
     let y_size = root_mean_square(&marginal::y_sizes(request.marginals));
     let wanted = (NOISE_SHARE * tolerance * y_size).powi(2) * size as f64;
 
+    let wanted = (wanted, request.budget);
+
     let solution = &estimator.with_unbiased_z(queue, request.solution, tolerance)?;
     let own = estimator.once(queue, &solution.upload(gpu)?)?;
     let (fresh, empirical) = estimator.refresh(queue, solution, request.fresh)?;

@@ -6,9 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::headline::{Headline, Parts, Subject};
 use super::later::worse;
+use super::request::Budget;
 use crate::Result;
 use crate::gpu::Queue;
 use crate::kernels::Averages;
+use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::Solution;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
@@ -148,7 +150,7 @@ impl Sampler<'_> {
         queue: &mut Queue,
         variants: &Variants,
         earlier: Option<&Snapshot>,
-        (tolerance, gain): (f64, f64),
+        (tolerance, gain, budget): (f64, f64, Budget),
     ) -> Result<(Vec<Headline>, usize)> {
         let steps = variants.own.steps;
         let first = self.batch(queue, &variants.own, 2, 0)?;
@@ -173,7 +175,10 @@ impl Sampler<'_> {
         let least = earlier
             .map_or(0, |earlier| earlier.batches)
             .max(LEAST_COMPARED_BATCHES);
-        for number in 0..(affordable as usize).min(MOST_BATCHES).max(least) {
+        for number in 0..(affordable as usize)
+            .min(budget.batches(COMPARED_PARTICLES))
+            .max(least)
+        {
             let coarse = match number == 0 && variants.grids[0] == variants.own {
                 true => first.clone(),
                 false => self.batch(queue, &variants.grids[0], 2, number)?,
@@ -248,13 +253,14 @@ fn subjects(
 ) -> (Vec<Headline>, Vec<usize>) {
     let (model, mut sized, mut owners) = (&simulator.model, Vec::new(), Vec::new());
     for series in &simulation.variables {
-        let squares = series
-            .mean
-            .iter()
-            .chain(&series.std)
-            .flatten()
-            .map(|v| v * v);
-        let size = (squares.sum::<f64>() / (series.mean.len() * series.size) as f64).sqrt();
+        let squares = |node: usize| {
+            series.mean[node]
+                .iter()
+                .chain(&series.std[node])
+                .map(|v| v * v)
+                .sum()
+        };
+        let size = (over_time(&simulation.times, squares) / series.size as f64).sqrt();
         owners.extend(std::iter::repeat_n(sized.len(), 2 * series.size));
         sized.push((Subject::Statistics(series.name.clone()), size));
     }

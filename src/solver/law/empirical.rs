@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::crowd::Crowd;
 use super::kernels::LawKernels;
 use crate::Result;
 use crate::gpu::{Array, Queue, Table};
 use crate::kernels::{Cloud, MeanVariance, Moments, Stream, Totals, Weighting};
-use crate::problem::Model;
 use crate::solver::approx::regression::{Descent, Regression};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
 use crate::solver::simulate::health::{diverged, is_sound, time_of};
@@ -117,10 +117,49 @@ impl EmpiricalMeasure {
             .run(queue, simulator, solution, noise, visit)
     }
 
+    /// Simulates the population, and labels it with the pair terms of another.
+    pub fn simulate_against(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        noise: (Stream, usize),
+        crowd: &Crowd,
+    ) -> Result<()> {
+        self.population
+            .run(queue, simulator, solution, noise, |queue, node, cloud| {
+                let sources = crowd.at(queue, node);
+                self.measure_over(queue, sources, Some(cloud), RUNNING, node)?;
+                match node == solution.steps {
+                    true => self.measure_over(queue, sources, Some(cloud), TERMINAL, 0),
+                    false => Ok(()),
+                }
+            })
+    }
+
     /// Measures one law's moments and labels on the cloud as it stands.
     pub fn measure(&self, queue: &mut Queue, cloud: &Cloud, law: usize, node: usize) -> Result<()> {
+        self.measure_over(queue, cloud, None, law, node)
+    }
+
+    fn measure_over(
+        &self,
+        queue: &mut Queue,
+        sources: &Cloud,
+        targets: Option<&Cloud>,
+        law: usize,
+        node: usize,
+    ) -> Result<()> {
         let (averages, measured) = (&self.kernels.averages[law], &self.laws[law]);
-        averages.measure(queue, cloud, None, self.labelled, &measured.moments, node)?;
+        averages.measure(
+            queue,
+            sources,
+            targets,
+            self.labelled,
+            &measured.moments,
+            node,
+        )?;
+        let cloud = targets.unwrap_or(sources);
         let (Some(label), Some(terms)) = (&self.kernels.labels[law], &measured.terms) else {
             return Ok(());
         };
@@ -217,7 +256,7 @@ impl EmpiricalMeasure {
             self.summary(queue, simulator, RUNNING)?,
             self.summary(queue, simulator, TERMINAL)?,
         ];
-        check_laws(&simulator.model, &summaries, stage)?;
+        check_laws(simulator, &summaries, stage)?;
         Ok(summaries)
     }
 
@@ -247,12 +286,13 @@ impl EmpiricalMeasure {
 }
 
 /// Fails if a moment or a pair term is not sound.
-fn check_laws(model: &Model, summaries: &[Summary], stage: usize) -> Result<()> {
+fn check_laws(simulator: &Simulator, summaries: &[Summary], stage: usize) -> Result<()> {
+    let model = &simulator.model;
     for (law, summary) in [&model.law, &model.terminal_law].iter().zip(summaries) {
         let nodes = summary.moments.len();
         let mut rows = summary.moments.iter();
         if let Some(node) = rows.position(|row| !row.iter().all(is_sound)) {
-            let time = time_of(node, nodes, model.horizon);
+            let time = time_of(node, nodes, simulator.design.timeline);
             return Err(diverged("an average E(...)", "", time, stage));
         }
         let fields = law.fields.iter();

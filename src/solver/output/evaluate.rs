@@ -28,10 +28,14 @@ pub(crate) fn evaluate(
     let (model, rows) = (&simulator.model, &simulator.design.rows);
 
     let named = model.mean_field.iter().chain(&model.observed);
-    let observed: Vec<Id> = named
+    let mut observed: Vec<Id> = named
         .flat_map(|quantity| &quantity.values)
         .copied()
         .collect();
+    let (mut graph, named_size) = (model.graph.clone(), observed.len());
+    if model.hessian().is_some() {
+        observed.extend(model.z_values(&mut graph));
+    }
     let place = |input: Input| match averages.place(input) {
         Place::Column(2, column) => Place::Column(1, column),
         other => other,
@@ -41,9 +45,9 @@ pub(crate) fn evaluate(
         solution,
         on_device: solution.upload(&simulator.gpu)?,
         value: &value.shape,
-        named_size: observed.len(),
+        named_size,
         field: Field::of(simulator, place)?,
-        observe: Map::new(&simulator.gpu, "observe", &model.graph, &observed, place)?,
+        observe: Map::new(&simulator.gpu, "observe", &graph, &observed, place)?,
     };
     let outputs = simulator
         .design
@@ -169,7 +173,7 @@ impl Evaluator<'_> {
 
         // Threads share their weights' loads, so points go to the device sorted by segment.
         let segment = |&point: &usize| {
-            let step = f64::from(times[point]) / on_device.dt + 1e-4;
+            let step = design.timeline.share(times[point].into()) * on_device.steps as f64 + 1e-4;
             on_device.segment_of((step as usize).min(on_device.steps))
         };
         let mut order: Vec<usize> = (0..times.len()).collect();
@@ -245,6 +249,16 @@ impl Evaluator<'_> {
             values
                 .named
                 .extend(results.chunks(4 * quads).flat_map(|row| &row[..size]));
+            if simulator.model.hessian().is_some() {
+                values
+                    .z
+                    .truncate(values.z.len() - times.len() * rows.z_size);
+                values.z.extend(
+                    results
+                        .chunks(4 * quads)
+                        .flat_map(|row| &row[size..size + rows.z_size]),
+                );
+            }
         }
         Ok(())
     }
@@ -254,7 +268,7 @@ impl Evaluator<'_> {
         let Some(rows) = table.len().checked_div(width) else {
             return Vec::new();
         };
-        let place = (t / self.solution.horizon as f32).clamp(0.0, 1.0) * (rows - 1) as f32;
+        let place = self.simulator.design.timeline.share(t.into()) as f32 * (rows - 1) as f32;
         let row = (place as usize).min(rows - 2);
         let (left, right) = (&table[row * width..][..width], &table[(row + 1) * width..]);
         let between = |(left, right): (&f32, &f32)| left + (right - left) * (place - row as f32);

@@ -60,6 +60,15 @@ pub(super) fn on_error(
     advice
 }
 
+pub(super) fn on_exploitability(gain: f64, relative: f64) -> String {
+    format!(
+        "Another policy saves {gain:.2e}, or {:.1}% of the cost, so this one is no best response: \
+         leave `solver.stages` and `solver.iterations` out, or if the crowd keeps switching between \
+         policies, raise `solver.damping`.",
+        100.0 * relative
+    )
+}
+
 pub(super) fn on_unsettled_law(stages: usize) -> String {
     format!(
         "The law has not settled from one stage to the next: raise `solver.stages` from {stages}, \
@@ -73,8 +82,9 @@ pub(super) const ON_SUSPECT_METHOD: &str = "On such equations this method's loss
 pub(super) const ON_BLIND_PATHS: &str = "Y is 0 on every path, so no error can be measured. Either the paths never reach \
     where it is not, or they rest on a stationary point: move the start, or add noise.";
 
-pub(super) const ON_COST_THAT_JUMPS: &str = "The cost jumps as the state moves, and the maximum principle sees only its \
-    derivative, so the control ignores the jump. Smooth it, as with `sigmoid`.";
+pub(super) const ON_COST_THAT_JUMPS: &str = "The cost or the drift jumps as the state moves, and the maximum principle sees only its \
+    derivative, so the control ignores the jump. Use `solver.formulation=value`, which needs noise in every \
+    direction, or smooth the jump, as with `sigmoid`.";
 
 pub(super) const ON_OTHER_SOLUTIONS: &str = "The equations may have several solutions. The mean field amplifies errors \
     near the first guess, and Newton steps failed there, so this is only where plain stages settle. \

@@ -5,7 +5,7 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
 use crate::expr::Input;
-use crate::problem::{Method, Model};
+use crate::problem::{Formulation, Method, Model};
 use crate::solver::approx::ansatz;
 use crate::solver::estimate::request::Trust;
 use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
@@ -14,6 +14,8 @@ use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
 pub(crate) fn first(model: &Model) -> Method {
     match trust_in_shooting(model, 0.0) == Trust::None
         || model.law_jumps()
+        || model.hessian().is_some()
+        || model.formulation() == Some(Formulation::Value)
         || ansatz::is_reduced(model)
     {
         true => Method::Markovian,

@@ -9,8 +9,10 @@ use super::stiffness::Stiffness;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
 use crate::solver::estimate::headline::Parts;
+use crate::solver::estimate::request::Budget;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
+use crate::solver::tuning::search;
 use crate::solver::tuning::sizes::RESOLUTION;
 
 /// The settings of a run of stages.
@@ -134,6 +136,37 @@ impl Round {
         only.obeying(settings)
     }
 
+    /// A short round of the search for a better policy, on the grid of the solve's `own`.
+    pub fn of_search(
+        model: &Model,
+        settings: &Settings,
+        own: &Self,
+        iterations: usize,
+        is_frozen: bool,
+    ) -> Self {
+        let share = if settings.is_markovian() {
+            MARKOVIAN_SHARE
+        } else {
+            1.0
+        };
+        let particles = if is_frozen {
+            search::LABELLED
+        } else {
+            search::CROWD
+        };
+        Self {
+            particles: particles.max(sample_size(settings)),
+            labelled: search::LABELLED,
+            stages: search::STAGES,
+            iterations,
+            fit_iterations: search::FIT_ITERATIONS,
+            batch: search::BATCH,
+            rate: FULL_ROUND_SHARE * WARM_UP_RATE * share * rate_share(model, own.segments),
+            warm_up: false,
+            ..*own
+        }
+    }
+
     /// The first round that can end the solve.
     pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
         let effort = (PLAIN_EFFORT * RESOLUTION / resolution(settings)).clamp(1.0, MOST_EFFORT);
@@ -168,6 +201,18 @@ impl Round {
             ..*self
         };
         round.obeying(settings)
+    }
+
+    /// A first full round on this one's grid.
+    pub fn afresh(&self, model: &Model, settings: &Settings) -> Self {
+        let rate = Self::of_search(model, settings, self, 0, false).rate;
+        Self {
+            steps: self.steps,
+            segments: self.segments,
+            rate,
+            ..self.after_warm_up(model, settings)
+        }
+        .obeying(settings)
     }
 
     /// A round with more of whatever falls short, as far as the user has left that open.
@@ -357,6 +402,18 @@ impl Round {
             particles,
             (2 * self.labelled).clamp(WARM_UP_LABELLED, MOST_LABELLED),
         )
+    }
+
+    /// A decoupling field takes several rounds, and an early one is not worth a precise estimate. So
+    /// each measurement gets paths in proportion to training's.
+    pub fn estimate_budget(&self, settings: &Settings) -> Budget {
+        match settings.is_markovian() && settings.stages.is_none() {
+            true => Budget(scaled(
+                self.stages * self.iterations * self.batch,
+                ESTIMATE_SHARE,
+            )),
+            false => Budget::UNLIMITED,
+        }
     }
 
     /// The weight kept on the previous mean field in the stage `index`, if damping has adapted to `adapted`.

@@ -15,6 +15,15 @@ pub(crate) struct Stiffness {
 }
 
 impl Stiffness {
+    /// A graded grid's first steps are up to twice as long, and its last turn by twice its grading.
+    pub fn on_grid(self, grading: f64) -> Self {
+        let longest = 2.0 / (1.0 + (-grading).exp());
+        Self {
+            turns: (longest * self.turns).max(2.0 * grading),
+            growth: longest * self.growth,
+        }
+    }
+
     /// What a solve assumes after blowing up `retries` times: a finer grid and shorter segments.
     pub fn after_blow_ups(self, retries: usize) -> Self {
         let caution = caution(retries);

@@ -8,14 +8,17 @@ use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
 use crate::solver::estimate::headline::{Headline, Parts, Subject};
 use crate::solver::estimate::request::Trust;
-use crate::solver::records::{Estimate, LargestError, Verdict};
+use crate::solver::records::{Estimate, Exploitability, LargestError, Verdict};
 use crate::solver::tuning::estimate::ROUNDING;
+use crate::solver::tuning::sizes::TOLERANCE;
 use crate::solver::tuning::stopping::*;
 
 pub(crate) enum Decision {
     GoOn(Round, Architecture),
     /// Begin again by Markovian iteration.
     ChangeMethod,
+    /// Begin again with the value in the costate's place.
+    ChangeFormulation,
     Stop(Verdict),
 }
 
@@ -108,6 +111,12 @@ pub(crate) fn decide(
     if may_go_on && standing.may_change_method && (is_suspect || is_outdone) {
         return Decision::ChangeMethod;
     }
+    let has_heavy_tails = settings.is_markovian()
+        && model.may_have_local_optima()
+        && relative(&headlines[0]).training > HEAVY_TAILS * tolerance.max(TOLERANCE);
+    if may_go_on && has_heavy_tails && may_reformulate(model, settings) {
+        return Decision::ChangeFormulation;
+    }
     for (shortfall, budget) in wishes
         .into_iter()
         .filter(|_| may_go_on && standing.round_number < MOST_ROUNDS)
@@ -188,6 +197,8 @@ pub(crate) fn decide(
             .find(|it| it.subject == Subject::Cost)
             .map(|it| it.parts.whole().min(f64::MAX)),
         relative_error: headlines[0].relative_error().min(f64::MAX),
+        exploitability: None,
+        other_solution: None,
         largest_error: Some(LargestError {
             number: worst.subject.to_string(),
             relative: worst.relative_error().min(f64::MAX),
@@ -198,6 +209,33 @@ pub(crate) fn decide(
     })
 }
 
+pub(crate) fn may_reformulate(model: &Model, settings: &Settings) -> bool {
+    model.may_take_value() && settings.formulation.is_none() && settings.stages.is_none()
+}
+
+/// Holds a verdict to what the best deviation saves, as a share of the cost's `size`.
+pub(crate) fn judge_deviation(verdict: &mut Verdict, gain: Exploitability, size: f64) {
+    verdict.exploitability = Some(gain);
+    let relative = (gain.mean / size).min(f64::MAX) * f64::from(gain.mean > 0.0);
+    if verdict
+        .largest_error
+        .as_ref()
+        .is_none_or(|largest| relative > largest.relative)
+    {
+        verdict.largest_error = Some(LargestError {
+            number: "exploitability".into(),
+            relative,
+        });
+    }
+    if relative > verdict.tolerance {
+        verdict.converged = false;
+        let lines = [advice::on_exploitability(gain.mean, relative)]
+            .into_iter()
+            .chain(verdict.advice.take());
+        verdict.advice = Some(lines.collect::<Vec<_>>().join(" "));
+    }
+}
+
 /// Whether errors that more training would remove are large enough to pose as the time step's.
 fn is_noisy(errors: Parts) -> bool {
     errors.training.max(errors.change) > errors.time_step
@@ -206,7 +244,7 @@ fn is_noisy(errors: Parts) -> bool {
 /// Why no estimate can vouch for this solution, if that is so.
 fn blind_spot(model: &Model, y_size: f64) -> Option<&'static str> {
     let is_zero = |ids: &[_]| ids.iter().all(|&id| model.graph.is_zero(id));
-    if model.cost_jumps() {
+    if model.hides_a_jump() {
         Some(advice::ON_COST_THAT_JUMPS)
     } else if y_size == 0.0 && !(is_zero(&model.terminal) && is_zero(&model.driver)) {
         Some(advice::ON_BLIND_PATHS)

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::simulator::Simulator;
 use crate::Result;
-use crate::expr::{Id, Input};
+use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue, Table};
 use crate::kernels::{
     Averages, Cloud, Extrapolate, Map, MeanVariance, Moments, Place, Slots, Totals,
@@ -34,6 +34,14 @@ pub(crate) struct Comparison {
     pub reads_z: bool,
 }
 
+/// The model's own moments follow the reference's, as `Free` inputs.
+fn with_own_moments(graph: &mut Graph, roots: &[Id]) -> Vec<Id> {
+    graph.substitute(roots, |graph, input| match input {
+        Input::Moment(k) => Some(graph.input(Input::Free(k))),
+        _ => None,
+    })
+}
+
 impl Comparison {
     pub fn new(simulator: &Simulator, exact: &Exact, nodes: usize) -> Result<Self> {
         let (gpu, model) = (&simulator.gpu, &simulator.model);
@@ -43,28 +51,26 @@ impl Comparison {
             roots.extend(&ids);
             roots.len() - ids.len()..roots.len()
         };
+        let y: Vec<Id> = (0..model.y_size())
+            .map(|i| graph.input(Input::Y(i)))
+            .collect();
+        let z = model.z_values(&mut graph);
+        let z = with_own_moments(&mut graph, &z);
         let mut variables = Vec::new();
         for (index, variable) in model.backward.iter().enumerate() {
-            let mut gaps = |kind: fn(usize) -> Input, first: usize, known: &Option<Vec<Id>>| {
-                let gap = |(i, &known): (usize, &Id)| {
-                    let own = graph.input(kind(first + i));
-                    graph.sub(own, known)
-                };
-                known.iter().flatten().enumerate().map(gap).collect()
+            let mut gaps = |own: &[Id], known: &Option<Vec<Id>>| {
+                let pairs = own.iter().zip(known.iter().flatten());
+                pairs.map(|(&own, &known)| graph.sub(own, known)).collect()
             };
             let first = variable.range.start;
             variables.push(Columns {
-                values: add(gaps(Input::Y, first, &exact.y[index])),
-                z: add(gaps(Input::Z, first * model.noise, &exact.z[index])),
+                values: add(gaps(&y[first..], &exact.y[index])),
+                z: add(gaps(&z[first * model.noise..], &exact.z[index])),
                 known_z: add(exact.z[index].clone().unwrap_or_default()),
             });
         }
         for (quantity, known) in model.observed.iter().zip(&exact.observed) {
-            // The quantity's own moments follow the reference's, as `Free` inputs.
-            let own = graph.substitute(&quantity.values, |graph, input| match input {
-                Input::Moment(k) => Some(graph.input(Input::Free(k))),
-                _ => None,
-            });
+            let own = with_own_moments(&mut graph, &quantity.values);
             let pairs = own.into_iter().zip(known.iter().flatten());
             variables.push(Columns {
                 values: add(pairs.map(|(own, &known)| graph.sub(own, known)).collect()),

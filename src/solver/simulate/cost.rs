@@ -2,24 +2,35 @@
 
 use nalgebra::DVector;
 
+use crate::kernels::Timeline;
 use crate::solver::records::{ExpectedCost, Series};
+
+/// Each node's weight in an integral over time: Simpson's rule where the steps are even in number,
+/// and otherwise the trapezoid rule.
+pub(crate) fn quadrature(timeline: Timeline, steps: usize) -> Vec<f64> {
+    let weight = |node: usize| {
+        let dt = timeline.horizon / steps as f64 * timeline.pace(node as f64 / steps as f64);
+        match (node.is_multiple_of(steps), steps.is_multiple_of(2)) {
+            (true, true) => dt / 3.0,
+            (false, true) => dt * (2 + 2 * (node % 2)) as f64 / 3.0,
+            (true, false) => dt / 2.0,
+            (false, false) => dt,
+        }
+    };
+    (0..=steps).map(weight).collect()
+}
 
 /// From the running cost at each node and the terminal cost, as a population of `particles` and a
 /// sample of its paths give them.
 pub(crate) fn expected(
     running: &Series,
     terminal: &Series,
-    dt: f64,
+    timeline: Timeline,
     particles: usize,
 ) -> ExpectedCost {
     let steps = running.mean.len() - 1;
-    // Simpson's rule where the steps are even in number, and otherwise the trapezoid rule.
-    let weight = |node: usize| match (node.is_multiple_of(steps), steps.is_multiple_of(2)) {
-        (true, true) => dt / 3.0,
-        (false, true) => dt * (2 + 2 * (node % 2)) as f64 / 3.0,
-        (true, false) => dt / 2.0,
-        (false, false) => dt,
-    };
+    let weights = quadrature(timeline, steps);
+    let weight = |node: usize| weights[node];
     let means = running.mean.iter().enumerate();
     let mean = means.map(|(node, row)| weight(node) * row[0]).sum::<f64>() + terminal.mean[0][0];
     let path_cost = |(path, &end): (&[f32], &f32)| {

@@ -1,7 +1,7 @@
 //! Finds where a solve has blown up, and says so in the user's terms.
 
 use crate::expr::{Id, Op, Reads};
-use crate::kernels::MeanVariance;
+use crate::kernels::{MeanVariance, Timeline};
 use crate::problem::{Model, Variable};
 use crate::solver::approx::marginal::Marginal;
 use crate::{Error, Result};
@@ -34,10 +34,10 @@ pub(crate) fn diverged(what: &str, suspects: &str, time: f64, stage: usize) -> E
 }
 
 /// The time of one of some nodes that span the horizon. A single node is the horizon itself.
-pub(crate) fn time_of(node: usize, nodes: usize, horizon: f64) -> f64 {
+pub(crate) fn time_of(node: usize, nodes: usize, timeline: Timeline) -> f64 {
     match nodes {
-        0 | 1 => horizon,
-        _ => horizon * node as f64 / (nodes - 1) as f64,
+        0 | 1 => timeline.horizon,
+        _ => timeline.times(nodes - 1)[node],
     }
 }
 
@@ -111,7 +111,6 @@ fn suspects(
 
 /// Fails at the first node where X or Y is not sound. The nodes span the horizon.
 pub(crate) fn check_paths(model: &Model, marginals: &[Marginal], stage: usize) -> Result<()> {
-    let dt = model.horizon / (marginals.len() - 1).max(1) as f64;
     for (node, at) in marginals.iter().enumerate() {
         let first_unsound =
             |values: &[MeanVariance]| values.iter().position(|value| !is_sound(value));
@@ -122,7 +121,7 @@ pub(crate) fn check_paths(model: &Model, marginals: &[Marginal], stage: usize) -
                 .map(|i| (component_name(&model.backward, i), suspects_of_y(model, i)))
         };
         if let Some((name, suspects)) = of_x.or_else(of_y) {
-            return Err(diverged(&name, &suspects, node as f64 * dt, stage));
+            return Err(diverged(&name, &suspects, marginals[node].time(), stage));
         }
     }
     Ok(())

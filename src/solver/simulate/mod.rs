@@ -1,7 +1,7 @@
 //! Paths, populations and their statistics.
 
 mod comparison;
-mod cost;
+pub mod cost;
 pub mod health;
 pub mod population;
 pub mod simulator;

@@ -25,6 +25,8 @@ pub(crate) enum Purpose {
     Later = 8,
     Statistics = 9,
     Ties = 10,
+    Crowd = 11,
+    Contest = 12,
 }
 
 pub(crate) struct Simulator {

@@ -10,7 +10,9 @@ use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Predict, Stream, Totals};
+use crate::kernels::{
+    Averages, Block, Cloud, Map, MeanVariance, Place, Predict, Stream, Timeline, Totals,
+};
 use crate::problem::{Exact, Storage};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
 use crate::solver::records::{Series, Simulation};
@@ -49,7 +51,7 @@ pub(crate) fn simulate(
     } = request;
     let (gpu, model) = (&simulator.gpu, &simulator.model);
     let (steps, on_device) = (solution.steps, solution.upload(gpu)?);
-    let averages = &laws[RUNNING];
+    let (averages, timeline) = (&laws[RUNNING], simulator.design.timeline);
     let mut roots = model.observed_values();
     roots.extend(model.cost.map(|cost| cost.running));
     let observe = Map::new(gpu, "observe", &model.graph, &roots, |i| averages.place(i))?;
@@ -115,18 +117,18 @@ pub(crate) fn simulate(
     ] {
         for variable in list {
             let columns = first + variable.range.start..first + variable.range.end;
-            variables.push(states.series(&variable.name, columns, model.horizon, stage)?);
+            variables.push(states.series(&variable.name, columns, timeline, stage)?);
         }
     }
     let mut first = 0;
     for quantity in &model.observed {
         let columns = first..first + quantity.values.len();
         first = columns.end;
-        variables.push(observations.series(&quantity.name, columns, model.horizon, stage)?);
+        variables.push(observations.series(&quantity.name, columns, timeline, stage)?);
     }
     let cost = model.cost.map(|cost| -> Result<_> {
         let running =
-            observations.series("objective.running", first..first + 1, model.horizon, stage)?;
+            observations.series("objective.running", first..first + 1, timeline, stage)?;
         let terminal = terminal_cost(
             queue,
             simulator,
@@ -136,15 +138,14 @@ pub(crate) fn simulate(
             cost.terminal,
             kept,
         )?;
-        let terminal = terminal.series("objective.terminal", 0..1, model.horizon, stage)?;
-        Ok(cost::expected(&running, &terminal, on_device.dt, particles))
+        let terminal = terminal.series("objective.terminal", 0..1, timeline, stage)?;
+        Ok(cost::expected(&running, &terminal, timeline, particles))
     });
     let cost = cost.transpose()?;
     let errors = comparison.map(|comparison| comparison.errors(queue));
-    let time = |node: usize| model.horizon * node as f64 / steps as f64;
     Ok(Simulation {
         particles,
-        times: (0..=steps).map(time).collect(),
+        times: timeline.times(steps),
         variables,
         cost,
         errors: errors.transpose()?.unwrap_or_default(),
@@ -213,13 +214,13 @@ impl Columns {
         &self,
         name: &str,
         columns: Range<usize>,
-        horizon: f64,
+        timeline: Timeline,
         stage: usize,
     ) -> Result<Series> {
         let mut nodes = self.statistics.iter();
         if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
         {
-            let time = health::time_of(node, self.statistics.len(), horizon);
+            let time = health::time_of(node, self.statistics.len(), timeline);
             return Err(health::diverged(&format!("`{name}`"), "", time, stage));
         }
         let over_time = |of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {

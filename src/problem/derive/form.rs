@@ -1,0 +1,81 @@
+//! What a game's equations allow: which formulation serves, and whether it can have local optima.
+
+use nalgebra::DMatrix;
+
+use super::adjoint::Optimiser;
+use super::shape;
+use super::trial::{TRIALS, Trial};
+use crate::expr::{Id, Input, Node};
+use crate::problem::Cost;
+use crate::problem::check::equations::Forward;
+use crate::problem::symbolic::Symbolic;
+
+/// A singular value below this share of the largest is lost in the least squares that finds ∇V.
+const WEAKEST_NOISE: f64 = 0.03;
+
+/// The bodies of the averages in `roots` that the optimiser can move.
+fn moved_bodies(symbolic: &mut Symbolic, roots: &[Id], optimiser: Optimiser) -> Vec<Id> {
+    let order = symbolic.reachable(roots).into_iter();
+    let bodies = order.filter_map(|id| match symbolic.graph.node(id) {
+        Node::Input(Input::Moment(_)) if optimiser == Optimiser::Agent => None,
+        Node::Input(input) => symbolic.body(input).map(|(body, _)| body),
+        _ => None,
+    });
+    bodies.collect()
+}
+
+/// Whether the cost or the drift jumps as the state moves, which no derivative along a path shows.
+pub fn jumps(symbolic: &mut Symbolic, forward: &Forward, cost: Cost, optimiser: Optimiser) -> bool {
+    let mut roots = [&[cost.running, cost.terminal][..], &forward.drift].concat();
+    roots.extend(moved_bodies(symbolic, &roots, optimiser));
+    let is_state = |input| matches!(input, Input::X(i) if i < forward.drift.len());
+    shape::jumps(&symbolic.graph, &roots, is_state)
+}
+
+/// Whether the dynamics are affine and the costs convex, so that a stationary point is the optimum.
+pub fn is_convex(
+    symbolic: &mut Symbolic,
+    forward: &Forward,
+    cost: Cost,
+    optimiser: Optimiser,
+) -> bool {
+    let is_planner = optimiser == Optimiser::Planner;
+    let moves =
+        |input| matches!(input, Input::X(_)) || is_planner && matches!(input, Input::Moment(_));
+    let dynamics = symbolic.without_fields(&[&forward.drift[..], &forward.diffusion].concat());
+    let costs = symbolic.without_fields(&[cost.running, cost.terminal]);
+    let bodies = moved_bodies(symbolic, &[&dynamics[..], &costs].concat(), optimiser);
+    let graph = &symbolic.graph;
+    let is_own = |input| moves(input) || is_planner && matches!(input, Input::OtherX(_));
+    let moves = |input| moves(input) || matches!(input, Input::Sum(_));
+    matches!(graph.degree(&bodies, is_own), Some(..=1))
+        && matches!(graph.degree(&dynamics, moves), Some(..=1))
+        && costs
+            .iter()
+            .all(|&cost| shape::is_convex(graph, cost, moves))
+}
+
+/// Why Z cannot give the value's whole gradient, if that is so.
+pub fn obstacle_to_value(symbolic: &Symbolic, forward: &Forward) -> Option<&'static str> {
+    let (graph, states) = (&symbolic.graph, forward.drift.len());
+    let is_plain =
+        |input| matches!(input, Input::Time) || matches!(input, Input::X(i) if i < states);
+    if !graph.inputs(&forward.diffusion).into_iter().all(is_plain) {
+        return Some("the diffusion uses a control or the law");
+    }
+    let program = graph.compile(&forward.diffusion);
+    let has_full_rank = |number: u64| {
+        let mut diffusion = DMatrix::from_row_slice(
+            states,
+            forward.noise,
+            &Trial::new(2 * number, 1.0).run(&program),
+        );
+        diffusion
+            .row_iter_mut()
+            .for_each(|mut row| row /= row.norm());
+        diffusion.iter().all(|entry| entry.is_finite())
+            && diffusion.singular_values().min() > WEAKEST_NOISE
+    };
+    let reaches_all = states <= forward.noise && (0..TRIALS / 16).any(has_full_rank);
+    (!reaches_all).then_some("the noise does not move the state in every direction")
+}

@@ -1,0 +1,58 @@
+//! Random values of an expression's inputs, at which its shape is tested in f64.
+
+use std::collections::HashMap;
+
+use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
+
+use crate::expr::{Input, Program};
+
+/// The points of one test. A shape that fails on a tenth of the space is then missed once in a thousand.
+pub const TRIALS: u64 = 64;
+
+/// One point. Each input is drawn when it is first read.
+pub struct Trial {
+    rng: ChaCha8Rng,
+    values: HashMap<Input, f64>,
+    /// The largest size of a state or a control.
+    reach: f64,
+    is_positive: bool,
+}
+
+impl Trial {
+    /// Every other point is positive, as many states must be. Their sizes run from 1 to `reach`.
+    pub fn new(number: u64, reach: f64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(number);
+        Self {
+            reach: reach.powf(rng.random()),
+            rng,
+            values: HashMap::new(),
+            is_positive: number.is_multiple_of(2),
+        }
+    }
+
+    /// Another value that `input` might have.
+    pub fn draw(&mut self, input: Input) -> f64 {
+        let size = self.rng.random_range(0.05..1.0);
+        let sign = if self.rng.random() { 1.0 } else { -1.0 };
+        match input {
+            Input::X(_) | Input::OtherX(_) if self.is_positive => self.reach * size,
+            Input::X(_) | Input::OtherX(_) => self.reach * size * sign,
+            Input::Y(_) | Input::OtherY(_) => size * sign,
+            _ => size,
+        }
+    }
+
+    pub fn get(&mut self, input: Input) -> f64 {
+        let drawn = self.draw(input);
+        *self.values.entry(input).or_insert(drawn)
+    }
+
+    pub fn set(&mut self, input: Input, value: f64) {
+        self.values.insert(input, value);
+    }
+
+    pub fn run(&mut self, program: &Program) -> Vec<f64> {
+        program.run(|input| self.get(input))
+    }
+}

@@ -1,0 +1,123 @@
+//! What the equations mean where a time step leaves their domain.
+
+use std::collections::HashMap;
+
+use crate::expr::{Id, Input, Node, Op, Reads};
+use crate::problem::Model;
+
+/// Normal and uniform draws at both ends of a population.
+const DRAWS: [(f64, f64); 2] = [(-4.0, 1e-4), (4.0, 1.0 - 1e-4)];
+
+/// Full truncation (Lord, Koekkoek and van Dijk, 2010) of roots in a diffusion.
+///
+/// Noise that vanishes at 0 keeps a variance or a rate from going below it, but a time step can
+/// overshoot. So such a root reads a negative argument as 0, wherever the equations use it.
+pub fn truncate_roots(model: &mut Model) {
+    let graph = &mut model.graph;
+    let mut truncated = HashMap::new();
+    for id in graph.reachable(&model.diffusion) {
+        let Node::Apply(op, [base, power, _]) = graph.node(id) else {
+            continue;
+        };
+        let is_root = op == Op::Sqrt
+            || op == Op::Pow && graph.as_constant(power).is_some_and(|power| power > 0.0);
+        if is_root && graph.reads(base, Reads::FORWARD) {
+            let zero = graph.constant(0.0);
+            let raised = graph.apply(Op::Max, &[base, zero]);
+            truncated.insert(id, graph.apply(op, &[raised, power][..op.row().arity]));
+        }
+    }
+    replace(model, &truncated);
+}
+
+/// A cost such as 1 / x is defined only on the side of its pole where X starts. Beyond it lies a
+/// cost of -∞, which is no optimum that anybody wants.
+pub fn guard_poles(model: &mut Model) {
+    let Some(cost) = model.cost else {
+        return;
+    };
+    let graph = &mut model.graph;
+    let is_x = |input| matches!(input, Input::X(_));
+    let starts = DRAWS.map(|(normal, uniform)| {
+        graph.compile(&model.initial).run(|input| match input {
+            Input::Normal(_) => normal,
+            Input::Uniform(_) => uniform,
+            _ => f64::NAN,
+        })
+    });
+    let mut guarded = HashMap::new();
+    for id in graph.reachable(&[cost.running, cost.terminal]) {
+        if let Node::Apply(Op::Div, [_, divisor, _]) = graph.node(id)
+            && graph.inputs(&[divisor]).into_iter().all(is_x)
+            && graph
+                .degree(&[divisor], is_x)
+                .is_some_and(|degree| degree % 2 == 1)
+        {
+            let signs = starts.each_ref().map(|x| {
+                graph
+                    .compile(&[divisor])
+                    .run(|input| if let Input::X(i) = input { x[i] } else { 0.0 })[0]
+                    .signum()
+            });
+            if signs[0] == signs[1] {
+                let size = graph.scale(signs[0], divisor);
+                let root = graph.apply(Op::Sqrt, &[size]);
+                let size = graph.mul(root, root);
+                guarded.insert(divisor, graph.scale(signs[0], size));
+            }
+        }
+    }
+    let roots = [
+        &model.terminal[..],
+        &model.driver,
+        &[cost.running, cost.terminal],
+    ]
+    .concat();
+    let mut quotients = HashMap::new();
+    for id in graph.reachable(&roots) {
+        if let Node::Apply(Op::Div, [dividend, divisor, _]) = graph.node(id)
+            && let Some(&divisor) = guarded.get(&divisor)
+        {
+            quotients.insert(id, graph.div(dividend, divisor));
+        }
+    }
+    replace(model, &quotients);
+}
+
+fn replace(model: &mut Model, nodes: &HashMap<Id, Id>) {
+    let graph = &mut model.graph;
+    let named = model
+        .observed
+        .iter_mut()
+        .chain(&mut model.mean_field)
+        .chain(&mut model.law.fields)
+        .chain(&mut model.terminal_law.fields);
+    let averages = model
+        .law
+        .moments
+        .iter_mut()
+        .chain(&mut model.terminal_law.moments)
+        .chain(&mut model.law.sums)
+        .chain(&mut model.terminal_law.sums);
+    let mut roots: Vec<&mut Id> = [
+        &mut model.drift,
+        &mut model.diffusion,
+        &mut model.driver,
+        &mut model.terminal,
+    ]
+    .into_iter()
+    .flatten()
+    .chain(named.flat_map(|quantity| &mut quantity.values))
+    .chain(averages.map(|average| &mut average.body))
+    .chain(
+        model
+            .cost
+            .iter_mut()
+            .flat_map(|cost| [&mut cost.running, &mut cost.terminal]),
+    )
+    .collect();
+    let old: Vec<Id> = roots.iter().map(|id| **id).collect();
+    for (root, new) in roots.iter_mut().zip(graph.replace(&old, nodes)) {
+        **root = new;
+    }
+}

@@ -1,0 +1,202 @@
+//! The costs of policies on the same fresh noise, with exact averages in place of learned ones.
+
+use nalgebra::DVector;
+
+use crate::Result;
+use crate::expr::Input;
+use crate::gpu::{Array, Queue};
+use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Totals};
+use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
+use crate::solver::law::crowd::Crowd;
+use crate::solver::records::Exploitability;
+use crate::solver::simulate::cost::quadrature;
+use crate::solver::simulate::population::{Needs, Population};
+use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tuning::search::*;
+
+/// How a population fared under a policy.
+#[derive(Debug, Clone)]
+pub(crate) struct Play {
+    /// Infinite if it blew up.
+    pub cost: f64,
+    /// Each component of X at the horizon.
+    pub end: Vec<MeanVariance>,
+}
+
+impl Play {
+    /// The root of the total variance at the horizon.
+    pub fn spread(&self) -> f64 {
+        self.end
+            .iter()
+            .map(|it| it.std().powi(2))
+            .sum::<f64>()
+            .sqrt()
+    }
+
+    /// Between the two populations' means at the horizon.
+    pub fn distance(&self, other: &Self) -> f64 {
+        let gaps = self
+            .end
+            .iter()
+            .zip(&other.end)
+            .map(|(a, b)| (a.mean - b.mean).powi(2));
+        gaps.sum::<f64>().sqrt()
+    }
+}
+
+pub(crate) struct Contest<'a> {
+    simulator: &'a Simulator,
+    averages: &'a [Averages; 2],
+    population: Population,
+    /// The population's records with room for every copy's pair sums: by level, and as plain rows.
+    views: [Cloud; 2],
+    /// Unless the whole population deviates, the crowd that it plays against.
+    crowd: Option<Crowd>,
+    /// Per law: its cost, the moments that this reads, and its mean at each node.
+    laws: [(Map, Totals, Totals); 2],
+}
+
+impl<'a> Contest<'a> {
+    pub fn new(
+        simulator: &'a Simulator,
+        averages: &'a [Averages; 2],
+        grid: &DeviceSolution,
+        particles: usize,
+    ) -> Result<Self> {
+        let (gpu, model, levels) = (&simulator.gpu, &simulator.model, simulator.design.levels);
+        let cost = model.cost.expect("a contest needs an objective");
+        let needs = Needs {
+            particles,
+            z: model.reads_z(&[cost.running]),
+            breaks_ties: model.law_jumps(),
+            ..Needs::default()
+        };
+        let population = Population::new(simulator, averages, grid.steps, grid.segments, needs)?;
+        let sum_quads = averages[RUNNING]
+            .sums
+            .quads
+            .max(averages[TERMINAL].sums.quads);
+        let mut blocks = [Vec::new(), Vec::new()];
+        for block in &population.cloud.blocks {
+            let sums = Array::new(gpu, "pair sums", levels * block.particles * sum_quads)?;
+            for (blocks, copies) in blocks.iter_mut().zip([1, levels]) {
+                let (records, sums) = (block.records.clone(), sums.clone());
+                blocks.push(Block {
+                    particles: copies * block.particles,
+                    records,
+                    sums,
+                    sum_quads,
+                    ..*block
+                });
+            }
+        }
+        let ([by_level, plain], storage) = (blocks, averages[RUNNING].storage);
+        let law = |law: usize, root, nodes: usize| -> Result<_> {
+            let (mut graph, fields) = (model.graph.clone(), model.laws()[law].field_values());
+            let exact = graph.substitute(&[root], |_, input| match input {
+                Input::Field(k) => Some(fields[k]),
+                _ => None,
+            });
+            let map = Map::new(gpu, "cost", &graph, &exact, |input| {
+                averages[law].place(input)
+            })?;
+            Ok((
+                map,
+                Totals::new(gpu, 1, averages[law].moments.quads)?,
+                Totals::new(gpu, nodes, 1)?,
+            ))
+        };
+        let crowd = model
+            .has_crowd()
+            .then(|| Crowd::new(simulator, averages, grid, RIVALS));
+        Ok(Self {
+            simulator,
+            averages,
+            views: [
+                Cloud::new(gpu, by_level, levels, 1, storage)?,
+                Cloud::new(gpu, plain, 1, 0, storage)?,
+            ],
+            population,
+            crowd: crowd.transpose()?,
+            laws: [
+                law(RUNNING, cost.running, grid.steps + 1)?,
+                law(TERMINAL, cost.terminal, 1)?,
+            ],
+        })
+    }
+
+    /// Draws the batch's crowd, which follows `solution`.
+    pub fn gather(&self, queue: &mut Queue, solution: &DeviceSolution, batch: usize) -> Result<()> {
+        let stream = self.simulator.stream(Purpose::Crowd, batch);
+        self.crowd
+            .iter()
+            .try_for_each(|crowd| crowd.simulate(queue, self.simulator, solution, stream))
+    }
+
+    pub fn play(&self, queue: &mut Queue, policy: &DeviceSolution, batch: usize) -> Result<Play> {
+        let (simulator, [by_level, plain]) = (self.simulator, &self.views);
+        let noise = (simulator.stream(Purpose::Contest, batch), 1);
+        self.population
+            .run(queue, simulator, policy, noise, |queue, node, own| {
+                let sources = self
+                    .crowd
+                    .as_ref()
+                    .map_or(own, |crowd| crowd.at(queue, node));
+                let laws = [(RUNNING, node), (TERMINAL, 0)].into_iter();
+                for (law, row) in laws.take(1 + usize::from(node == policy.steps)) {
+                    let (averages, (map, moments, costs)) = (&self.averages[law], &self.laws[law]);
+                    averages.measure(queue, sources, Some(plain), plain.particles(), moments, 0)?;
+                    averages.average(
+                        queue,
+                        map,
+                        by_level,
+                        moments.means().repeat(0),
+                        costs.cell(row, 0),
+                    )?;
+                }
+                Ok(())
+            })?;
+        let weights = quadrature(simulator.design.timeline, policy.steps);
+        let running = self.laws[RUNNING].2.read(queue)?;
+        let running: f64 = running
+            .iter()
+            .zip(weights)
+            .map(|(row, weight)| weight * row[0].mean)
+            .sum();
+        let cost = running + self.laws[TERMINAL].2.read(queue)?[0][0].mean;
+        Ok(Play {
+            cost: if cost.is_finite() {
+                cost
+            } else {
+                f64::INFINITY
+            },
+            end: self.population.marginals(queue)?[policy.steps].x().to_vec(),
+        })
+    }
+
+    /// What `rival` saves over `own`, measured until its standard error is `wanted`, on batches from `first`.
+    pub fn gain(
+        &self,
+        queue: &mut Queue,
+        [own, rival]: [&DeviceSolution; 2],
+        wanted: f64,
+        first: usize,
+    ) -> Result<Exploitability> {
+        let mut gains = Vec::new();
+        loop {
+            let batch = first + gains.len();
+            self.gather(queue, own, batch)?;
+            gains.push(self.play(queue, own, batch)?.cost - self.play(queue, rival, batch)?.cost);
+            let (count, all) = (gains.len(), DVector::from_column_slice(&gains));
+            let (mean, standard_error) = (all.mean(), (all.variance() / (count - 1) as f64).sqrt());
+            let is_known =
+                standard_error <= wanted.max(NOISE_IN_LARGE_GAIN * mean).max(-mean / 3.0);
+            if !mean.is_finite() || count >= BATCHES.0 && is_known || count == BATCHES.1 {
+                return Ok(Exploitability {
+                    mean,
+                    standard_error,
+                });
+            }
+        }
+    }
+}
