@@ -4,6 +4,8 @@ CARGO ?= cargo
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 PEERS = $(TARGET)/peers
 SEEDS ?= 5
+# The one that scripts/ensure-test-tools.sh has given NumPy.
+PYTHON = $${MVBSDE_PYTHON:-$$(ls target/python/bin/python 2>/dev/null || echo python3)}
 export MVBSDE ?= $(abspath $(TARGET))/release/mvbsde
 
 .PHONY: demo test portability lint compare accuracy reproduce test-build release
@@ -38,10 +40,12 @@ compare: release $(PEERS)/installed
 	$(PEERS)/bin/python benches/compare.py $(SEEDS)
 
 ## Solve every problem with a known answer, and print the errors beside their estimates.
-## Then grade 60 draws of the problem generator.
+## Then grade 60 draws of the problem generator, and 30 games that are not convex.
 accuracy: release
+	@bash scripts/ensure-test-tools.sh
 	python3 benches/accuracy.py $(SEEDS)
 	python3 benches/draws.py 1000 60
+	$(PYTHON) benches/draws.py 1000 30 games
 
 ## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
 reproduce: release

@@ -30,6 +30,7 @@ class Draw:
     kind: str
     problem: dict[str, Any]
     references: list[Reference] = field(default_factory=list)
+    cost: float | None = None
 
 
 def between(rng: Random, low: float, high: float) -> float:

@@ -49,7 +49,7 @@ fn {{ name }}_outputs(raw: array<vec4f, {{ net.point }}>) -> array<vec4f, {{ net
 #endfor
 #endif
 
-fn solution(at: Point, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> Point {
+fn solution(at: Point, dt: f32, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> Point {
 {{ solution }}
 }
 
@@ -80,7 +80,7 @@ fn run(path: u32) {
 #endif
         let raw = raw_features(at.x);
         let heads = z_outputs(features(at.x));
-        let here = solution(at, {{ merge_heads(z, "heads", "f32(substep.coarse)") }});
+        let here = solution(at, substep.dt, {{ merge_heads(z, "heads", "f32(substep.coarse)") }});
         at.y = here.y;
         at.z = array({% for i in range(rows.z) %}finite(here.z[{{ i }}]), {% endfor %});
 

@@ -70,8 +70,8 @@ fn linearised(at: Point, gain: array<vec4f, {{ rows.y }}>) -> Point {
 {{ linearised }}
 }
 
-// The derivatives in the network's outputs of <Y, gain> + <Z, covariation dw'>.
-fn solution_pullback(at: Point, gain: array<vec4f, {{ rows.y }}>, covariation: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ (z.size + 3) // 4 }}> {
+// The derivatives in the network's outputs of <Y, gain> + <Z, covariation dw'> + <Milstein's term, covariation>.
+fn solution_pullback(at: Point, dt: f32, gain: array<vec4f, {{ rows.y }}>, covariation: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ (z.size + 3) // 4 }}> {
 {{ pullback }}
 }
 
@@ -141,10 +141,12 @@ fn run(path: u32) {
             let weight = select(0.0, -2.0 * select(p.fine_weight, p.coarse_weight, substep.coarse), substep.half_step >= tilted_from);
             let left = {{ 1 + clock_lead }} * horizon - at.x[{{ rows.x - 1 }}].{{ rows.time_lane }};
             let of_y = weight * (substep.dt / horizon + {{ clock_weight }} * substep.dt / left + select(0.0, {{ start_weight }}, substep.half_step == 0u));
+            let of_z = weight * ({{ z_weight }} + select(0.0, {{ z_start_weight }} * horizon / substep.dt, substep.half_step == 0u));
             let raw_bar = solution_pullback(
                 at,
+                substep.dt,
                 array({% for i in range(rows.y) %}of_y * residual[{{ i }}], {% endfor %}),
-                array({% for i in range(rows.y) %}weight * plain[{{ i }}], {% endfor %}),
+                array({% for i in range(rows.y) %}of_z * plain[{{ i }}], {% endfor %}),
             );
             let bar = array({% for i in range(0, z.size, 4) %}finite(raw_bar[{{ i // 4 }}]), {% endfor %});
             let heads_bar = {{ split_heads(z, "bar", "bar", "f32(substep.coarse)") }};

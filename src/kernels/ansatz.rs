@@ -6,7 +6,7 @@ use crate::expr::{Graph, Id, Input, Op};
 use crate::problem::Model;
 
 /// Y and Z as expressions around one network, whose outputs are the `Free` inputs: Y, then Z's
-/// plain part, then for each component of Y a factor on σᵀ∇φ for each summary φ.
+/// plain part, then for each component of Y a factor on σᵀ∇φ for each summary φ, then Γ.
 #[derive(Debug, Clone)]
 pub(crate) struct Ansatz {
     /// The model's graph, extended.
@@ -20,6 +20,9 @@ pub(crate) struct Ansatz {
     pub y: Vec<Id>,
     /// It may also read what the diffusion does, Y included.
     pub z: Vec<Id>,
+    /// For each component of Y, the lower triangle of Γ, which is Z's own volatility. It only takes
+    /// noise out of the targets. Empty if it is not learned.
+    pub gamma: Vec<Id>,
     /// Per Brownian motion, the derivative in Z of the driver and of the drift along ∇Y. Under this
     /// drift an error in Z has no first-order effect on Y. Empty if it is 0.
     pub tilt: Vec<Id>,
@@ -30,13 +33,27 @@ impl Ansatz {
     pub const MOST_TILT: f64 = 4.0;
 
     pub fn outputs(&self) -> usize {
-        self.y.len() * (1 + self.summaries.len()) + self.plain_z
+        self.y.len() * (1 + self.summaries.len()) + self.plain_z + self.gamma.len()
+    }
+
+    /// Per component of Y, Milstein's term ½ Γ (dW dWᵀ - dt), or none without Γ. Its mean is 0. Kernels
+    /// keep it in the spare lanes after Z.
+    pub fn milstein(&self, graph: &mut Graph, dw: &[Id], dt: Id) -> Vec<Id> {
+        let mut products = Vec::new();
+        for (j, &one) in dw.iter().enumerate() {
+            products.extend(dw[..j].iter().map(|&other| graph.mul(one, other)));
+            let square = graph.mul(one, one);
+            let excess = graph.sub(square, dt);
+            products.push(graph.scale(0.5, excess));
+        }
+        let rows = self.gamma.chunks(products.len());
+        rows.map(|row| graph.dot(row, &products)).collect()
     }
 
     /// The arithmetic of one substep, besides the network and the coefficients.
     pub(super) fn flops(&self) -> usize {
         self.graph
-            .cost(&[&self.features[..], &self.z, &self.tilt].concat())
+            .cost(&[&self.features[..], &self.z, &self.gamma, &self.tilt].concat())
     }
 
     /// The template context that both kernels share.
@@ -48,7 +65,12 @@ impl Ansatz {
             other => point_input(other, rows, &moments),
         };
         let of_x = |input: Input| name(input).replacen("at.", "", 1);
-        let step = Increment::of(model, rows);
+        let mut step = Increment::of(model, rows);
+        for i in (0..rows.y_size).filter(|_| !self.gamma.is_empty()) {
+            let (noise, graph) = (&mut step.noise_part[4 * rows.x + i], &mut step.graph);
+            let milstein = graph.input(Input::Z(rows.z_size + i));
+            *noise = graph.add(*noise, milstein);
+        }
         let parts = [
             (".drift_part", &step.drift_part[..]),
             (".noise_part", &step.noise_part),

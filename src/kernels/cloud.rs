@@ -8,6 +8,7 @@ use crate::gpu::{Array, Cancel, Gpu, Queue, Table};
 use crate::problem::{Model, Storage};
 
 /// Some particles' records and pair sums: the fine copies' rows, then the coarse copies'.
+#[derive(Clone)]
 pub(crate) struct Block {
     pub particles: usize,
     pub records: Array,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::code::{Increment, body, component, point_input};
+use super::code::{Increment, body, component, free, point_input};
 use super::{
     Ansatz, Course, Design, Gradient, Keep, Noise, Shape, Slots, Summation, Tape, subgroup,
 };
@@ -155,9 +155,14 @@ impl Rollout {
 
     fn with_feedback(gpu: &Gpu, model: &Model, design: &Design, ansatz: &Ansatz) -> Result<Self> {
         let (mut graph, moments) = (ansatz.graph.clone(), Slots::of(&model.law.moments));
-        let z = ansatz.closed_z(&mut graph);
+        // After the network's outputs, the free inputs are the step's length and its increment of W.
+        let (mut z, outputs) = (ansatz.closed_z(&mut graph), ansatz.outputs());
+        let step = free(&mut graph, outputs..outputs + 1 + model.noise);
+        z.extend(ansatz.milstein(&mut graph, &step[1..], step[0]));
         let name = |input: Input| match input {
-            Input::Free(i) => component("outputs", i),
+            Input::Free(i) if i < outputs => component("outputs", i),
+            Input::Free(i) if i == outputs => "dt".into(),
+            Input::Free(i) => component("at.dw", i - outputs - 1),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = ansatz.context(model, design);

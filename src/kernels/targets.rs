@@ -37,17 +37,29 @@ impl Targets {
     /// the solution as it is, and a larger one lets a few paths drown out the rest.
     pub const TRAINING_GROWTH: f64 = 3.0;
 
+    /// The weights of Z over the horizon and at t = 0. Where the results read it, as a value's control
+    /// does, it needs more of the network than its small share in Y's error would give it.
+    pub fn z_weights(model: &Model) -> (f64, f64) {
+        if model.reports_z() {
+            (4.0, 0.3)
+        } else {
+            (1.0, 0.0)
+        }
+    }
+
     pub fn new(gpu: &Gpu, model: &Model, design: &Design, ansatz: &Ansatz) -> Result<Self> {
         let (mut graph, size, noise) = (ansatz.graph.clone(), model.y_size(), model.noise);
-        // After the network's outputs, the free inputs are these three.
+        // After the network's outputs, the free inputs are these four.
         let first = ansatz.outputs();
         let gain = free(&mut graph, first..first + size);
         let covariation = free(&mut graph, first + size..first + 2 * size);
         let dw = free(&mut graph, first + 2 * size..first + 2 * size + noise);
+        let dt = graph.input(Input::Free(first + 2 * size + noise));
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
             Input::Free(i) if i < first + size => component("gain", i - first),
             Input::Free(i) if i < first + 2 * size => component("covariation", i - first - size),
+            Input::Free(i) if i == first + 2 * size + noise => "dt".into(),
             Input::Free(i) => component("at.dw", i - first - 2 * size),
             other => point_input(other, &design.rows, &moments),
         };
@@ -70,12 +82,16 @@ impl Targets {
         for &row in &covariation {
             bars.extend(shocks.iter().map(|&shock| graph.mul(row, shock)));
         }
-        let solution: Vec<Id> = [&ansatz.y[..], &ansatz.z].concat();
+        let milstein = ansatz.milstein(&mut graph, &dw, dt);
+        bars.extend(&covariation[..milstein.len()]);
+        let solution: Vec<Id> = [&ansatz.y[..], &ansatz.z, &milstein].concat();
         let pullback = graph.pullback(&solution, &bars, &inputs(Input::Free, first));
 
         let mut context = ansatz.context(model, design);
         context["steers"] = steers.into();
         context["start_weight"] = Self::START_WEIGHT.into();
+        context["z_weight"] = Self::z_weights(model).0.into();
+        context["z_start_weight"] = Self::z_weights(model).1.into();
         context["clock_weight"] = Self::CLOCK_WEIGHT.into();
         context["clock_lead"] = design.timeline.lead().into();
         context["linearised"] = body(

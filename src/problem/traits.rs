@@ -38,6 +38,11 @@ impl Model {
         inputs.any(|input| matches!(input, Input::Z(_) | Input::OtherZ(_)))
     }
 
+    /// Whether a control or an observed quantity reads Z itself, and not a Hessian in its place.
+    pub(crate) fn reports_z(&self) -> bool {
+        self.diffuses() && self.hessian().is_none() && self.reads_z(&self.observed_values())
+    }
+
     /// Whether the coefficients before T have no jump, no kink and no root, so that Richardson's
     /// scheme has its full order.
     pub(crate) fn is_smooth(&self) -> bool {
@@ -63,6 +68,11 @@ impl Model {
         self.objective
             .as_ref()
             .is_some_and(|it| it.jumps && it.formulation == Formulation::Value)
+    }
+
+    /// Whether that jump is in the terminal cost, so that the control grows without bound towards it.
+    pub(crate) fn ends_on_a_jump(&self) -> bool {
+        self.has_value_that_jumps() && self.applies(&self.terminal, jumps)
     }
 
     /// Whether Y is a costate, and the value could take its place.

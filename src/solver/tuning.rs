@@ -23,6 +23,8 @@ pub(crate) mod networks {
     /// The paper's depth, and one more layer where the network's error is the solve's.
     pub const SHALLOW: usize = 2;
     pub const DEEP: usize = 3;
+    /// With this few inputs, a decoupling field's weights are better spent on depth, which forms ridges.
+    pub const FEWEST_COMPONENTS: usize = 4;
     /// About doubles the weights.
     pub const WIDENING: f64 = 1.5;
     /// Beyond this width a thread's activations leave its registers.
@@ -55,6 +57,8 @@ pub(crate) mod ansatz {
     pub const MOST_ELIMINATED: (usize, usize) = (12, 100);
     /// Keeps that elimination finite under a singular covariance, in single precision.
     pub const RIDGE: f64 = 1e-4;
+    /// The share of the horizon over which Γ's scale stops growing towards it, as that of smooth data does.
+    pub const GAMMA_LEAD: f64 = 0.05;
     /// The rows that the features' scales are measured on: enough to be right within a few per cent.
     pub const FEATURE_ROWS: usize = 4096;
 }
@@ -95,6 +99,8 @@ pub(crate) mod search {
     pub const BATCHES: (usize, usize) = (4, 48);
     pub const NOISE_SHARE: f64 = 0.1;
     pub const NOISE_IN_LARGE_GAIN: f64 = 0.02;
+    /// A grid that resolves a policy leaves extrapolation less than this share of its cost to correct.
+    pub const MOST_EXTRAPOLATION: f64 = 0.1;
     /// The paths that rank a constant push.
     pub const SCOUTS: usize = 64;
     /// Pushes move the population from half its spread to 40 times it, in rungs that a well of a
@@ -168,8 +174,14 @@ pub(crate) mod pilot {
     /// Enough for a pair term's network to take on the term's rough shape.
     pub const FIT_ITERATIONS: usize = 40;
     pub const FIT_RATE: f64 = 0.02;
-    /// Newton's method on constant starts settles within a few steps, or not at all.
-    pub const NEWTON_STEPS: usize = 6;
+    /// Newton's method on constant starts mostly settles within a few steps. Beside a pole, each only halves the error.
+    pub const NEWTON_STEPS: usize = 16;
+    /// The most constant starts that are aimed together. Each costs a shot.
+    pub const MOST_AIMED: usize = 32;
+    /// Passes of damped fictitious play on them, which end once they move by this share of their size.
+    pub const PASSES: usize = 12;
+    pub const PASS_DAMPING: f64 = 0.4;
+    pub const SETTLED: f64 = 0.03;
     /// Its backtracking, down to where a step is of no use.
     pub const STEP_SHARES: [f64; 4] = [1.0, 0.5, 0.2, 0.05];
     /// Its finite difference, as a share of Y: linear, yet well above rounding.
@@ -543,6 +555,10 @@ pub(crate) mod estimate {
     /// The shares of the horizon at which a decoupling field is held to its targets. Its errors are
     /// smooth in time, except near the ends.
     pub const LATER_TIMES: [f64; 4] = [0.2, 0.5, 0.8, 0.99];
+    /// The same for its Z, and the share of the steps that each measurement spans. A shorter window
+    /// is noisier, and a longer one hides a local error.
+    pub const Z_TIMES: [f64; 4] = [0.0, 0.25, 0.5, 0.8];
+    pub const Z_WINDOW: f64 = 0.08;
     /// Enough batches for their scatter to show their noise.
     pub const LEAST_LATER_BATCHES: usize = 4;
     pub const LEAST_COMPARED_BATCHES: usize = 3;
@@ -585,6 +601,9 @@ pub(crate) mod sample {
     pub const SAMPLE_PATHS: usize = 2048;
     pub const SAMPLE_VALUES: usize = 1 << 20;
     pub const LEAST_SAMPLE_PATHS: usize = 64;
+    /// The share of the horizon before a terminal jump that is left out. The control's spread grows as
+    /// the time left to the power -1/4, so it has about doubled by then.
+    pub const SINGULAR_SHARE: f64 = 0.05;
     /// Extrapolation keeps a positive variable above this share of its copies' least value.
     pub const FLOOR_SHARE: f32 = 0.5;
 }

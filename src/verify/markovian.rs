@@ -15,9 +15,10 @@ struct Visit {
     at: Point,
     half_step: usize,
     dt: f64,
-    /// The Brownian increment, and the same with the tilt.
+    /// The Brownian increment, without the tilt.
     dw: Vec<f64>,
-    tilted: Vec<f64>,
+    /// The Y that the backward equation brings to the next step.
+    expected: Vec<f64>,
     /// What the next step carries back less what the field expects, and the same after Newton's weight.
     gap: Vec<f64>,
     residual: Vec<f64>,
@@ -28,8 +29,9 @@ struct Field<'a> {
     network: &'a Mlp,
     course: Course,
     y_size: usize,
-    /// The features, Z and the tilt.
-    programs: [Program; 3],
+    z_weights: (f64, f64),
+    /// The features, Z, the tilt and Γ.
+    programs: [Program; 4],
 }
 
 fn dot(a: &[f64], b: &[f64]) -> f64 {
@@ -50,6 +52,23 @@ impl Field<'_> {
             _ => at.read(input),
         });
         [outputs[..self.y_size].to_vec(), z]
+    }
+
+    /// Per component of Y, Milstein's term under `network`.
+    fn milstein(&self, network: &Mlp, at: &Point, gap: f64, (dt, dw): (f64, &[f64])) -> Vec<f64> {
+        let outputs = network.at(&self.features(at), gap);
+        let gamma = self.programs[3].run(|input| match input {
+            Input::Free(k) => outputs[k],
+            _ => at.read(input),
+        });
+        let (size, mut terms) = (dw.len(), vec![0.0; self.y_size]);
+        for (term, triangle) in terms.iter_mut().zip(gamma.chunks(size * (size + 1) / 2)) {
+            for (j, k) in (0..size * size).map(|index| (index / size, index % size)) {
+                let entry = triangle[j.max(k) * (j.max(k) + 1) / 2 + j.min(k)];
+                *term += 0.5 * entry * (dw[j] * dw[k] - f64::from(j == k) * dt);
+            }
+        }
+        terms
     }
 
     fn horizon(&self) -> f64 {
@@ -86,20 +105,24 @@ impl Field<'_> {
             {
                 *dw += (tilt * time).clamp(-most, most);
             }
-            let next = self.twin.step(&at, time, &tilted);
+            let mut next = self.twin.step(&at, time, &tilted);
+            let milstein = self.milstein(self.network, &at, leg.gap, (dt, &dw));
+            next.y
+                .iter_mut()
+                .zip(milstein)
+                .for_each(|(y, term)| *y += term);
             let carried = carried.get_or_insert_with(|| at.y.clone());
             for (i, carried) in carried.iter_mut().enumerate() {
                 *carried += next.y[i] - at.y[i];
             }
-            let (gap, residual) = (next.y.clone(), Vec::new());
             visits.push(Visit {
                 at: at.clone(),
                 half_step,
                 dt,
                 dw: dw.clone(),
-                tilted,
-                gap,
-                residual,
+                expected: next.y.clone(),
+                gap: Vec::new(),
+                residual: Vec::new(),
             });
             let remoteness = self.network.remoteness(&self.features(&next));
             if self.course.reach.is_none_or(|reach| remoteness <= reach) {
@@ -117,8 +140,7 @@ impl Field<'_> {
         let mut value = self.twin.terminal(&mut end);
         for visit in visits.iter_mut().rev() {
             let (at, time) = (&visit.at, self.course.share * visit.dt);
-            let expected = self.twin.step(at, time, &visit.tilted).y;
-            let gaps = value.iter().zip(expected);
+            let gaps = value.iter().zip(&visit.expected);
             visit.gap = gaps
                 .map(|(value, y)| (value - y).clamp(-largest, largest))
                 .collect();
@@ -163,10 +185,12 @@ impl Field<'_> {
         let of_y = (visit.dt / self.horizon() + Targets::CLOCK_WEIGHT * visit.dt / left + of_start)
             * dot(&visit.residual, &y);
         let rows = z.chunks(visit.dw.len()).zip(&visit.gap);
-        -2.0 * (of_y
-            + rows
-                .map(|(row, gap)| gap * dot(row, &self.twin.shocks(&visit.at, &visit.dw)))
-                .sum::<f64>())
+        let shocks = self.twin.shocks(&visit.at, &visit.dw);
+        let milstein = self.milstein(network, &visit.at, gap, (visit.dt, &visit.dw));
+        let of_z = rows.map(|(row, gap)| gap * dot(row, &shocks)).sum::<f64>()
+            + dot(&visit.gap, &milstein);
+        let at_start = f64::from(visit.half_step == 0) * self.horizon() / visit.dt;
+        -2.0 * (of_y + (self.z_weights.0 + self.z_weights.1 * at_start) * of_z)
     }
 }
 
@@ -186,7 +210,8 @@ impl Rig {
                 .expect("an ansatz has a network"),
             course,
             y_size: ansatz.y.len(),
-            programs: [&ansatz.features, &ansatz.z, &ansatz.tilt]
+            z_weights: Targets::z_weights(&self.simulator.model),
+            programs: [&ansatz.features, &ansatz.z, &ansatz.tilt, &ansatz.gamma]
                 .map(|ids| ansatz.graph.compile(ids)),
         }
     }

@@ -8,6 +8,9 @@ use crate::problem::Model;
 /// Normal and uniform draws at both ends of a population.
 const DRAWS: [(f64, f64); 2] = [(-4.0, 1e-4), (4.0, 1.0 - 1e-4)];
 
+/// As a share of a divisor's first value: far below any that a solution reaches.
+const NEAREST_TO_POLE: f64 = 1e-4;
+
 /// Full truncation (Lord, Koekkoek and van Dijk, 2010) of roots in a diffusion.
 ///
 /// Noise that vanishes at 0 keeps a variance or a rate from going below it, but a time step can
@@ -31,7 +34,7 @@ pub fn truncate_roots(model: &mut Model) {
 }
 
 /// A cost such as 1 / x is defined only on the side of its pole where X starts. Beyond it lies a
-/// cost of -∞, which is no optimum that anybody wants.
+/// cost of -∞, which is no optimum that anybody wants. So a path that crosses pays as if it stood just short of it.
 pub fn guard_poles(model: &mut Model) {
     let Some(cost) = model.cost else {
         return;
@@ -53,17 +56,15 @@ pub fn guard_poles(model: &mut Model) {
                 .degree(&[divisor], is_x)
                 .is_some_and(|degree| degree % 2 == 1)
         {
-            let signs = starts.each_ref().map(|x| {
-                graph
-                    .compile(&[divisor])
-                    .run(|input| if let Input::X(i) = input { x[i] } else { 0.0 })[0]
-                    .signum()
-            });
-            if signs[0] == signs[1] {
-                let size = graph.scale(signs[0], divisor);
-                let root = graph.apply(Op::Sqrt, &[size]);
-                let size = graph.mul(root, root);
-                guarded.insert(divisor, graph.scale(signs[0], size));
+            let program = graph.compile(&[divisor]);
+            let at = |x: &Vec<f64>| {
+                program.run(|input| if let Input::X(i) = input { x[i] } else { 0.0 })[0]
+            };
+            let [one, other] = starts.each_ref().map(at);
+            if one * other > 0.0 {
+                let nearest = graph.constant(NEAREST_TO_POLE * one);
+                let op = if one > 0.0 { Op::Max } else { Op::Min };
+                guarded.insert(divisor, graph.apply(op, &[divisor, nearest]));
             }
         }
     }

@@ -32,6 +32,8 @@ pub const FILES: &[(&str, &str)] = files![
     "systemic-risk",
     "lq-game",
     "lq-planner",
+    "merton",
+    "exits",
     "hjb",
     "allen-cahn",
     "y-diffusion",

@@ -13,8 +13,16 @@ pub(crate) fn is_reduced(model: &Model) -> bool {
         && summaries::are_sufficient(model, &summaries::of(model))
 }
 
+/// Whether Γ is worth learning: it has few entries, and a record has room for its term.
+pub(crate) fn affords_gamma(model: &Model) -> bool {
+    model.diffuses()
+        && model.hessian().is_none()
+        && !is_reduced(model)
+        && model.z_size() + model.y_size() <= 4
+}
+
 /// Stored networks depend on the features and their order.
-pub(crate) fn of(model: &Model, timeline: Timeline) -> Ansatz {
+pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
     let (mut graph, is_reduced) = (model.graph.clone(), is_reduced(model));
     let x: Vec<Input> = (0..model.x_size()).map(Input::X).collect();
     let mut summaries = summaries::of(model);
@@ -81,7 +89,18 @@ pub(crate) fn of(model: &Model, timeline: Timeline) -> Ansatz {
             }
         }
     }
+    // Γ is about Z over the root of the time left, so its outputs have Z's size.
+    let ahead = graph.constant(GAMMA_LEAD * model.horizon);
+    let ahead = graph.add(left, ahead);
+    let root = graph.apply(Op::Sqrt, &[ahead]);
+    let entries = usize::from(has_gamma) * size * noise * (noise + 1) / 2;
+    let entry = |k: usize| {
+        let output = graph.input(Input::Free(outputs.len() + k));
+        graph.div(output, root)
+    };
+    let gamma = (0..entries).map(entry).collect();
     Ansatz {
+        gamma,
         tilt: tilt(&mut graph, model),
         graph,
         features,

@@ -23,6 +23,9 @@ pub(crate) struct Architecture {
     /// That of the time grid, on which the networks were trained.
     #[serde(default)]
     pub grading: f64,
+    /// Whether a decoupling field learns Γ.
+    #[serde(default)]
+    pub gamma: bool,
 }
 
 impl Architecture {
@@ -31,7 +34,11 @@ impl Architecture {
     pub fn first(model: &Model, settings: &Settings) -> Self {
         let size = (model.x_size() + 1).max(model.y_size());
         let small = vec![if size <= FEW_COMPONENTS { NARROW } else { WIDE }; SHALLOW];
-        let decoupling = vec![WIDE; SHALLOW];
+        let decoupling = if size <= FEWEST_COMPONENTS {
+            vec![NARROW; DEEP]
+        } else {
+            vec![WIDE; SHALLOW]
+        };
         let large = vec![WIDE; DEEP];
         // From a random start, a pair term's misfit goes into Y there, and does not average out.
         let field = if model.has_random_start() {
@@ -53,6 +60,7 @@ impl Architecture {
             activation: settings.activation.unwrap_or(Activation::Ramp),
             radial: model.x_size() >= MANY_COMPONENTS,
             grading: layer::grading(model, settings),
+            gamma: ansatz::affords_gamma(model),
         }
     }
 
@@ -75,9 +83,7 @@ impl Architecture {
             z: widen(&self.z, solution),
             field: widen(&self.field, field),
             value: widen(&self.value, solution),
-            activation: self.activation,
-            radial: self.radial,
-            grading: self.grading,
+            ..*self
         }
     }
 
@@ -103,7 +109,7 @@ impl Architecture {
         };
         let ansatz = settings
             .is_markovian()
-            .then(|| Arc::new(ansatz::of(model, timeline)));
+            .then(|| Arc::new(ansatz::of(model, timeline, self.gamma)));
         let start = if is_constant { &[] } else { &self.start[..] };
         Design {
             rows: Rows::of(model),

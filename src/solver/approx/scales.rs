@@ -150,7 +150,11 @@ pub(crate) fn of_decoupling_field(
         .iter()
         .zip(limits.entries.iter().cycle())
         .map(|(size, &limit)| size.min(limit));
-    y.iter().copied().chain(z).chain(factors).collect()
+    let z: Vec<f64> = z.collect();
+    let of_row = |row: &[f64]| vec![root_mean_square(row); ansatz.gamma.len() / y.len()];
+    let gamma = z.chunks(ansatz.z.len() / y.len()).flat_map(of_row);
+    let others = factors.chain(gamma);
+    y.iter().chain(&z).copied().chain(others).collect()
 }
 
 /// The output size of a network for labels with this spread.

@@ -75,13 +75,9 @@ impl Solver {
             exact,
             stage,
         };
-        statistics::simulate(
-            &mut self.queue,
-            simulator,
-            &self.laws.averages,
-            &solution,
-            request,
-        )
+        let averages = &self.laws.averages;
+        statistics::simulate(&mut self.queue, simulator, averages, &solution, request)
+            .map(|simulation| statistics::reported(&simulator.model, simulation))
     }
 
     /// The solution at the times `t` and the rows of `x`.

@@ -1,9 +1,11 @@
 //! The errors of a solution's headline numbers, estimated on fresh particles with no known solution.
 //!
 //! `start` finds the error of Y at t = 0, and `later` that of its mean and spread at later times.
+//! `gradient` finds that of Z.
 //! `statistics` finds what those errors, the mean field's and the time step's do to everything else.
 
 pub mod estimator;
+mod gradient;
 pub mod headline;
 mod later;
 mod misfit;
@@ -23,7 +25,7 @@ use request::Request;
 use start::Start;
 use statistics::{Sampler, Variants};
 
-use super::approx::marginal;
+use super::approx::marginal::{self, root_mean_square};
 use super::approx::solution::Solution;
 use super::law::kernels::LawKernels;
 
@@ -134,6 +136,7 @@ pub(crate) fn estimate(
         None => start.mean_errors[i],
     };
     let nudged = (0..model.y_size()).fold(own.clone(), |nudged, i| nudged.nudged(i, nudge(i)));
+    let is_measured = later.training.iter().all(|error| error.is_finite());
     let is_read = model.is_coupled() || !model.observed.is_empty();
     let variants = Variants {
         fresh_moments: solution
@@ -141,7 +144,7 @@ pub(crate) fn estimate(
             .then(|| reported(&changed.fresh, steps)),
         shifted_terms: (changed.shifted.laws != solution.laws)
             .then(|| reported(&changed.shifted, steps)),
-        nudged: (is_read && later.training.iter().all(|error| error.is_finite())).then_some(nudged),
+        nudged: (is_read && is_measured).then_some(nudged),
         own,
         grids,
     };
@@ -170,6 +173,19 @@ pub(crate) fn estimate(
             headline.parts = headline.parts.zip(later, worse);
         }
         headline.at_start = start.over(variable.range.clone());
+    }
+    let z_size = root_mean_square(&marginal::z_sizes(request.marginals));
+    let wanted = (NOISE_SHARE * request.tolerance * z_size, request.budget);
+    let z_error = root_mean_square(&gradient::measure(
+        queue, simulator, &coarse, wanted, stage,
+    )?);
+    let of_observed = &mut headlines[model.forward.len() + model.backward.len()..];
+    for (headline, quantity) in of_observed.iter_mut().zip(&model.observed) {
+        // What reads Z is taken to be as far off as Z, for its size.
+        if z_error != 0.0 && model.reads_z(&quantity.values) {
+            headline.parts.training =
+                worse(headline.parts.training, headline.size * z_error / z_size);
+        }
     }
     let parts = start.over(0..model.y_size());
     headlines.insert(

@@ -24,6 +24,8 @@ enum Extra<'a> {
     None,
     Moves(&'a mut [DMatrix<f64>]),
     Values(&'a mut [[DMatrix<f64>; 2]]),
+    /// Z where the tilt begins, and the Brownian moves from there to a step.
+    Window(&'a mut DMatrix<f64>, &'a mut DMatrix<f64>, usize),
 }
 
 pub(crate) struct Shooting {
@@ -108,10 +110,7 @@ impl Shooting {
             [(); 2].map(|()| DMatrix::zeros(simulator.model.y_size(), columns));
             solution.segments
         ];
-        let stream = Stream {
-            seed: stream.seed.wrapping_add((number as u64) << 32),
-            ..stream
-        };
+        let stream = with_fresh_starts(stream, number);
         let residuals = self.run(
             queue,
             simulator,
@@ -123,7 +122,29 @@ impl Shooting {
         Ok((residuals, values))
     }
 
-    /// Reads Y from a table with a row per copy of the tape's paths, into their columns from `first`.
+    /// A decoupling field's residuals from fresh starts, its Z where the tilt begins, and what the
+    /// Brownian motions move from there to the step `end`.
+    pub fn residuals_and_window(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        stream: Stream,
+        number: usize,
+        end: usize,
+    ) -> Result<(DMatrix<f64>, DMatrix<f64>, DMatrix<f64>)> {
+        let (model, paths) = (&simulator.model, STARTS * self.repeats);
+        let mut z = DMatrix::zeros(model.z_size(), simulator.design.levels * paths);
+        let mut moves = DMatrix::zeros(model.noise, paths);
+        let (noise, extra) = (
+            (with_fresh_starts(stream, number), 1),
+            Extra::Window(&mut z, &mut moves, end),
+        );
+        let mut residuals = self.run(queue, simulator, solution, noise, 0, extra)?;
+        Ok((residuals.swap_remove(0), z, moves))
+    }
+
+    /// Reads Y or Z from a table with a row per copy of the tape's paths, into their columns from `first`.
     fn read(
         &self,
         queue: &mut Queue,
@@ -196,8 +217,21 @@ impl Shooting {
                 self.read(queue, tape.residuals.rows(rows.y), residuals, first)?;
                 match &mut extra {
                     Extra::None => {}
-                    Extra::Moves(moves) => {
-                        self.add_brownian_moves(queue, simulator, &mut moves[segment], first)?
+                    Extra::Moves(moves) => self.add_brownian_moves(
+                        queue,
+                        simulator,
+                        &mut moves[segment],
+                        first,
+                        &|_| 1.0,
+                    )?,
+                    Extra::Window(z, moves, end) => {
+                        self.read(queue, held.skip_quads(rows.z_columns().start / 4), z, first)?;
+                        let times = simulator.design.timeline.times(solution.steps);
+                        let stretch = |step: usize| match (self.tilted_from..*end).contains(&step) {
+                            true => ((times[step + 1] - times[step]) / dt).sqrt(),
+                            false => 0.0,
+                        };
+                        self.add_brownian_moves(queue, simulator, moves, first, &stretch)?
                     }
                     Extra::Values(values) => self.read(
                         queue,
@@ -212,12 +246,14 @@ impl Shooting {
     }
 
     /// Adds what the Brownian motions just drawn move over their segment to `moves`, from column `first`.
+    /// Each step's move counts with its `weight`.
     fn add_brownian_moves(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
         moves: &mut DMatrix<f64>,
         first: usize,
+        weight: &dyn Fn(usize) -> f64,
     ) -> Result<()> {
         let (design, noise) = (&simulator.design, &self.noise);
         let (size, width) = (simulator.model.noise, 4 * design.rows.noise);
@@ -227,10 +263,13 @@ impl Shooting {
             .chunks(noise.pairs * width)
             .skip(design.levels - 1);
         let substeps = substeps.step_by(design.substeps_per_step());
-        for (pair, row) in substeps.flat_map(|substep| substep.chunks(width).enumerate()) {
-            for (component, &value) in row[..size].iter().enumerate() {
-                moves[(component, first + 2 * pair)] += f64::from(value);
-                moves[(component, first + 2 * pair + 1)] -= f64::from(value);
+        for (step, substep) in substeps.enumerate() {
+            let weight = weight(step);
+            for (pair, row) in substep.chunks(width).enumerate().filter(|_| weight != 0.0) {
+                for (component, &value) in row[..size].iter().enumerate() {
+                    moves[(component, first + 2 * pair)] += weight * f64::from(value);
+                    moves[(component, first + 2 * pair + 1)] -= weight * f64::from(value);
+                }
             }
         }
         Ok(())
@@ -271,6 +310,13 @@ impl Shooting {
         Ok(InverseJacobians(
             jacobians.into_iter().map(invert).collect(),
         ))
+    }
+}
+
+fn with_fresh_starts(stream: Stream, number: usize) -> Stream {
+    Stream {
+        seed: stream.seed.wrapping_add((number as u64) << 32),
+        ..stream
     }
 }
 

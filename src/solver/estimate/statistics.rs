@@ -14,7 +14,7 @@ use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::Solution;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
-use crate::solver::simulate::statistics::{Request, simulate};
+use crate::solver::simulate::statistics::{Request, is_reported, simulate};
 use crate::solver::tuning::estimate::*;
 
 /// Per time: each component's mean and standard deviation, variable by variable, then the cost.
@@ -84,23 +84,25 @@ fn compared_nodes(steps: usize) -> impl Iterator<Item = usize> + Clone {
     (0..=count).map(move |index| index * steps / count)
 }
 
-/// A simulation's numbers at the compared nodes of a grid of `steps`, which divides its own.
-fn numbers(simulation: &Simulation, steps: usize) -> Numbers {
-    let (stride, mut all) = ((simulation.times.len() - 1) / steps, Vec::new());
-    for node in compared_nodes(steps) {
-        for series in &simulation.variables {
-            all.extend(
-                series.mean[stride * node]
-                    .iter()
-                    .chain(&series.std[stride * node]),
-            );
-        }
-        all.extend(simulation.cost.map(|cost| cost.mean));
-    }
-    Numbers::from_vec(all)
-}
-
 impl Sampler<'_> {
+    /// A simulation's numbers at the compared nodes of a grid of `steps`, which divides its own.
+    fn numbers(&self, simulation: &Simulation, steps: usize) -> Numbers {
+        let (stride, mut all) = ((simulation.times.len() - 1) / steps, Vec::new());
+        let is_reported =
+            |node: &usize| is_reported(&self.simulator.model, simulation.times[stride * node]);
+        for node in compared_nodes(steps).filter(is_reported) {
+            for series in &simulation.variables {
+                all.extend(
+                    series.mean[stride * node]
+                        .iter()
+                        .chain(&series.std[stride * node]),
+                );
+            }
+            all.extend(simulation.cost.map(|cost| cost.mean));
+        }
+        Numbers::from_vec(all)
+    }
+
     /// Batches of one number follow the same Brownian motions in every round, if their steps times
     /// their `grains` agree.
     fn batch(
@@ -131,7 +133,7 @@ impl Sampler<'_> {
         let (steps, mut sum) = (solution.steps, None);
         for number in 0..batches {
             let simulation = self.batch(queue, solution, 2 * next_steps / steps, number)?;
-            let numbers = numbers(&simulation, steps) / batches as f64;
+            let numbers = self.numbers(&simulation, steps) / batches as f64;
             sum = Some(sum.map_or(numbers.clone(), |sum| sum + numbers));
         }
         let numbers = sum.map_or(Vec::new(), |sum| sum.as_slice().to_vec());
@@ -156,12 +158,12 @@ impl Sampler<'_> {
         let first = self.batch(queue, &variants.own, 2, 0)?;
         let (mut headlines, owners) = subjects(&first, self.simulator, tolerance);
         let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
-        let own = numbers(&first, steps);
+        let own = self.numbers(&first, steps);
         let mut gap_to = |variant: &Option<Solution>| -> Result<Numbers> {
             let Some(variant) = variant else {
                 return Ok(Numbers::zeros(own.len()));
             };
-            Ok(numbers(&self.batch(queue, variant, 2, 0)?, steps) - &own)
+            Ok(self.numbers(&self.batch(queue, variant, 2, 0)?, steps) - &own)
         };
         let moments = gap_to(&variants.fresh_moments)?;
         let misfit = gap_to(&variants.shifted_terms)?;
@@ -192,12 +194,12 @@ impl Sampler<'_> {
                     false if number == 0 => &first,
                     false => &self.batch(queue, &variants.own, 2, number)?,
                 };
-                *moved += numbers(own, earlier.steps) / earlier.batches as f64;
+                *moved += self.numbers(own, earlier.steps) / earlier.batches as f64;
             }
-            let coarse = numbers(&coarse, steps);
+            let coarse = self.numbers(&coarse, steps);
             level.add(&coarse);
             grid_gap.add(
-                &(numbers(&self.batch(queue, &variants.grids[1], 1, number)?, steps) - coarse),
+                &(self.numbers(&self.batch(queue, &variants.grids[1], 1, number)?, steps) - coarse),
             );
             let (mean, noise) = (grid_gap.mean(), grid_gap.noise() / grid_gap.count.sqrt());
             let largest = |numbers: &Numbers| {

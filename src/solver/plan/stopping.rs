@@ -113,7 +113,7 @@ pub(crate) fn decide(
     }
     let has_heavy_tails = settings.is_markovian()
         && model.may_have_local_optima()
-        && relative(&headlines[0]).training > HEAVY_TAILS * tolerance.max(TOLERANCE);
+        && errors.training > HEAVY_TAILS * tolerance.max(TOLERANCE);
     if may_go_on && has_heavy_tails && may_reformulate(model, settings) {
         return Decision::ChangeFormulation;
     }

@@ -48,12 +48,12 @@ pub(crate) struct Contest<'a> {
     simulator: &'a Simulator,
     averages: &'a [Averages; 2],
     population: Population,
-    /// The population's records with room for every copy's pair sums: by level, and as plain rows.
-    views: [Cloud; 2],
+    /// The population's records with room for every copy's pair sums: by level, as plain rows, and the fine copies alone.
+    views: [Cloud; 3],
     /// Unless the whole population deviates, the crowd that it plays against.
     crowd: Option<Crowd>,
-    /// Per law: its cost, the moments that this reads, and its mean at each node.
-    laws: [(Map, Totals, Totals); 2],
+    /// Per law: its cost, the moments that this reads, and its mean at each node, extrapolated and on the fine copies.
+    laws: [(Map, Totals, [Totals; 2]); 2],
 }
 
 impl<'a> Contest<'a> {
@@ -103,7 +103,7 @@ impl<'a> Contest<'a> {
             Ok((
                 map,
                 Totals::new(gpu, 1, averages[law].moments.quads)?,
-                Totals::new(gpu, nodes, 1)?,
+                [Totals::new(gpu, nodes, 1)?, Totals::new(gpu, nodes, 1)?],
             ))
         };
         let crowd = model
@@ -113,8 +113,9 @@ impl<'a> Contest<'a> {
             simulator,
             averages,
             views: [
-                Cloud::new(gpu, by_level, levels, 1, storage)?,
+                Cloud::new(gpu, by_level.clone(), levels, 1, storage)?,
                 Cloud::new(gpu, plain, 1, 0, storage)?,
+                Cloud::new(gpu, by_level, 1, 1, storage)?,
             ],
             population,
             crowd: crowd.transpose()?,
@@ -134,7 +135,7 @@ impl<'a> Contest<'a> {
     }
 
     pub fn play(&self, queue: &mut Queue, policy: &DeviceSolution, batch: usize) -> Result<Play> {
-        let (simulator, [by_level, plain]) = (self.simulator, &self.views);
+        let (simulator, [by_level, plain, fine]) = (self.simulator, &self.views);
         let noise = (simulator.stream(Purpose::Contest, batch), 1);
         self.population
             .run(queue, simulator, policy, noise, |queue, node, own| {
@@ -146,24 +147,39 @@ impl<'a> Contest<'a> {
                 for (law, row) in laws.take(1 + usize::from(node == policy.steps)) {
                     let (averages, (map, moments, costs)) = (&self.averages[law], &self.laws[law]);
                     averages.measure(queue, sources, Some(plain), plain.particles(), moments, 0)?;
-                    averages.average(
-                        queue,
-                        map,
-                        by_level,
-                        moments.means().repeat(0),
-                        costs.cell(row, 0),
-                    )?;
+                    for (view, costs) in [by_level, fine].into_iter().zip(costs) {
+                        averages.average(
+                            queue,
+                            map,
+                            view,
+                            moments.means().repeat(0),
+                            costs.cell(row, 0),
+                        )?;
+                    }
                 }
                 Ok(())
             })?;
-        let weights = quadrature(simulator.design.timeline, policy.steps);
-        let running = self.laws[RUNNING].2.read(queue)?;
-        let running: f64 = running
-            .iter()
-            .zip(weights)
-            .map(|(row, weight)| weight * row[0].mean)
-            .sum();
-        let cost = running + self.laws[TERMINAL].2.read(queue)?[0][0].mean;
+        let mut weights = quadrature(simulator.design.timeline, policy.steps);
+        weights.push(1.0);
+        let mut total = |view: usize| -> Result<(f64, f64)> {
+            let mut rows = self.laws[RUNNING].2[view].read(queue)?;
+            rows.extend(self.laws[TERMINAL].2[view].read(queue)?);
+            let terms = rows.iter().zip(&weights);
+            Ok(terms.fold((0.0, 0.0), |(mean, size), (row, weight)| {
+                (
+                    mean + weight * row[0].mean,
+                    size + weight * row[0].mean_square().sqrt(),
+                )
+            }))
+        };
+        // A policy that only the coarse copy cannot follow would seem to gain what that copy loses.
+        let ((extrapolated, _), (fine, size)) = (total(0)?, total(1)?);
+        let is_resolved = (extrapolated - fine).abs() <= MOST_EXTRAPOLATION * size;
+        let cost = if is_resolved {
+            extrapolated
+        } else {
+            extrapolated.max(fine)
+        };
         Ok(Play {
             cost: if cost.is_finite() {
                 cost

@@ -23,7 +23,7 @@ pub(super) type Push = DVector<f64>;
 /// The outputs that the control follows: Y, or all that makes up a value's Z.
 fn steering(simulator: &Simulator) -> Range<usize> {
     match (simulator.model.formulation(), &simulator.design.ansatz) {
-        (Some(Formulation::Value), Some(ansatz)) => 1..ansatz.outputs(),
+        (Some(Formulation::Value), Some(ansatz)) => 1..ansatz.outputs() - ansatz.gamma.len(),
         (Some(Formulation::Value), None) => 0..simulator.model.noise,
         _ => 0..simulator.model.y_size(),
     }

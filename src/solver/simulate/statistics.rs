@@ -13,7 +13,7 @@ use crate::gpu::{Array, Queue, Table};
 use crate::kernels::{
     Averages, Block, Cloud, Map, MeanVariance, Place, Predict, Stream, Timeline, Totals,
 };
-use crate::problem::{Exact, Storage};
+use crate::problem::{Exact, Model, Storage};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
 use crate::solver::records::{Series, Simulation};
 use crate::solver::tuning::sample::*;
@@ -150,6 +150,30 @@ pub(crate) fn simulate(
         cost,
         errors: errors.transpose()?.unwrap_or_default(),
     })
+}
+
+/// Whether the statistics at this time are among the results. Just before a terminal cost that jumps,
+/// the control's spread is unbounded, and no relative error would mean anything.
+pub(crate) fn is_reported(model: &Model, time: f64) -> bool {
+    let left = 1.0 - time / model.horizon;
+    !(model.ends_on_a_jump() && left > 0.0 && left < SINGULAR_SHARE)
+}
+
+/// The simulation at its reported times.
+pub(crate) fn reported(model: &Model, mut simulation: Simulation) -> Simulation {
+    fn keep<T>(values: &mut Vec<T>, each: usize, kept: &[bool]) {
+        let mut index = 0..;
+        values.retain(|_| index.next().is_some_and(|i| kept[i / each % kept.len()]));
+    }
+    let times = simulation.times.iter();
+    let kept: Vec<bool> = times.map(|&time| is_reported(model, time)).collect();
+    keep(&mut simulation.times, 1, &kept);
+    for series in &mut simulation.variables {
+        keep(&mut series.mean, 1, &kept);
+        keep(&mut series.std, 1, &kept);
+        keep(&mut series.paths, series.size, &kept);
+    }
+    simulation
 }
 
 /// A map's values for the first `kept` particles.

@@ -1,8 +1,11 @@
 //! Starting values, from a small simulation with constant Y at the start and no Z.
 
+mod aim;
+
 use std::sync::Arc;
 
-use nalgebra::DMatrix;
+use aim::aim;
+use nalgebra::{DMatrix, DVector};
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
@@ -12,7 +15,7 @@ use super::approx::network::Scale;
 use super::approx::regression::Descent;
 use super::approx::scales;
 use super::approx::solution::{RUNNING, Solution, TERMINAL};
-use super::estimate::shooting::{Residuals, Shooting, extrapolate};
+use super::estimate::shooting::{Residuals, Shooting};
 use super::estimate::steepness;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
@@ -127,6 +130,9 @@ pub(crate) fn prepare(
     let empirical = empirical_measure(simulator, laws, &solution)?;
     // A mean field frozen at t = 0 can leave Y with nothing to aim at, so aim twice.
     aim(queue, simulator, &mut solution)?;
+    if round.holds_mean_field(&simulator.model, 0) && solution.is_sampled() {
+        solution = settled(queue, simulator, &empirical, solution)?;
+    }
     let (marginals, summaries) = observe(queue, simulator, &empirical, &mut solution)?;
     let mut rng = ChaCha8Rng::seed_from_u64(simulator.seed);
     let nodes = [&marginals[..], &marginals[round.steps..]];
@@ -207,6 +213,38 @@ pub(crate) fn prepare(
     }
 
     Ok((solution, largest))
+}
+
+/// Fictitious play on the constant starts. Segments learn to meet under a mean field that is held
+/// still, and take their scales from it, so it must be roughly right beforehand.
+fn settled(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    empirical: &EmpiricalMeasure,
+    first: Solution,
+) -> Result<Solution> {
+    let (count, size) = (first.segments.len(), simulator.model.y_size());
+    let starts =
+        |it: &Solution| DVector::from_fn(count * size, |k, _| it.centre(k / size, k % size));
+    let (mut solution, mut moves) = (first.clone(), Vec::new());
+    for pass in 0..PASSES {
+        let (on_device, before) = (solution.upload(&simulator.gpu)?, starts(&solution));
+        let noise = (simulator.stream(Purpose::Pilot, 1), 1);
+        empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
+        empirical.adopt_moments(queue, &on_device, PASS_DAMPING)?;
+        solution.download(queue, &on_device)?;
+        aim(queue, simulator, &mut solution)?;
+        moves.push((starts(&solution) - &before).norm());
+        if std::env::var("DBG").is_ok() {
+            eprintln!("DBG pass {:?}", starts(&solution).as_slice());
+        } //DBG
+        if moves[pass] <= SETTLED * before.norm() {
+            break;
+        }
+    }
+    let moments = solution.laws.iter().flat_map(|law| &law.moments);
+    let is_better = moves[moves.len() - 1] <= moves[0] && { moments }.all(|it| it.is_finite());
+    Ok(if is_better { solution } else { first })
 }
 
 /// The scales of a decoupling field's inputs along a solution's paths.
@@ -314,63 +352,6 @@ fn observe(
     }
     solution.download(queue, &on_device)?;
     Ok((marginals, summaries))
-}
-
-/// Newton's method on the constant start values, for no residual on average. Returns the errors that
-/// are left, path by path, or zeros if paths blow up.
-fn aim(queue: &mut Queue, simulator: &Simulator, solution: &mut Solution) -> Result<Residuals> {
-    let shooting = Shooting::new(simulator, solution.steps / solution.segments.len(), 2)?;
-    let stream = simulator.stream(Purpose::Pilot, 2);
-    let residuals = |queue: &mut Queue, solution: &Solution| -> Result<(Residuals, f64)> {
-        let on_device = solution.upload(&simulator.gpu)?;
-        let residuals = shooting.residuals(queue, simulator, &on_device, (stream, 1), 0)?;
-        let bias = |residuals| {
-            extrapolate(simulator, residuals)
-                .column_mean()
-                .norm_squared()
-        };
-        let total = residuals.iter().map(bias).sum::<f64>().sqrt();
-        Ok((residuals, total))
-    };
-    let size = simulator.model.y_size();
-    let (mut present, mut bias) = residuals(queue, solution)?;
-    let mut errors = vec![DMatrix::zeros(size, present[0].ncols()); present.len()];
-    for _ in (0..NEWTON_STEPS).take_while(move |_| bias.is_finite()) {
-        let scatter = |i: usize| {
-            let rows = present
-                .iter()
-                .map(|residuals| residuals.row(i).abs().mean());
-            let centre = solution.centre(0, i);
-            rows.fold(centre.abs(), f64::max)
-        };
-        let nudges = scales::floored((0..size).map(scatter).collect(), 1.0);
-        let nudges: Vec<f64> = nudges.iter().map(|size| NUDGE * size).collect();
-        let inverse_jacobians =
-            shooting.inverse_jacobians(queue, simulator, solution, stream, &nudges)?;
-        errors = inverse_jacobians.errors(present.clone());
-        if bias <= root_mean_square(&nudges) {
-            break;
-        }
-        let mut improved = false;
-        for share in STEP_SHARES {
-            let means: Vec<_> = errors
-                .iter()
-                .map(|errors| extrapolate(simulator, errors).column_mean())
-                .collect();
-            let trial = (0..size).fold(solution.clone(), |trial, i| {
-                trial.with_starts_moved(i, |segment| -share * means[segment][i])
-            });
-            let (trial_residuals, trial_bias) = residuals(queue, &trial)?;
-            if trial_bias < bias {
-                (*solution, present, bias, improved) = (trial, trial_residuals, trial_bias, true);
-                break;
-            }
-        }
-        if !improved {
-            break;
-        }
-    }
-    Ok(errors)
 }
 
 /// The size of each component of Y over that of each of these states, in rows of `noise`.
