@@ -20,6 +20,7 @@ EXPECTED: dict[str, list[tuple[str, str, int, float]]] = {
     "systemic-risk": [("Y_x", "std", 0, 0.131806 / 12**0.5)],
     "lq-game": [("Y_x", "mean", 0, 0.430529), ("x", "mean", -1, 0.793278)],
     "lq-planner": [("Y_x", "mean", 0, 0.231059), ("x", "mean", -1, 0.886819)],
+    "merton": [("u", "mean", 0, 0.64)],
     "hjb": [("y", "mean", 0, 4.5902)],
     "allen-cahn": [("y", "mean", 0, 0.052802)],
     "y-diffusion": [("y", "mean", 0, 1.809675)],

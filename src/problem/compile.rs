@@ -8,6 +8,7 @@ use super::check::equations::{self, Backward, Forward};
 use super::check::scope::{Role, Scope, check_name};
 use super::check::settings::read_settings;
 use super::check::value::Context;
+use super::derive::form;
 use super::derive::game::{self, Game};
 use super::derive::value::Value;
 use super::exact::read_exact;
@@ -218,7 +219,7 @@ fn read_observed(root: &Entry, scope: &mut Scope, game: Option<&Game>) -> Result
 }
 
 impl Statement {
-    /// The costate is the more precise, since each path gives its derivative. Only a jump needs the value.
+    /// The costate is the more precise, since each path gives its derivative. A jump or a ridge needs the value.
     fn formulate(
         &mut self,
         root: &Entry,
@@ -234,6 +235,12 @@ impl Statement {
                 )),
                 None => Ok(()),
             };
+        };
+        let is_open = settings.method.is_none() && settings.stages.is_none();
+        let has_ridge = is_open && !game.objective.is_convex && {
+            let drift = game.with_optimal(&mut scope.symbolic, &self.forward.drift);
+            let (graph, terminal) = (&mut scope.symbolic.graph, &self.backward.terminal);
+            drift.is_ok_and(|drift| form::has_ridge(graph, &drift, terminal, self.horizon))
         };
         let objective = &mut game.objective;
         if objective.hessian.is_some() && settings.method.is_some_and(|it| it != Method::Markovian)
@@ -260,7 +267,7 @@ impl Statement {
                 )));
             }
             (Some(given), _) => given,
-            (None, None) if objective.jumps => wanted.unwrap_or(Formulation::Value),
+            (None, None) if objective.jumps || has_ridge => wanted.unwrap_or(Formulation::Value),
             (None, None) => wanted.unwrap_or(Formulation::Costate),
             (None, Some(_)) => Formulation::Costate,
         };

@@ -165,7 +165,10 @@ impl<'a> Solve<'a> {
         let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
         let mut clock = Clock::start(self.gpu, history.seconds());
 
-        let finished = self.start(resumed).and_then(|mut solver| {
+        let finished = self.start(&mut problem, resumed).and_then(|mut solver| {
+            writer
+                .iter_mut()
+                .for_each(|writer| writer.reformulate(&problem));
             history.align(solver.stages());
             outcome.settings = serde_json::json!(solver.settings());
             while solver.verdict().is_none() {
@@ -216,16 +219,25 @@ impl<'a> Solve<'a> {
         }
     }
 
-    fn start(&self, resumed: Option<&Checkpoint>) -> Result<Solver> {
-        let (model, settings) = (self.problem.model(), self.problem.settings());
-        let cancel = self.cancel.clone();
-        match (resumed, &self.start_from) {
-            (Some(checkpoint), _) => Solver::resume(self.gpu, model, settings, cancel, checkpoint),
-            (None, Some(folder)) => {
-                expect_run(folder)?;
-                let related = ModelFile::read(&folder.join(MODEL))?;
-                Solver::start_from(self.gpu, model, settings, cancel, &related.checkpoint)
+    /// `problem` takes the value formulation if the related run had to.
+    fn start(&self, problem: &mut Problem, resumed: Option<&Checkpoint>) -> Result<Solver> {
+        let mut related = None;
+        if let (None, Some(folder)) = (resumed, &self.start_from) {
+            expect_run(folder)?;
+            let file = ModelFile::read(&folder.join(MODEL))?;
+            let is_value = |formulation| formulation == Some(Formulation::Value);
+            if is_value(file.identity.formulation) {
+                *problem = problem.in_formulation(Formulation::Value)?;
             }
+            // A costate's networks and a value's cannot stand in for one another.
+            let is_alike =
+                is_value(file.identity.formulation) == is_value(problem.model().formulation());
+            related = is_alike.then_some(file.checkpoint);
+        }
+        let (model, settings, cancel) = (problem.model(), problem.settings(), self.cancel.clone());
+        match (resumed, &related) {
+            (Some(checkpoint), _) => Solver::resume(self.gpu, model, settings, cancel, checkpoint),
+            (None, Some(related)) => Solver::start_from(self.gpu, model, settings, cancel, related),
             (None, None) => Solver::new(self.gpu, model, settings, cancel),
         }
     }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::approx::architecture::Architecture;
-use super::approx::layer;
 use super::approx::solution::DECOUPLING;
+use super::approx::{ansatz, layer};
 use super::law::damping::Damping;
 use super::law::kernels::LawKernels;
 use super::newton::Newton;
@@ -275,6 +275,7 @@ pub(crate) fn related(
         None => source.architecture.clone(),
     };
     architecture.grading = layer::grading(model, settings);
+    architecture.gamma &= ansatz::affords_gamma(model);
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);

@@ -428,7 +428,7 @@ pub(crate) mod stopping {
     pub const SHOOTING_ROUNDS: usize = 2;
     /// A costate's residuals that are this many times the tolerance after a full round come from paths
     /// along a ridge, whose derivatives are heavy-tailed. The value has no such tails.
-    pub const HEAVY_TAILS: f64 = 5.0;
+    pub const HEAVY_TAILS: f64 = 4.0;
     /// The advice names a part that is at least this share of an error, which the largest of six always is.
     pub const LARGE_PART: f64 = 0.4;
     /// Each of four parts aims at this share of the tolerance, so that their squares add up within it.
@@ -559,6 +559,10 @@ pub(crate) mod estimate {
     /// is noisier, and a longer one hides a local error.
     pub const Z_TIMES: [f64; 4] = [0.0, 0.25, 0.5, 0.8];
     pub const Z_WINDOW: f64 = 0.08;
+    /// Z at t = 0 counts as at least this share of its size over the horizon, since a control may well
+    /// start from 0. To resolve that takes this many times the batches.
+    pub const LEAST_FIRST_Z: f64 = 0.4;
+    pub const FIRST_Z_BATCHES: usize = 4;
     /// Enough batches for their scatter to show their noise.
     pub const LEAST_LATER_BATCHES: usize = 4;
     pub const LEAST_COMPARED_BATCHES: usize = 3;

@@ -8,6 +8,7 @@ mod commands;
 mod eval;
 mod folder;
 mod formats;
+mod games;
 mod library;
 mod manual;
 mod report;

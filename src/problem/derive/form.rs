@@ -5,13 +5,19 @@ use nalgebra::DMatrix;
 use super::adjoint::Optimiser;
 use super::shape;
 use super::trial::{TRIALS, Trial};
-use crate::expr::{Id, Input, Node};
+use crate::expr::{Graph, Id, Input, Node};
 use crate::problem::Cost;
 use crate::problem::check::equations::Forward;
 use crate::problem::symbolic::Symbolic;
 
 /// A singular value below this share of the largest is lost in the least squares that finds ∇V.
 const WEAKEST_NOISE: f64 = 0.03;
+/// Without noise, a ridge forms once its rate times the horizon is 1. Noise smooths one of twice that.
+const RIDGE_TURNS: f64 = 2.0;
+/// Ridges are looked for within a few units. One that is missed shows later, in the costate's residuals.
+const RIDGE_REACH: f64 = 3.0;
+/// With more states the value's targets are noisier, and only those residuals decide.
+const MOST_RIDGE_STATES: usize = 3;
 
 /// The bodies of the averages in `roots` that the optimiser can move.
 fn moved_bodies(symbolic: &mut Symbolic, roots: &[Id], optimiser: Optimiser) -> Vec<Id> {
@@ -53,6 +59,29 @@ pub fn is_convex(
         && costs
             .iter()
             .all(|&cost| shape::is_convex(graph, cost, moves))
+}
+
+/// Whether the terminal cost parts the paths: somewhere it drives neighbours away from one another
+/// faster than the horizon can undo. `drift` is under the optimal control, and `terminal` is the costate's.
+pub fn has_ridge(graph: &mut Graph, drift: &[Id], terminal: &[Id], horizon: f64) -> bool {
+    if drift.len() > MOST_RIDGE_STATES {
+        return false;
+    }
+    let costates: Vec<Input> = (0..drift.len()).map(Input::Y).collect();
+    let mut rates = Vec::new();
+    for (i, &drift) in drift.iter().enumerate() {
+        let slope = |&part: &Id| graph.gradient(part, &[Input::X(i)])[0];
+        let curvature: Vec<Id> = terminal.iter().map(slope).collect();
+        let gains = graph.gradient(drift, &costates);
+        rates.push(graph.dot(&gains, &curvature));
+    }
+    let rates = graph.substitute(&rates, |_, input| match input {
+        Input::Y(i) => Some(terminal[i]),
+        _ => None,
+    });
+    let program = graph.compile(&rates);
+    let mut rates = (0..TRIALS).flat_map(|number| Trial::new(number, RIDGE_REACH).run(&program));
+    rates.any(|rate| rate * horizon > RIDGE_TURNS)
 }
 
 /// Why Z cannot give the value's whole gradient, if that is so.

@@ -23,7 +23,7 @@ const MOST_DISCOUNTING: f64 = 80.0;
 pub struct Game {
     /// Who minimises.
     pub optimiser: Optimiser,
-    /// What the solver is told of it. Its formulation is the costate's until `value::restate`.
+    /// What the solver is told of it. Its formulation is the costate's until `compile` has chosen.
     pub objective: Objective,
     /// The rate of discount.
     pub discount: f64,

@@ -1,7 +1,7 @@
 //! Deriving a game's backward equations and optimal control from its objective.
 
 pub mod adjoint;
-mod form;
+pub mod form;
 pub mod game;
 pub mod line_search;
 mod linear;

@@ -1,5 +1,6 @@
 use super::lowering::assert_contract;
 use super::*;
+use crate::problem::Formulation;
 
 const STEP: f64 = 1e-5;
 
@@ -150,6 +151,113 @@ fn bounds_clip_a_control_and_optimal_replaces_it() {
 }
 
 #[test]
+fn a_control_with_no_formula_is_found_numerically() {
+    type Rule = fn(f64) -> f64;
+    let cases: [(&str, &str, Rule); 6] = [
+        ("alpha^4 / 4", "{}", |y| -y.cbrt()),
+        ("alpha^2 / 2 + abs(alpha) / 4", "{}", |y| {
+            -y.signum() * (y.abs() - 0.25).max(0.0)
+        }),
+        ("2 * alpha - log(alpha)", "{}", |y| 1.0 / (2.0 + y)),
+        ("2 * alpha - 2 * sqrt(alpha)", r#"{ "max": 0.3 }"#, |y| {
+            (2.0 + y).powi(-2).min(0.3)
+        }),
+        ("0 * alpha", r#"{ "min": -1, "max": 2 }"#, |y| {
+            if y < 0.0 { 2.0 } else { -1.0 }
+        }),
+        // Two wells, of which the costate picks one.
+        ("(abs(alpha) - 1)^2", r#"{ "min": -3, "max": 3 }"#, |y| {
+            -y.signum() - y / 2.0
+        }),
+    ];
+    for (running, bounds, rule) in cases {
+        let changes = [("objective.running", running), ("controls.alpha", bounds)];
+        let game = with(&simple("game", "alpha^2").unwrap(), &changes);
+        let cloud = cloud(game.model(), 16);
+        let best: Vec<f64> = cloud.y.iter().map(|y| rule(y[0])).collect();
+        assert_close(&controls(game.model(), &cloud), &best, 1e-3);
+    }
+}
+
+#[test]
+fn bounded_controls_that_the_cost_couples_beat_every_point_of_a_grid() {
+    let game = problem(&json!({
+        "horizon": 1,
+        "controls": { "u": { "size": 2, "min": -0.2, "max": 0.3 } },
+        "forward": { "x": { "initial": [0, 0], "drift": "u" } },
+        "objective": { "kind": "game", "running": "norm2(u) + u[0] * u[1]" },
+    }));
+    let cloud = cloud(game.model(), 12);
+    for (u, y) in controls(game.model(), &cloud).chunks(2).zip(&cloud.y) {
+        let hamiltonian = |a: f64, b: f64| a * a + b * b + a * b + a * y[0] + b * y[1];
+        let grid = |k: i32| -0.2 + 0.01 * f64::from(k);
+        let values = (0..51 * 51).map(|k| hamiltonian(grid(k / 51), grid(k % 51)));
+        assert!(hamiltonian(u[0], u[1]) <= values.fold(f64::MAX, f64::min) + 1e-7);
+        assert!(u.iter().all(|u| (-0.2..=0.3).contains(u)));
+    }
+}
+
+#[test]
+fn a_discount_weighs_the_cost_and_wears_down_the_costate() {
+    let game = with(
+        &simple("game", "alpha^2 + x").unwrap(),
+        &[("objective.discount", "0.5")],
+    );
+    let (model, cloud) = (game.model(), cloud(game.model(), 1));
+    let (x, y) = (cloud.x[0][0], cloud.y[0][0]);
+    let found = values(
+        model,
+        &cloud,
+        &[model.driver[0], model.cost.unwrap().running],
+    );
+    assert_close(
+        &found,
+        &[1.0 - 0.5 * y, (-0.15_f64).exp() * (y * y / 4.0 + x)],
+        1e-12,
+    );
+}
+
+#[test]
+fn a_values_driver_is_the_running_cost_with_a_planners_effect_on_others() {
+    for (kind, share) in [("game", 1.0), ("control", 2.0)] {
+        let game = simple(kind, "alpha^2 / 2 + E(cos(x - x'))").unwrap();
+        let game = with(&game, &[("solver.formulation", "value")]);
+        let (model, cloud) = (game.model(), cloud(game.model(), 5));
+        // The diffusion is 1/2, so the costate is twice Z.
+        let driver = |i: usize| {
+            let crowding = mean(cloud.x.iter().map(|x| (x[0] - cloud.x[i][0]).cos()));
+            2.0 * cloud.z[i][0].powi(2) + share * crowding
+        };
+        let wanted: Vec<f64> = (0..5).map(driver).collect();
+        assert_close(&values(model, &cloud, &model.driver), &wanted, 1e-12);
+        assert!(game.describe().contains("formulation: value"));
+    }
+}
+
+#[test]
+fn the_formulation_and_the_search_follow_from_the_costs_shape() {
+    for (cost, formulation, is_convex) in [
+        ("abs(x - 3)", Formulation::Costate, true),
+        ("where(x < 1, x^2, 2 * x - 1)", Formulation::Costate, true),
+        ("(x^2 - 1)^2 / 4", Formulation::Costate, false),
+        ("2 * (x^2 - 1)^2", Formulation::Value, false),
+        ("x^2 * (E(x) > 0)", Formulation::Costate, true),
+        ("x < 40", Formulation::Value, false),
+    ] {
+        let game = with(
+            &simple("game", "alpha^2").unwrap(),
+            &[("objective.terminal", cost)],
+        );
+        assert_eq!(game.model().formulation(), Some(formulation), "{cost}");
+        let is_costate = formulation == Formulation::Costate;
+        assert!(
+            !is_costate || game.model().may_have_local_optima() != is_convex,
+            "{cost}"
+        );
+    }
+}
+
+#[test]
 fn exact_and_observe_may_name_controls_and_costates() {
     let overrides = [
         ("exact.alpha", "-Y_x"),
@@ -171,9 +279,6 @@ fn exact_and_observe_may_name_controls_and_costates() {
 #[test]
 fn what_is_not_covered_is_refused_with_the_reason() {
     for (running, why) in [
-        ("alpha^4", "not quadratic"),
-        ("alpha^2 + abs(alpha)", "not quadratic"),
-        ("alpha^2 + (alpha > 0)", "not quadratic"),
         ("x^2", "no single minimum in `alpha`"),
         ("-alpha^2", "no single minimum in `alpha`"),
         ("alpha^2 + alpha * E(alpha)^2", "its own mean"),
@@ -189,11 +294,8 @@ fn what_is_not_covered_is_refused_with_the_reason() {
     }
     let game = Problem::example("lq-game").unwrap();
     for (key, value, why) in [
-        (
-            "forward.x.diffusion",
-            "1 + E(alpha)",
-            "controlled diffusion",
-        ),
+        ("objective.discount", "1000", "out of range"),
+        ("objective.discount", "x", "`x`"),
         ("objective.terminal", "alpha^2", "cannot use a control"),
         ("objective.kind", "gmae", "did you mean `game`?"),
         ("controls.alpha.min", "x", "only t and parameters"),
@@ -203,7 +305,17 @@ fn what_is_not_covered_is_refused_with_the_reason() {
     ] {
         assert_refused(game.set(key, value), &[why]);
     }
-    assert_refused(coupled("game").set("controls.u.max", "1"), &["couples `u`"]);
+    let still = [
+        ("forward.x.diffusion", "0"),
+        ("solver.formulation", "value"),
+    ];
+    assert_refused(game.set_all(still), &["every direction", "use `costate`"]);
+    let merton = Problem::example("merton").unwrap();
+    assert_refused(
+        merton.set("solver.method", "deep-bsde"),
+        &["use `markovian`"],
+    );
+    assert_refused(base().set("solver.formulation", "value"), &["`objective`"]);
 }
 
 #[test]

@@ -56,10 +56,3 @@ pub(crate) fn over_time(times: &[f64], at: impl Fn(usize) -> f64) -> f64 {
 pub(crate) fn root_mean_square(values: &[f64]) -> f64 {
     (values.iter().map(|v| v * v).sum::<f64>() / values.len().max(1) as f64).sqrt()
 }
-
-/// The root mean square of each entry of Z over the horizon.
-pub(crate) fn z_sizes(marginals: &[Marginal]) -> Vec<f64> {
-    let times: Vec<f64> = marginals.iter().map(Marginal::time).collect();
-    let size = |k: usize| over_time(&times, |node| marginals[node].z[k].mean_square()).sqrt();
-    (0..marginals[0].z.len()).map(size).collect()
-}

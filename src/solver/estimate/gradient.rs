@@ -6,27 +6,29 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::later::worse;
-use super::request::Budget;
+use super::request::Request;
 use super::shooting::{Shooting, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;
+use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics::is_reported;
 use crate::solver::tuning::estimate::*;
 
-/// Per entry of Z, the largest error of its mean or spread at the times looked at. Empty if no result
-/// reads Z, or the network gives a Hessian in its place. Sampling stops at a noise of `wanted`.
+/// The largest relative error of Z's mean or spread at the times looked at, or 0 if no result reads Z.
+///
+/// It is relative to Z's size over the horizon. At t = 0, where a value's Z stands for the headline
+/// number of its costate, it is relative to the size there if that is smaller.
 pub(super) fn measure(
     queue: &mut Queue,
     simulator: &Simulator,
     solution: &DeviceSolution,
-    (wanted, budget): (f64, Budget),
-    stage: usize,
-) -> Result<Vec<f64>> {
+    request: &Request,
+) -> Result<f64> {
     let (model, design, steps) = (&simulator.model, &simulator.design, solution.steps);
     if design.ansatz.is_none() || !model.reports_z() {
-        return Ok(Vec::new());
+        return Ok(0.0);
     }
     let times = design.timeline.times(steps);
     let mut nodes = Z_TIMES
@@ -34,46 +36,53 @@ pub(super) fn measure(
         .to_vec();
     nodes.retain(|&node| is_reported(model, times[node]));
     nodes.dedup();
-    let stream = simulator.stream(Purpose::Later, stage);
-    let mut shooting = Shooting::new(simulator, steps, 2)?;
-    let (most, mut largest) = (
-        budget.batches(nodes.len() * STARTS),
-        vec![0.0; model.z_size()],
-    );
-    for node in nodes {
+    let square = |node: usize| {
+        let entries = request.marginals[node].z.iter();
+        entries.map(|entry| entry.mean_square()).sum::<f64>() / model.z_size() as f64
+    };
+    let whole = over_time(&times, square).sqrt().max(f64::MIN_POSITIVE);
+    let stream = simulator.stream(Purpose::Later, request.stage);
+    let (mut shooting, mut largest) = (Shooting::new(simulator, steps, 2)?, 0.0);
+    for &node in &nodes {
+        let (size, most) = match node {
+            0 => (
+                square(0).sqrt().clamp(LEAST_FIRST_Z * whole, whole),
+                FIRST_Z_BATCHES,
+            ),
+            _ => (whole, 1),
+        };
+        let most = most * request.budget.batches(nodes.len() * most * STARTS);
         let end = (node + (Z_WINDOW * steps as f64).ceil() as usize).min(steps);
         shooting.tilted_from = node;
         let mut all = Vec::new();
         for count in 1..=most {
             let (residuals, z, moves) =
                 shooting.residuals_and_window(queue, simulator, solution, stream, count, end)?;
-            all.extend(errors(
-                simulator,
-                &residuals,
-                &z,
-                &(moves / (times[end] - times[node])),
-            ));
+            let rates = moves / (size * (times[end] - times[node]));
+            all.extend(errors(simulator, &residuals, &z, &rates));
             let table = DMatrix::from_column_slice(all.len() / count, count, &all);
-            let is_known = table.row_iter().all(|row| {
-                let noise = (row.variance() / (count - 1) as f64).sqrt();
-                noise <= wanted.max(LARGE_ERROR_NOISE * row.mean().abs()) || noise.is_nan()
-            });
+            // Of the mean and of the spread, as root mean squares over Z's entries.
+            let over_entries = |values: DVector<f64>| {
+                let of = |first: usize| values.rows_with_step(first, model.z_size(), 1).norm();
+                worse(of(0), of(1)) / (model.z_size() as f64).sqrt()
+            };
+            let error = over_entries(table.column_mean());
+            let noise = over_entries(
+                table
+                    .column_variance()
+                    .map(|v| (v / (count - 1) as f64).abs().sqrt()),
+            );
+            let is_known =
+                noise <= (NOISE_SHARE * request.tolerance).max(LARGE_ERROR_NOISE * error);
             if count == most || (count >= LEAST_LATER_BATCHES && is_known) {
                 if std::env::var("DBG").is_ok() {
                     eprintln!(
-                        "DBG     z node {node} n {count} wanted {wanted:.5} {:?}",
-                        table
-                            .row_iter()
-                            .map(|row| (
-                                row.mean() as f32,
-                                (row.variance() / (count - 1) as f64).sqrt() as f32
-                            ))
-                            .collect::<Vec<_>>()
+                        "DBG     z node {node} n {count} {:.2} +- {:.2}",
+                        100.0 * error,
+                        100.0 * noise
                     );
                 } //DBG
-                for (index, row) in table.row_iter().enumerate() {
-                    largest[index / 2] = worse(largest[index / 2], row.mean().abs());
-                }
+                largest = worse(largest, error);
                 break;
             }
         }

@@ -25,7 +25,7 @@ use request::Request;
 use start::Start;
 use statistics::{Sampler, Variants};
 
-use super::approx::marginal::{self, root_mean_square};
+use super::approx::marginal;
 use super::approx::solution::Solution;
 use super::law::kernels::LawKernels;
 
@@ -174,17 +174,12 @@ pub(crate) fn estimate(
         }
         headline.at_start = start.over(variable.range.clone());
     }
-    let z_size = root_mean_square(&marginal::z_sizes(request.marginals));
-    let wanted = (NOISE_SHARE * request.tolerance * z_size, request.budget);
-    let z_error = root_mean_square(&gradient::measure(
-        queue, simulator, &coarse, wanted, stage,
-    )?);
+    let z_error = gradient::measure(queue, simulator, &coarse, request)?;
     let of_observed = &mut headlines[model.forward.len() + model.backward.len()..];
     for (headline, quantity) in of_observed.iter_mut().zip(&model.observed) {
         // What reads Z is taken to be as far off as Z, for its size.
         if z_error != 0.0 && model.reads_z(&quantity.values) {
-            headline.parts.training =
-                worse(headline.parts.training, headline.size * z_error / z_size);
+            headline.parts.training = worse(headline.parts.training, headline.size * z_error);
         }
     }
     let parts = start.over(0..model.y_size());

@@ -178,7 +178,7 @@ impl Sampler<'_> {
             .map_or(0, |earlier| earlier.batches)
             .max(LEAST_COMPARED_BATCHES);
         for number in 0..(affordable as usize)
-            .min(budget.batches(COMPARED_PARTICLES))
+            .min(budget.batches(3 * COMPARED_PARTICLES))
             .max(least)
         {
             let coarse = match number == 0 && variants.grids[0] == variants.own {

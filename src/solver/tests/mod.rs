@@ -2,6 +2,7 @@
 
 mod accuracy;
 mod ansatz;
+mod games;
 mod hard;
 mod networks;
 mod sizes;

@@ -78,3 +78,38 @@ fn they_agree_without_noise_and_over_many_dispatches() {
         assert_agrees(&mut queue_on(&gpu), &Problem::from_json(text).unwrap(), 5);
     }
 }
+
+/// The value of a game with two states. Its control reads Z, and its field learns Γ.
+const VALUE: &str = r#"{
+    "horizon": 0.5,
+    "noise": 2,
+    "controls": { "u": { "size": 2 } },
+    "forward": { "x": { "initial": "normal(2)", "drift": "u - x", "diffusion": [[0.8, 0.2], [0, 0.6]] } },
+    "objective": { "kind": "game", "running": "norm2(u) + x[0] * E(x[1])", "terminal": "cos(sum(x))" },
+    "solver": { "hidden": [5], "method": "markovian", "formulation": "value" }
+}"#;
+
+#[test]
+fn they_agree_for_a_value_on_even_and_graded_grids() {
+    for (queue, grading) in network_queues().iter_mut().zip(["2.5", "0", "0.7"]) {
+        let problem = Problem::from_json(VALUE).unwrap();
+        let problem = problem.set("solver.grading", grading).unwrap();
+        let design = rig(queue, &problem, 1, 1).simulator.design;
+        assert_eq!(design.ansatz.unwrap().gamma.len(), 3);
+        assert_agrees(queue, &problem, 4);
+    }
+}
+
+#[test]
+fn they_agree_where_the_network_gives_a_hessian() {
+    let text = r#"{
+        "horizon": 0.5,
+        "controls": { "u": {} },
+        "forward": { "x": { "initial": "normal(1)", "drift": "u", "diffusion": "0.5 + u / 9" } },
+        "objective": { "kind": "control", "running": "2 * u^2", "terminal": "x^2 / 2" },
+        "solver": { "hidden": [5], "method": "markovian" }
+    }"#;
+    for queue in &mut queues() {
+        assert_agrees(queue, &Problem::from_json(text).unwrap(), 3);
+    }
+}

@@ -22,6 +22,13 @@ fn euler_paths_and_gradients_agree() {
 }
 
 #[test]
+fn paths_and_gradients_agree_on_a_graded_grid() {
+    for queue in &mut queues() {
+        assert_agrees(queue, &coupled(&[("solver.grading", "3")]), 4, 2);
+    }
+}
+
+#[test]
 fn direct_sums_and_their_gradients_agree() {
     for queue in &mut queues() {
         assert_agrees(queue, &coupled(&[("solver.mean_field", "direct")]), 2, 1);
