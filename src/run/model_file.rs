@@ -110,6 +110,7 @@ mod tests {
         };
         ModelFile {
             identity: Identity {
+                formulation: None,
                 problem: serde_json::Map::from_iter([("name".to_owned(), BLANK_CHECKSUM.into())]),
                 data_sha256: None,
             },

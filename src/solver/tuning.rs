@@ -59,6 +59,8 @@ pub(crate) mod ansatz {
     pub const RIDGE: f64 = 1e-4;
     /// The share of the horizon over which Γ's scale stops growing towards it, as that of smooth data does.
     pub const GAMMA_LEAD: f64 = 0.05;
+    /// A steep feature levels off at this many times its usual size, which leaves it straight within 1% there.
+    pub const SATURATION: f64 = 6.0;
     /// The rows that the features' scales are measured on: enough to be right within a few per cent.
     pub const FEATURE_ROWS: usize = 4096;
 }
@@ -414,7 +416,7 @@ pub(crate) mod work {
 pub(crate) mod stopping {
     /// Each round at least doubles some budget.
     pub const MOST_ROUNDS: usize = 8;
-    /// The work that a solve at the default tolerance may take: under ten minutes on one core of lavapipe. A
+    /// The work that a solve at the default tolerance may take: ten to twenty minutes on one core of lavapipe. A
     /// smaller tolerance allows more, up to an hour or two.
     pub const MOST_WORK: f64 = 1e13;
     pub const MOST_WORK_GROWTH: f64 = 10.0;
@@ -529,6 +531,8 @@ pub(crate) mod estimate {
     pub const PAIRED: usize = 512;
     /// So too with the one on which two grids are compared, which is the fresh one over this.
     pub const GRID_POPULATION_DIVISOR: usize = 16;
+    /// In up to this many components, a few hundred starts lie closer together than a misfit's bumps.
+    pub const MOST_DENSE_COMPONENTS: usize = 2;
     /// Nested sums cost the square of the population.
     pub const MOST_NESTED: usize = 4096;
     /// Moments have settled once they move by this share of their first move. A pass settles at

@@ -1,9 +1,10 @@
 //! Builds the decoupling field's form from the equations: what its network reads, and how Z follows.
 
-use super::summaries;
+use super::marginal::root_mean_square;
+use super::{layer, summaries};
 use crate::expr::{Graph, Id, Input, Node, Op};
 use crate::kernels::{Ansatz, Timeline};
-use crate::problem::Model;
+use crate::problem::{Formulation, Model};
 use crate::solver::tuning::ansatz::*;
 
 /// Whether the network can do without X itself.
@@ -41,7 +42,14 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
         .map(|&input| graph.input(input));
     let mut features: Vec<Id> = raw.collect();
     let first_summary = features.len();
-    features.extend(&summaries);
+    let is_value = model.formulation() == Some(Formulation::Value) && !is_reduced;
+    for &summary in &summaries {
+        features.push(if is_value {
+            saturated(&mut graph, model, summary)
+        } else {
+            summary
+        });
+    }
     // The solution moves fastest just before the horizon, where this clock does too.
     features.extend([graph.apply(Op::Log, &[left]), time]);
 
@@ -127,6 +135,26 @@ fn terminal_features(graph: &mut Graph, model: &Model, left: Id) -> Vec<Id> {
     } else {
         Vec::new()
     }
+}
+
+/// A feature that grows faster than a square, levelled off well beyond its usual size. A network
+/// would carry that growth into the control, with either sign, and throw a rare path to infinity.
+fn saturated(graph: &mut Graph, model: &Model, feature: Id) -> Id {
+    let is_x = |input: Input| matches!(input, Input::X(_));
+    if model.has_value_that_jumps() || matches!(graph.degree(&[feature], is_x), Some(..=2)) {
+        return feature;
+    }
+    let program = graph.compile(&[feature]);
+    let at =
+        |x: &Vec<f64>| program.run(|input| if let Input::X(i) = input { x[i] } else { 0.0 })[0];
+    let values: Vec<f64> = layer::diffused_starts(model).iter().map(at).collect();
+    let level = SATURATION * root_mean_square(&values);
+    if !(level as f32).is_normal() {
+        return feature;
+    }
+    let share = graph.scale(1.0 / level, feature);
+    let bounded = graph.apply(Op::Tanh, &[share]);
+    graph.scale(level, bounded)
 }
 
 /// A jump in the terminal condition spreads into a front, whose width is the noise still to come.

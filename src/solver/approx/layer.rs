@@ -49,14 +49,7 @@ fn terminal_rate(model: &Model) -> f64 {
             z.push(graph.dot(&gradient, &column));
         }
     }
-    let [initial, drift, diffusion, terminal, z] = [
-        &model.initial,
-        &model.drift,
-        &model.diffusion,
-        &model.terminal,
-        &z,
-    ]
-    .map(|ids| graph.compile(ids));
+    let [drift, terminal, z] = [&model.drift, &model.terminal, &z].map(|ids| graph.compile(ids));
     let read = |input: Input, x: &[f64], y: &[f64], z: &[f64]| match input {
         Input::X(i) => x[i],
         Input::Y(i) => y.get(i).copied().unwrap_or_default(),
@@ -64,23 +57,7 @@ fn terminal_rate(model: &Model) -> f64 {
         Input::Time => model.horizon,
         _ => 0.0,
     };
-    let (rng, draws) = (&mut ChaCha8Rng::seed_from_u64(0), &model.draws);
-    // With a normal draw's variance.
-    let shock = |rng: &mut ChaCha8Rng| 3.0_f64.sqrt() * rng.random_range(-1.0..1.0);
-    let rate = |point: usize| {
-        let row = point * (draws.data.len() / draws.data_columns.max(1)) / POINTS;
-        let mut here = initial.run(|input| match input {
-            Input::Data(column) => draws.data[row * draws.data_columns + column].into(),
-            Input::Normal(_) => shock(rng),
-            _ => rng.random(),
-        });
-        let (sigma, shocks) = (
-            diffusion.run(|input| read(input, &here, &[], &[])),
-            (0..noise).map(|_| shock(rng)).collect::<Vec<f64>>(),
-        );
-        for (x, row) in here.iter_mut().zip(sigma.chunks(noise)) {
-            *x += model.horizon.sqrt() * row.iter().zip(&shocks).map(|(a, b)| a * b).sum::<f64>();
-        }
+    let rate = |here: Vec<f64>| {
         let steered_from = |there: &[f64]| {
             let y = terminal.run(|input| read(input, there, &[], &[]));
             let z = z.run(|input| read(input, there, &y, &[]));
@@ -102,9 +79,38 @@ fn terminal_rate(model: &Model) -> f64 {
         // The norm of a power nears the spectral radius, whatever the components' units.
         jacobian.pow(POWER).norm().powf(1.0 / f64::from(POWER))
     };
-    let rates: Vec<f64> = (0..POINTS)
+    let rates: Vec<f64> = diffused_starts(model)
+        .into_iter()
         .map(rate)
         .filter(|rate| rate.is_finite())
         .collect();
     super::marginal::root_mean_square(&rates)
+}
+
+/// A few starts, each moved by the whole horizon's noise and by nothing else.
+pub(super) fn diffused_starts(model: &Model) -> Vec<Vec<f64>> {
+    let [initial, diffusion] =
+        [&model.initial, &model.diffusion].map(|ids| model.graph.compile(ids));
+    let (rng, draws) = (&mut ChaCha8Rng::seed_from_u64(0), &model.draws);
+    // With a normal draw's variance.
+    let shock = |rng: &mut ChaCha8Rng| 3.0_f64.sqrt() * rng.random_range(-1.0..1.0);
+    let point = |point: usize| {
+        let row = point * (draws.data.len() / draws.data_columns.max(1)) / POINTS;
+        let mut here = initial.run(|input| match input {
+            Input::Data(column) => draws.data[row * draws.data_columns + column].into(),
+            Input::Normal(_) => shock(rng),
+            _ => rng.random(),
+        });
+        let sigma = diffusion.run(|input| match input {
+            Input::X(i) => here[i],
+            Input::Time => model.horizon,
+            _ => 0.0,
+        });
+        let shocks: Vec<f64> = (0..model.noise).map(|_| shock(rng)).collect();
+        for (x, row) in here.iter_mut().zip(sigma.chunks(model.noise)) {
+            *x += model.horizon.sqrt() * row.iter().zip(&shocks).map(|(a, b)| a * b).sum::<f64>();
+        }
+        here
+    };
+    (0..POINTS).map(point).collect()
 }

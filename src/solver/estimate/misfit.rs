@@ -1,6 +1,6 @@
 //! The pair terms' misfit on fresh particles.
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
 use crate::gpu::Queue;
@@ -8,6 +8,7 @@ use crate::solver::approx::marginal::{pooled, root_mean_square};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::simulator::Simulator;
+use crate::solver::tuning::estimate::MOST_DENSE_COMPONENTS;
 
 /// One pair term's misfit along paths, as a constant.
 #[derive(Debug, Clone, Copy)]
@@ -52,18 +53,29 @@ pub(crate) fn measure(
             })
         };
         let errors = along_paths(&errors, shape.outputs, 0);
-        let labels = along_paths(
-            &queue.read_all(&terms.labels)?,
-            shape.point + shape.outputs,
-            shape.point,
-        );
+        let (rows, quads) = (queue.read_all(&terms.labels)?, shape.point + shape.outputs);
+        let labels = along_paths(&rows, quads, shape.point);
+        let model = &simulator.model;
+        let is_dense =
+            model.x_size() <= MOST_DENSE_COMPONENTS && model.has_random_start() && nodes > 1;
+        let neighbours = is_dense.then(|| {
+            let start =
+                |i: usize, particle: usize| f64::from(rows[4 * particle * nodes * quads + i]);
+            nearest(DMatrix::from_fn(model.x_size(), empirical.labelled, start))
+        });
         for (errors, labels) in errors.row_iter().zip(labels.row_iter()) {
             let (bias, fitted) = (errors.mean(), errors + labels);
             let covariance = errors.dot(&fitted.add_scalar(-fitted.mean())) / errors.len() as f64;
+            let mut by_start = foretold * errors.variance();
+            if let Some(neighbours) = &neighbours {
+                // Two paths from about one start share only the misfit that this start foretells.
+                let product = |i: usize, _| (errors[i] - bias) * (errors[neighbours[i]] - bias);
+                let shared = DVector::from_fn(neighbours.len(), product);
+                let noise = (2.0 * shared.variance() / shared.len() as f64).sqrt();
+                by_start = (shared.mean().max(0.0) + noise).min(errors.variance());
+            }
             misfits[law].push(Misfit {
-                pointwise: (bias.powi(2) + foretold * errors.variance())
-                    .sqrt()
-                    .copysign(bias),
+                pointwise: (bias.powi(2) + by_start).sqrt().copysign(bias),
                 systematic: bias
                     .hypot(covariance / fitted.variance().sqrt().max(1e-30))
                     .copysign(bias),
@@ -71,6 +83,28 @@ pub(crate) fn measure(
         }
     }
     Ok(misfits)
+}
+
+/// For each column, the nearest one outside its antithetic pair, in units of each row's spread.
+fn nearest(mut points: DMatrix<f64>) -> Vec<usize> {
+    for mut row in points.row_iter_mut() {
+        row /= row.variance().sqrt().max(1e-30);
+    }
+    let (size, count, all) = (points.nrows(), points.ncols(), points.as_slice());
+    let distance = |i: usize, j: usize| -> f64 {
+        (0..size)
+            .map(|k| (all[i * size + k] - all[j * size + k]).powi(2))
+            .sum()
+    };
+    let of = |i: usize| {
+        let others = (0..count)
+            .filter(|&j| j / 2 != i / 2)
+            .map(|j| (distance(i, j), j));
+        others
+            .min_by(|a, b| a.0.total_cmp(&b.0))
+            .map_or(i, |(_, j)| j)
+    };
+    (0..count).map(of).collect()
 }
 
 /// The share of a path that its start foretells. That share of its misfit moves Y at the start,

@@ -287,7 +287,9 @@ impl Round {
             .powf(FALL_WITH_LENGTH)
             .min(1.0);
         // From a fixed start only the mean of a misfit matters, and that is mostly sampling noise.
-        let misfit = f64::from(!model.has_random_start()) * shortfall.misfit;
+        // So is a misfit that more labels have not cured.
+        let is_noise = !model.has_random_start() || self.labelled >= MOST_FIRST_LABELLED;
+        let misfit = f64::from(is_noise) * shortfall.misfit;
         if let Some(factor) = growth(shortfall.moments.max(misfit)) {
             let particles = scaled(self.particles, factor).next_multiple_of(1024);
             next.particles = particles.min(MOST_PARTICLES).max(self.particles);
