@@ -145,14 +145,16 @@ fn solver_settings_are_read_and_checked() {
 
 #[test]
 fn the_schema_offers_every_setting_and_only_choices_that_load() {
-    let (schema, settings) = (schema(), json!(base().settings()));
+    let optional = [("solver.formulation", "costate"), ("solver.grading", "1")];
+    let game = Problem::load_with("lq-game", optional).unwrap();
+    let (schema, settings) = (schema(), json!(game.settings()));
     let offered = schema["properties"]["solver"]["properties"]
         .as_object()
         .unwrap();
     assert!(offered.keys().eq(settings.as_object().unwrap().keys()));
     for (key, property) in offered {
         for choice in property["enum"].as_array().into_iter().flatten() {
-            let problem = with(&base(), &[(&format!("solver.{key}"), &choice.to_string())]);
+            let problem = with(&game, &[(&format!("solver.{key}"), &choice.to_string())]);
             assert_eq!(&json!(problem.settings())[key], choice);
         }
     }

@@ -295,7 +295,7 @@ fn what_is_not_covered_is_refused_with_the_reason() {
     let game = Problem::example("lq-game").unwrap();
     for (key, value, why) in [
         ("objective.discount", "1000", "out of range"),
-        ("objective.discount", "x", "`x`"),
+        ("objective.discount", "x", "must be a constant"),
         ("objective.terminal", "alpha^2", "cannot use a control"),
         ("objective.kind", "gmae", "did you mean `game`?"),
         ("controls.alpha.min", "x", "only t and parameters"),

@@ -5,7 +5,7 @@ use crate::kernels::Course;
 const SUMMARISED: &str = r#"{
     "params": { "d": 3 },
     "noise": "d",
-    "horizon": 0.5,
+    "horizon": 0.2,
     "forward": {
         "x": { "initial": "normal(d)", "drift": "Z(y) / 2 - y * x / 4", "diffusion": "0.5 + 0.2 * tanh(y)" }
     },
