@@ -133,23 +133,6 @@ impl Solver {
             stage,
         };
         let estimate = estimate::estimate(&mut self.queue, &self.simulator, &self.laws, &request)?;
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG round {:?} work {:.2e}", progress.round, progress.work);
-            for h in &estimate.headlines {
-                let p = h.parts.zip(h.parts, |a, _| 100.0 * a / h.size);
-                eprintln!(
-                    "DBG   {:40} size {:.3} step {:.2} train {:.2} mom {:.2} fit {:.2} chg {:.2} samp {:.0}",
-                    h.subject.to_string(),
-                    h.size,
-                    p.time_step,
-                    p.training,
-                    p.moments,
-                    p.misfit,
-                    p.change,
-                    p.sampling
-                );
-            }
-        } //DBG
         let start = &estimate.headlines[0];
         progress.stages[stage - 1].error_estimate = Some(start.parts.whole());
 

@@ -75,13 +75,6 @@ pub(super) fn measure(
             let is_known =
                 noise <= (NOISE_SHARE * request.tolerance).max(LARGE_ERROR_NOISE * error);
             if count == most || (count >= LEAST_LATER_BATCHES && is_known) {
-                if std::env::var("DBG").is_ok() {
-                    eprintln!(
-                        "DBG     z node {node} n {count} {:.2} +- {:.2}",
-                        100.0 * error,
-                        100.0 * noise
-                    );
-                } //DBG
                 largest = worse(largest, error);
                 break;
             }

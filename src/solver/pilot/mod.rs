@@ -235,9 +235,6 @@ fn settled(
         solution.download(queue, &on_device)?;
         aim(queue, simulator, &mut solution)?;
         moves.push((starts(&solution) - &before).norm());
-        if std::env::var("DBG").is_ok() {
-            eprintln!("DBG pass {:?}", starts(&solution).as_slice());
-        } //DBG
         if moves[pass] <= SETTLED * before.norm() {
             break;
         }

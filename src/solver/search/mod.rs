@@ -93,18 +93,6 @@ impl Search<'_> {
             }
         }
         rivals.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
-        if std::env::var("DBG").is_ok() {
-            eprintln!(
-                "DBG search home {:.5} {:.3} starts {} rivals {:?}",
-                home.cost,
-                home.end[0].mean,
-                starts.len(),
-                rivals
-                    .iter()
-                    .map(|r| (r.1.cost as f32, r.1.end[0].mean as f32))
-                    .collect::<Vec<_>>()
-            );
-        } //DBG
         let mut findings = Findings {
             exploitability: Exploitability::default(),
             best: None,
