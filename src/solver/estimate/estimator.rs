@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
-use super::request::Budget;
-use super::samples::{Samples, Size};
+use super::samples::{Budget, Samples, Size};
 use super::shooting::{InverseJacobians, Shooting, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;

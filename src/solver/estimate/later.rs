@@ -2,7 +2,7 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::request::Budget;
+use super::samples::Budget;
 use super::shooting::{InverseJacobians, Residuals, Shooting, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;

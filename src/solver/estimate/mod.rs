@@ -10,7 +10,7 @@ pub mod headline;
 mod later;
 mod misfit;
 pub mod request;
-mod samples;
+pub mod samples;
 pub mod shooting;
 pub mod start;
 pub mod statistics;

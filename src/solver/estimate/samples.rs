@@ -2,7 +2,7 @@
 
 use nalgebra::DMatrix;
 
-use crate::solver::tuning::estimate::{CLEAR_OF_NOISE, STARTS};
+use crate::solver::tuning::estimate::*;
 
 /// Errors of Y at t = 0, batch by batch, with a column per antithetic pair.
 #[derive(Default)]
@@ -103,4 +103,17 @@ fn debiased(batches: &[DMatrix<f64>], component: usize, groups: usize) -> (f64, 
         noise += (squares - sum * sum / count).abs() / (count * (count - 1.0).max(1.0));
     }
     ((square - noise) / groups as f64, noise / groups as f64)
+}
+
+/// The paths on the solve's own grid that each measurement may take. Noise that is left counts as error.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Budget(pub usize);
+
+impl Budget {
+    pub const UNLIMITED: Self = Self(usize::MAX);
+
+    /// The most batches, if one costs as much as `paths` paths.
+    pub fn batches(self, paths: usize) -> usize {
+        (self.0 / paths).clamp(LEAST_LATER_BATCHES, MOST_BATCHES)
+    }
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::headline::{Headline, Parts, Subject};
 use super::later::worse;
-use super::request::Budget;
+use super::samples::Budget;
 use crate::Result;
 use crate::gpu::Queue;
 use crate::kernels::Averages;

@@ -9,7 +9,7 @@ use super::stiffness::Stiffness;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
 use crate::solver::estimate::headline::Parts;
-use crate::solver::estimate::request::Budget;
+use crate::solver::estimate::samples::Budget;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::search;

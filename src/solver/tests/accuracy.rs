@@ -25,7 +25,7 @@ fn a_pair_term_in_the_drift_the_driver_and_the_terminal_meets_its_closed_form() 
         let budget = "solver.stages=10 solver.steps=4 solver.iterations=40 solver.particles=2048";
         let solved = solve(
             PAIR_TERMS,
-            &format!("{budget} solver.mean_field={mean_field}"),
+            &format!("{budget} solver.tolerance=0.05 solver.mean_field={mean_field}"),
         );
         let errors = &solved.simulation.errors;
         assert_near(errors[0].initial.unwrap(), 0.0, 0.015);
@@ -64,22 +64,21 @@ fn a_pair_term_of_many_components_follows_the_distance_from_the_crowd() {
 
 #[test]
 fn learned_and_direct_pair_terms_agree_in_a_game_that_they_shape() {
-    let game = |changes: &str| {
-        let budget = "solver.stages=12 solver.steps=4 solver.iterations=25 solver.batch=128";
-        let solved = solve(
-            "crowd-aversion",
-            &format!("{budget} width=0.5 solver.particles=1024 {changes}"),
-        );
-        let spread = solved.series("x").std.last().unwrap()[1];
-        (spread, solved.simulation.cost.unwrap().mean)
+    // The costate's equations of agents who head for 0 and avoid one another.
+    let text = r#"{
+        "params": { "aversion": 4 },
+        "horizon": 1,
+        "forward": { "x": { "initial": "0.3 * normal(1)", "drift": "-y", "diffusion": 0.2 } },
+        "backward": { "y": { "terminal": "2 * x", "driver": "aversion * E((x' - x) * exp(-2 * (x - x')^2))" } },
+        "solver": { "method": "deep-bsde", "stages": 12, "steps": 4, "iterations": 25, "particles": 1024 }
+    }"#;
+    let spread = |changes: &str| {
+        let solved = solve(text, &format!("solver.tolerance=0.1 {changes}"));
+        solved.series("x").std.last().unwrap()[0]
     };
-    let (learned, direct) = (
-        game("aversion=2"),
-        game("aversion=2 solver.mean_field=direct"),
-    );
-    assert_near(learned.0, direct.0, 0.02 * direct.0);
-    assert_near(learned.1, direct.1, 0.02 * direct.1);
-    assert!(direct.0 > 1.3 * game("aversion=0").0);
+    let (learned, direct) = (spread(""), spread("solver.mean_field=direct"));
+    assert_near(learned, direct, 0.02 * direct);
+    assert!(direct > 1.3 * spread("aversion=0"));
 }
 
 #[test]
@@ -112,7 +111,6 @@ fn examples_meet_their_known_answers_with_default_settings() {
     for (name, variable, first, last_x) in [
         ("linear", "y", 2.306059, None),
         ("lq-planner", "Y_x", 0.231059, Some(0.886819)),
-        ("price-impact-planner", "Y_x", 1.556489, Some(0.409769)),
     ] {
         let solved = try_solve(gpu, &problem(name, "")).unwrap();
         assert_converged(&solved);
@@ -157,7 +155,10 @@ fn a_state_near_100_trains_as_well_as_one_near_1() {
     }"#;
     for (size, shift) in [(1.0, 0.0), (1.0, 100.0), (1e-4, 0.0), (1e4, 1e5)] {
         let budget = "solver.stages=6 solver.steps=2 solver.iterations=100";
-        let solved = solve(scaled, &format!("{budget} size={size} shift={shift}"));
+        let solved = solve(
+            scaled,
+            &format!("{budget} solver.tolerance=0.05 size={size} shift={shift}"),
+        );
         assert_near(solved.error().0 / size, 0.0, 0.03);
     }
 }

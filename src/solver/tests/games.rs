@@ -81,7 +81,8 @@ fn the_search_leaves_a_stationary_point_and_names_the_other_optimum() {
 #[test]
 fn a_terminal_cost_that_jumps_is_seen() {
     // By Cole and Hopf, with a chance of 1/2 to end below 1.
-    let changes = "solver.tolerance=0.15 objective.terminal=(x<1)/2";
+    let changes =
+        "solver.tolerance=0.15 solver.steps=16 solver.grading=4 objective.terminal=(x<1)/2";
     let solved = solve(REGULATOR, changes);
     assert_costs(&solved, -0.25 * (0.5 + 0.5 * (-2.0_f64).exp()).ln(), 0.06);
     let times = &solved.simulation.times;

@@ -139,7 +139,7 @@ fn the_verdict_sees_a_bias_in_x_that_y_does_not_show() {
         advice.contains("`x`") && advice.contains("`solver.steps`"),
         "{advice}"
     );
-    let solved = solve(text, "");
+    let solved = solve(text, "solver.tolerance=0.02");
     assert_right(
         &solved,
         solved.series("x").std.last().unwrap()[0],
