@@ -275,7 +275,7 @@ pub(crate) fn related(
         None => source.architecture.clone(),
     };
     architecture.grading = layer::grading(model, settings);
-    architecture.gamma &= ansatz::affords_gamma(model);
+    architecture.gamma = source.architecture.gamma && ansatz::affords_gamma(model);
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);
