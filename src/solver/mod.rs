@@ -16,6 +16,7 @@ mod output;
 mod pilot;
 mod plan;
 mod records;
+mod refit;
 mod rescale;
 mod search;
 mod simulate;

@@ -113,6 +113,7 @@ impl Progress {
             round: &self.round,
             round_number: self.round_number - self.abandoned_rounds,
             trust,
+            is_refitted: false,
             may_change_method,
             may_have_missed_one: self.has_lost_newton && self.newton.is_none(),
             architecture: &self.architecture,

@@ -589,6 +589,23 @@ pub(crate) mod estimate {
     pub const SPREAD_IN_MEAN: f64 = 1e-3;
 }
 
+/// The refit of Y at a random start.
+pub(crate) mod refit {
+    /// In fewer components, the start network is not what limits a shot.
+    pub const LEAST_COMPONENTS: usize = 3;
+    /// Beyond this share of the tolerance, training's error leaves the other parts too little room.
+    pub const SHORT_OF: f64 = 0.7;
+    /// Labels for each step, so that each is visited a few times, and their bound: many for each of
+    /// the widest network's weights.
+    pub const LABELS: (usize, usize) = (24, 1 << 17);
+    /// Steps after the first full round, their growth a round, and their bound. Four times the steps
+    /// about halve the error.
+    pub const ITERATIONS: (usize, usize, usize) = (3000, 2, 48_000);
+    pub const BATCH: usize = 128;
+    /// About the largest at which the widest network trains steadily.
+    pub const RATE: f64 = 0.012;
+}
+
 /// The fits at the end of a solve.
 pub(crate) mod final_fit {
     /// Each label is then visited about five times, and the fit is good to about 1%.

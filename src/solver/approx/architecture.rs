@@ -87,6 +87,15 @@ impl Architecture {
         }
     }
 
+    /// The same with the widest network for Y at the start, unless the user has fixed the widths.
+    pub fn with_widest_start(&self, settings: &Settings) -> Self {
+        let widest = vec![WIDEST; self.start.len()];
+        Self {
+            start: settings.hidden.clone().unwrap_or(widest),
+            ..self.clone()
+        }
+    }
+
     pub fn design(&self, model: &Model, settings: &Settings, restarts: bool) -> Design {
         let inputs = model.x_size() + 1;
         let levels = if settings.is_euler() { 1 } else { 2 };

@@ -245,6 +245,19 @@ impl Network {
         }
     }
 
+    /// The same function with each output, of either head, at this size. Adam's averages stay as they are.
+    pub fn with_output_sizes(&self, size: impl Fn(usize) -> f64) -> Self {
+        let mut resized = self.clone();
+        for output in (0..self.shape.heads * self.shape.size).filter(|&output| size(output) > 0.0) {
+            let ratio = (self.output_scale(output).size / size(output)) as f32;
+            for index in self.last_row(output) {
+                resized.values[index] *= ratio;
+            }
+            resized.values[self.shape.output_scaling(output).1] = size(output) as f32;
+        }
+        resized
+    }
+
     /// Fits the two heads to a time step `factor` times shorter, with the same extrapolated value.
     pub fn refine(&mut self, factor: f64) {
         let kept = 1.0 / factor as f32;

@@ -1,6 +1,7 @@
 //! The loop around the stages: rounds of them, until an error estimate ends it.
 
 mod deviation;
+mod refitting;
 mod results;
 mod round_end;
 
@@ -118,6 +119,8 @@ impl Solver {
             }
             Err(error) => {
                 self.workspace = None;
+                // The stage may have ended among wider networks than the state's.
+                self.compile_for(&self.state.clone())?;
                 if matches!(error, Error::Diverged(_)) && self.may_recover(&self.state.progress) {
                     let progress = &mut self.state.progress;
                     progress.setbacks += 1;

@@ -14,12 +14,13 @@ use crate::solver::estimate::{self, ErrorEstimate};
 use crate::solver::newton::{self};
 use crate::solver::output::decoupling;
 use crate::solver::plan::round::{Round, Shortfall};
-use crate::solver::plan::stopping::{self, Decision};
+use crate::solver::plan::stopping::{self, Decision, Standing};
 use crate::solver::plan::work::Costs;
 use crate::solver::plan::{accuracy, memory, method, sizes};
 use crate::solver::records::Verdict;
 use crate::solver::rescale::{rescale, steepness_of};
 use crate::solver::simulate::population::Needs;
+use crate::solver::simulate::simulator::Simulator;
 use crate::solver::stage::Outcome;
 use crate::solver::state::State;
 use crate::solver::tuning::estimate::LEAST_COMPARED_BATCHES;
@@ -47,13 +48,14 @@ impl Solver {
         let other = Attempt::of(progress, &self.given).by_other_method(&self.given);
         let other = other.filter(|_| progress.newton.is_none() || is_suspect);
         let mut measured = (LEAST_COMPARED_BATCHES, Vec::new());
+        let mut refitted = None;
         let decision = match progress.round.warm_up {
             true if is_suspect && other.is_some() => return Ok(other),
             true => Decision::GoOn(
                 progress.round.after_warm_up(model, &self.settings),
                 progress.architecture.clone(),
             ),
-            false => match self.estimate(state, outcome, &steepness, trust) {
+            false => match self.best_estimate(state, outcome, &steepness, trust) {
                 Err(Error::Diverged(_)) if self.may_recover(&state.progress) => {
                     let progress = &mut state.progress;
                     progress.setbacks += 1;
@@ -65,12 +67,16 @@ impl Solver {
                     Decision::GoOn(next, progress.architecture.clone())
                 }
                 estimate => {
-                    let estimate = estimate?;
+                    let (estimate, better) = estimate?;
+                    refitted = better;
                     if state.progress.newton.is_some() {
                         newton::check_round(estimate.headlines[0].relative_error())?;
                     }
                     measured = (estimate.batches, estimate.foreseen());
-                    let standing = state.progress.standing(trust, other.is_some());
+                    let standing = Standing {
+                        is_refitted: refitted.is_some(),
+                        ..state.progress.standing(trust, other.is_some())
+                    };
                     stopping::decide(
                         &self.simulator.model,
                         &self.settings,
@@ -96,6 +102,10 @@ impl Solver {
                 state.progress.wants_value = true;
             }
             Decision::Stop(mut verdict) => {
+                if let Some(refitted) = refitted {
+                    *state = refitted;
+                    self.compile_for(state)?;
+                }
                 if !self.is_beaten(state, &mut verdict)? {
                     self.finish(state, verdict)?;
                 }
@@ -104,7 +114,7 @@ impl Solver {
         Ok(None)
     }
 
-    fn estimate(
+    pub(super) fn estimate(
         &mut self,
         state: &mut State,
         outcome: &Outcome,
@@ -202,25 +212,45 @@ impl Solver {
         )?;
         progress.work += self.costs().of(&self.settings, &progress.round);
         *solution = solution.refined(round.steps, round.segments);
-        if architecture != progress.architecture {
-            self.simulator = beginning::simulator(
-                gpu,
-                &self.laws,
-                model,
-                &self.settings,
-                &architecture,
-                round.segments,
-            )?;
-            let seed = self
-                .simulator
-                .seed
-                .wrapping_add(progress.stages.len() as u64);
-            solution.widen(&self.simulator.design, &mut ChaCha8Rng::seed_from_u64(seed));
-        }
         progress.damping.forget_movement();
-        (progress.round, progress.architecture) = (round, architecture);
+        progress.round = round;
         progress.round_number += 1;
         progress.round_stages = 0;
+        self.take_architecture(state, architecture)
+    }
+
+    /// Widens the networks, and compiles the kernels for them.
+    pub(super) fn take_architecture(
+        &mut self,
+        state: &mut State,
+        architecture: Architecture,
+    ) -> Result<()> {
+        if architecture == state.progress.architecture {
+            return Ok(());
+        }
+        state.progress.architecture = architecture;
+        self.compile_for(state)?;
+        let seed = self
+            .simulator
+            .seed
+            .wrapping_add(state.progress.stages.len() as u64);
+        state
+            .solution
+            .widen(&self.simulator.design, &mut ChaCha8Rng::seed_from_u64(seed));
+        Ok(())
+    }
+
+    pub(super) fn compile_for(&mut self, State { progress, .. }: &State) -> Result<()> {
+        let Simulator { gpu, model, .. } = &self.simulator;
+        let (architecture, segments) = (&progress.architecture, progress.round.segments);
+        self.simulator = beginning::simulator(
+            gpu,
+            &self.laws,
+            model,
+            &self.settings,
+            architecture,
+            segments,
+        )?;
         Ok(())
     }
 

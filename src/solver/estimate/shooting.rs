@@ -24,6 +24,8 @@ enum Extra<'a> {
     None,
     Moves(&'a mut [DMatrix<f64>]),
     Values(&'a mut [[DMatrix<f64>; 2]]),
+    /// X and Y at t = 0.
+    Starts(&'a mut DMatrix<f64>, &'a mut DMatrix<f64>),
     /// Z where the tilt begins, and the Brownian moves from there to a step.
     Window(&'a mut DMatrix<f64>, &'a mut DMatrix<f64>, usize),
 }
@@ -122,6 +124,29 @@ impl Shooting {
         Ok((residuals, values))
     }
 
+    /// The residuals of paths from fresh starts, and their X and Y there.
+    pub fn residuals_and_starts(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        solution: &DeviceSolution,
+        stream: Stream,
+        number: usize,
+    ) -> Result<(Residuals, DMatrix<f64>, DMatrix<f64>)> {
+        let (model, columns) = (
+            &simulator.model,
+            simulator.design.levels * STARTS * self.repeats,
+        );
+        let [mut x, mut y] =
+            [model.x_size(), model.y_size()].map(|size| DMatrix::zeros(size, columns));
+        let (noise, extra) = (
+            (with_fresh_starts(stream, number), 1),
+            Extra::Starts(&mut x, &mut y),
+        );
+        let residuals = self.run(queue, simulator, solution, noise, 0, extra)?;
+        Ok((residuals, x, y))
+    }
+
     /// A decoupling field's residuals from fresh starts, its Z where the tilt begins, and what the
     /// Brownian motions move from there to the step `end`.
     pub fn residuals_and_window(
@@ -144,7 +169,7 @@ impl Shooting {
         Ok((residuals.swap_remove(0), z, moves))
     }
 
-    /// Reads Y or Z from a table with a row per copy of the tape's paths, into their columns from `first`.
+    /// Reads X, Y or Z from a table with a row per copy of the tape's paths, into their columns from `first`.
     fn read(
         &self,
         queue: &mut Queue,
@@ -201,6 +226,11 @@ impl Shooting {
                         first,
                     )?;
                 }
+                if let (Extra::Starts(x, y), 0) = (&mut extra, segment) {
+                    let states = tape.states.rows(rows.state);
+                    self.read(queue, states, x, first)?;
+                    self.read(queue, states.skip_quads(rows.x), y, first)?;
+                }
                 let mut pass = simulator.pass(solution, tape, noise, steps.start);
                 pass.course.tilted_from = Some(self.tilted_from);
                 simulator.advance(queue, solution, &pass)?;
@@ -216,7 +246,7 @@ impl Shooting {
                 }
                 self.read(queue, tape.residuals.rows(rows.y), residuals, first)?;
                 match &mut extra {
-                    Extra::None => {}
+                    Extra::None | Extra::Starts(..) => {}
                     Extra::Moves(moves) => self.add_brownian_moves(
                         queue,
                         simulator,

@@ -4,10 +4,12 @@ use nalgebra::DMatrix;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
+use super::accuracy;
 use crate::expr::Input;
-use crate::problem::{Formulation, Method, Model};
+use crate::problem::{Formulation, Method, Model, Settings};
 use crate::solver::approx::ansatz;
 use crate::solver::estimate::request::Trust;
+use crate::solver::tuning::refit;
 use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
 
 /// Deep BSDE is the quicker and the more precise where nothing can mislead it.
@@ -93,4 +95,21 @@ fn can_steer_its_loss(model: &Model) -> bool {
     let has_fields = model.laws().iter().any(|law| !law.fields.is_empty());
     let is_affine = matches!(model.graph.degree(&all, is_own), Some(..=1)) && !has_fields;
     model.is_coupled() && !is_affine
+}
+
+/// The steps of a refit of Y at the start, if one may cure `training`, its relative error after this round.
+/// Budgets that the user has fixed rule it out.
+pub(crate) fn refit_iterations(
+    model: &Model,
+    settings: &Settings,
+    round_number: usize,
+    training: f64,
+) -> Option<usize> {
+    let is_function = model.has_random_start() && model.x_size() >= refit::LEAST_COMPONENTS;
+    let is_shot = !settings.is_markovian() && !settings.is_dbdp();
+    let is_open = settings.stages.is_none() && settings.iterations.is_none();
+    let (first, growth, most) = refit::ITERATIONS;
+    let iterations = first * growth.pow(round_number.saturating_sub(2) as u32);
+    let falls_short = training > refit::SHORT_OF * accuracy::tolerance(settings);
+    (is_function && is_shot && is_open && falls_short).then_some(iterations.min(most))
 }

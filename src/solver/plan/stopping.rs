@@ -10,6 +10,7 @@ use crate::solver::estimate::headline::{Headline, Parts, Subject};
 use crate::solver::estimate::request::Trust;
 use crate::solver::records::{Estimate, Exploitability, LargestError, Verdict};
 use crate::solver::tuning::estimate::ROUNDING;
+use crate::solver::tuning::rounds::CONFIRMING;
 use crate::solver::tuning::sizes::TOLERANCE;
 use crate::solver::tuning::stopping::*;
 
@@ -34,6 +35,8 @@ pub(crate) struct Standing<'a> {
     pub law_distance: Option<f64>,
     pub repelling_gain: Option<f64>,
     pub trust: Trust,
+    /// Whether the estimate is that of a refit of Y at the start.
+    pub is_refitted: bool,
     /// Whether Markovian iteration may take over.
     pub may_change_method: bool,
     /// Whether Newton steps were called for and failed, so that plain stages may have left the solution sought.
@@ -90,6 +93,10 @@ pub(crate) fn decide(
             shortfall
                 .moments
                 .max(if is_settled { 0.0 } else { UNSETTLED_SHORTFALL });
+        if standing.is_refitted {
+            // The next refit is longer, and does more for Y at the start than further training would.
+            shortfall.training = shortfall.training.min(CONFIRMING);
+        }
         wishes.push((shortfall, most_work));
     }
     if settings.tolerance.is_none() {

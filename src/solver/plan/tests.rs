@@ -36,6 +36,7 @@ fn decision(
         law_distance: Some(law_distance),
         repelling_gain: None,
         trust: Trust::Full,
+        is_refitted: false,
         may_change_method: false,
         may_have_missed_one: worst == "choice",
     };
@@ -181,5 +182,24 @@ fn a_solve_gives_up_with_advice_when_its_remedy_is_fixed_or_its_work_is_spent() 
         };
         let advice = verdict.advice.unwrap();
         assert!(!verdict.converged && advice.contains("`solver.steps`") && advice.contains("`x`"));
+    }
+}
+
+#[test]
+fn a_start_is_refitted_only_where_it_falls_short_and_budgets_are_open() {
+    let steps = |name: &str, changes: &[(&str, &str)], round: usize, error: f64| {
+        let problem = Problem::load_with(name, changes.iter().copied()).unwrap();
+        super::method::refit_iterations(problem.model(), problem.settings(), round, error)
+    };
+    let first = steps("flocking", &[], 2, 0.03).unwrap();
+    assert!(steps("flocking", &[], 3, 0.03).unwrap() > first);
+    assert_eq!(steps("flocking", &[], 2, 0.003), None);
+    assert_eq!(steps("sine", &[], 2, 0.03), None);
+    for given in [
+        ("solver.iterations", "9"),
+        ("solver.stages", "9"),
+        ("solver.method", "dbdp"),
+    ] {
+        assert_eq!(steps("flocking", &[given], 2, 0.03), None);
     }
 }

@@ -27,6 +27,7 @@ pub(crate) enum Purpose {
     Ties = 10,
     Crowd = 11,
     Contest = 12,
+    Refit = 13,
 }
 
 pub(crate) struct Simulator {

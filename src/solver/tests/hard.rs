@@ -202,3 +202,22 @@ fn markovian_iteration_resumes_to_the_same_bits_and_warms_a_related_solve() {
     warm.next_stage().unwrap();
     assert!(warm.stages()[0].loss < solver.stages()[0].loss);
 }
+
+#[test]
+fn a_start_that_training_leaves_short_is_refitted() {
+    let source = r#"{
+        "horizon": 0.5,
+        "forward": { "x": { "initial": "normal(3)", "drift": 0 } },
+        "backward": { "y": { "terminal": "sin(x[0]) * x[1] + cos(x[2])", "driver": "-y" } },
+        "exact": { "y": "exp(t - T) * (sin(x[0]) * x[1] + cos(x[2]))" }
+    }"#;
+    let problem = problem(source, "solver.tolerance=0.015 solver.learning_rate=0.002");
+    let solved = try_solve(&profiles()[0], &problem).unwrap();
+    assert_converged(&solved);
+    assert_eq!(solved.solver.settings().hidden, Some(vec![64; 3]));
+    let (error, estimate) = solved.error();
+    assert!(
+        error < 0.012 && error < 2.0 * estimate,
+        "{error} and {estimate}"
+    );
+}

@@ -1,0 +1,106 @@
+//! Refits Y at a random start to Newton's correction of it.
+//!
+//! A step of Deep BSDE pays for whole paths, so it takes few, and the start network is left short of
+//! what it could learn. A pair of paths from each of many starts gives Y there, by one Newton step on
+//! the shooting problem. A regression on those labels costs one network's pass a row, so it can
+//! afford more steps and a wider network.
+
+use std::f64::consts::PI;
+
+use nalgebra::{DMatrix, DVector};
+
+use super::approx::marginal::root_mean_square;
+use super::approx::network::Network;
+use super::approx::regression::{Descent, Regression};
+use super::approx::scales;
+use super::approx::solution::Solution;
+use super::estimate::shooting::Shooting;
+use super::simulate::simulator::{Purpose, Simulator};
+use super::tuning::estimate::{NUDGE, STARTS};
+use super::tuning::refit::{BATCH, LABELS, RATE};
+use crate::Result;
+use crate::gpu::{Array, Queue};
+use crate::kernels::Stream;
+
+/// Trains the first segment's start network for this many steps, on labels from its own paths.
+pub(crate) fn refit_start(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    solution: &mut Solution,
+    y_sizes: Vec<f64>,
+    (stage, iterations): (usize, usize),
+) -> Result<()> {
+    let (gpu, shape) = (&simulator.gpu, &simulator.design.start);
+    let (stream, size) = (
+        simulator.stream(Purpose::Refit, stage),
+        root_mean_square(&y_sizes),
+    );
+    let count = (LABELS.0 * iterations).min(LABELS.1);
+    let labels = labels(queue, simulator, solution, y_sizes, (stream, count))?;
+    let labels = Array::with(gpu, "labels", &labels)?;
+    let rows = labels.quads() / (shape.point + shape.outputs);
+
+    // The loss is in units of the outputs' sizes, and all components and both heads count alike in
+    // the error of Y at t = 0. Adam's averages belong to the other loss.
+    let mut trial = solution.clone();
+    let own = &mut solution.segments[0].start;
+    trial.segments[0].start = Network {
+        values: own.with_output_sizes(|_| size).values,
+        ..Network::zero(shape)
+    };
+    let on_device = trial.upload(gpu)?;
+    let descent = Descent {
+        updates: 0..iterations,
+        rate: &|done| RATE * 0.5 * (1.0 + (PI * done).cos()),
+    };
+    let network = (&on_device, 0..shape.quads);
+    Regression::new(gpu, &simulator.design, shape, BATCH)?.train(
+        queue,
+        network,
+        (&labels, 0..rows),
+        &descent,
+    )?;
+    trial.download(queue, &on_device)?;
+    let own_size = |output: usize| own.output_scale(output).size;
+    own.values = trial.segments[0].start.with_output_sizes(own_size).values;
+    Ok(())
+}
+
+/// About `count` rows of a start (X, t) and the corrected outputs of the start network there.
+fn labels(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    solution: &Solution,
+    y_sizes: Vec<f64>,
+    (stream, count): (Stream, usize),
+) -> Result<Vec<f32>> {
+    let shape = &simulator.design.start;
+    let shooting = Shooting::new(simulator, solution.steps / solution.segments.len(), 2)?;
+    let nudges = scales::floored(y_sizes, 1.0).into_iter();
+    let nudges: Vec<f64> = nudges.map(|size| NUDGE * size).collect();
+    let inverses = shooting.inverse_jacobians(queue, simulator, solution, stream, &nudges)?;
+    let on_device = solution.upload(&simulator.gpu)?;
+    let (width, mut rows) = (shape.point + shape.outputs, Vec::new());
+    let count = count.min(simulator.gpu.limits.array_quads / width);
+    for number in 0..(count / STARTS).max(1) {
+        let (residuals, x, y) =
+            shooting.residuals_and_starts(queue, simulator, &on_device, stream, number)?;
+        let corrected: DMatrix<f64> = y - &inverses.errors(residuals)[0];
+        for start in 0..STARTS {
+            let of_copy = |level: usize| -> DVector<f64> {
+                corrected
+                    .columns(2 * (level * STARTS + start), 2)
+                    .column_mean()
+            };
+            let gaps = (1..shape.heads).map(|level| of_copy(level) - of_copy(0));
+            let first = rows.len();
+            rows.extend(x.column(2 * start).iter().map(|&value| value as f32));
+            rows.resize(first + 4 * shape.point, 0.0);
+            for head in [of_copy(0)].into_iter().chain(gaps) {
+                rows.extend(head.iter().map(|&value| value as f32));
+            }
+            rows.resize(first + 4 * width, 0.0);
+        }
+    }
+    Ok(rows)
+}
