@@ -53,6 +53,13 @@ fn solution(at: Point, dt: f32, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) 
 {{ solution }}
 }
 
+#if confine
+// Where walls, circles and exits leave a step that would end at `end`.
+fn confine(at: Point, end: array<vec4f, {{ rows.x }}>, dt: f32) -> array<vec4f, {{ rows.x }}> {
+{{ confine }}
+}
+#endif
+
 fn run(path: u32) {
     let fine_at = path * {{ rows.state }}u;
     let coarse_at = ({{ levels - 1 }}u * p.count + path) * {{ rows.state }}u;
@@ -78,8 +85,8 @@ fn run(path: u32) {
 #elif rows.field
         at.field = {{ load("given", "row * " ~ given_quads ~ "u", rows.field) }};
 #endif
-        let raw = raw_features(at.x);
-        let heads = z_outputs(features(at.x));
+        let raw = raw_features(at.x, at.field);
+        let heads = z_outputs(features(at.x, at.field));
         let here = solution(at, substep.dt, {{ merge_heads(z, "heads", "f32(substep.coarse)") }});
         at.y = here.y;
         at.z = array({% for i in range(rows.z) %}finite(here.z[{{ i }}]), {% endfor %});
@@ -107,8 +114,14 @@ fn run(path: u32) {
         next[{{ i }}] += select(drift{{ i }} + noise{{ i }}, finite(drift{{ i }}) + finite(noise{{ i }}), is_lenient);
 #endfor
 
+#if confine
+        let confined = confine(at, {{ slice("next", "0u", rows.x) | trim }}, substep.dt);
+#for i in range(rows.x)
+        next[{{ i }}] = confined[{{ i }}];
+#endfor
+#endif
         // A path that would leave the network's reach, or a feature's domain, stays where it is.
-        let there = raw_features({{ slice("next", "0u", rows.x) }});
+        let there = raw_features({{ slice("next", "0u", rows.x) | trim }}, at.field);
         var stays = false;
 #for i in range(z.point)
         let is_far{{ i }} = abs(there[{{ i }}] - centre[{{ i }}]) * per_size[{{ i }}] > vec4f(p.reach);

@@ -8,9 +8,10 @@ struct Params {
     paths: u32,
     // 0: draw X from the initial law. 1: take it from `bank`. 2: keep the X of `states`.
     source: u32,
-    // Path i has start number (first_path + i) / repeats.
+    // Path i has start number (first_path + i) / repeats, taken round a `cycle` of starts.
     first_path: u32,
     repeats: u32,
+    cycle: u32,
     bank_rows: u32,
     data_rows: u32,
     net_at: u32,
@@ -60,7 +61,7 @@ fn draw(number: u32) -> Draws {
 }
 
 fn run(thread: u32) {
-    let number = (p.first_path + thread) / p.repeats;
+    let number = (p.first_path + thread) / p.repeats % p.cycle;
     let row = thread * {{ rows.state }}u;
     var x = initial(draw(select(0u, number, p.source == 0u)));
 #if restarts

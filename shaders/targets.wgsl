@@ -42,7 +42,7 @@ struct Params {
 #if subgroup
 {{ subgroup_functions() }}
 {{ subgroup_weights("z", z, true) }}
-#if steers
+#if steers or bounded
 {{ subgroup_forward("z", z) }}
 #endif
 {{ subgroup_backward("z", z, true, false) }}
@@ -74,6 +74,27 @@ fn linearised(at: Point, gain: array<vec4f, {{ rows.y }}>) -> Point {
 fn solution_pullback(at: Point, dt: f32, gain: array<vec4f, {{ rows.y }}>, covariation: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ (z.size + 3) // 4 }}> {
 {{ pullback }}
 }
+
+#if steers or bounded
+// Y if it goes on for another step, whatever any obstacle.
+fn continuation(at: Point, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> array<vec4f, {{ rows.y }}> {
+{{ continuation }}
+}
+#endif
+
+#if bounded
+fn bounded(at: Point, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> array<vec4f, {{ rows.y }}> {
+{{ bounded }}
+}
+#endif
+
+#if survivors
+// What is left of the costates `later` after a step that would end at `end`. A wall that pushes a
+// component makes it forget its past, so its costate is 0 there.
+fn survivors(at: Point, end: array<vec4f, {{ rows.x }}>, dt: f32, later: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ rows.y }}> {
+{{ survivors }}
+}
+#endif
 
 fn length_of(v: array<vec4f, {{ rows.y }}>) -> f32 {
     return sqrt({% for i in range(rows.y) %}dot(v[{{ i }}], v[{{ i }}]) + {% endfor %}1e-37);
@@ -107,33 +128,56 @@ fn run(path: u32) {
         let time = p.share * substep.dt;
         let is_lenient = p.reach > 0.0;
 
+        var later = array({% for i in range(rows.y) %}select(fine[{{ i }}], coarse[{{ i }}], substep.coarse), {% endfor %});
+#if survivors
+        let end = array({% for i in range(rows.x) %}at.x[{{ i }}] + step.drift_part[{{ i }}] * time + step.noise_part[{{ i }}], {% endfor %});
+        later = survivors(tilted, end, substep.dt, later);
+#endif
+#if bounded
+        let own_heads = z_outputs(features(at.x, at.field));
+        let outputs = {{ merge_heads(z, "own_heads", "f32(substep.coarse)") }};
+        let going_on = continuation(at, outputs);
+        let within = bounded(at, outputs);
+#else
+        let going_on = at.y;
+#endif
         var plain: array<vec4f, {{ rows.y }}>;
 #for i in range(rows.y)
-        let ahead{{ i }} = at.y[{{ i }}] + step.drift_part[{{ rows.x + i }}] * time + step.noise_part[{{ rows.x + i }}];
-        let gap{{ i }} = select(fine[{{ i }}], coarse[{{ i }}], substep.coarse) - ahead{{ i }};
+        let ahead{{ i }} = going_on[{{ i }}] + step.drift_part[{{ rows.x + i }}] * time + step.noise_part[{{ rows.x + i }}];
+        let gap{{ i }} = later[{{ i }}] - ahead{{ i }};
         plain[{{ i }}] = select(gap{{ i }}, clamp(finite(gap{{ i }}), vec4f(-p.largest_residual), vec4f(p.largest_residual)), is_lenient);
 #endfor
 
         let gains = linearised(at, plain);
         var gain = array({% for i in range(rows.y) %}gains.y[{{ i }}] * time, {% endfor %});
 #if steers
-        let heads = z_outputs(features(array({% for i in range(rows.x) %}at.x[{{ i }}] + finite(gains.x[{{ i }}]) * time, {% endfor %})));
-        let moved = {{ merge_heads(z, "heads", "f32(substep.coarse)") }};
+        var steered = at;
+        steered.x = array({% for i in range(rows.x) %}at.x[{{ i }}] + finite(gains.x[{{ i }}]) * time, {% endfor %});
+        let heads = z_outputs(features(steered.x, at.field));
+        let moved = continuation(steered, {{ merge_heads(z, "heads", "f32(substep.coarse)") | trim }});
 #for i in range(rows.y)
-        gain[{{ i }}] += {{ first_of("moved[" ~ i ~ "]", rows.y_size - 4 * i) | trim }} - at.y[{{ i }}];
+        gain[{{ i }}] += moved[{{ i }}] - going_on[{{ i }}];
 #endfor
 #endif
         var residual = array({% for i in range(rows.y) %}plain[{{ i }}] + finite(gain[{{ i }}]), {% endfor %});
         let kept = min(1.0, (1.0 + p.growth * substep.dt) * length_of(plain) / length_of(residual));
 #for i in range(rows.y)
         residual[{{ i }}] *= kept;
-        fine[{{ i }}] = select(at.y[{{ i }}] + residual[{{ i }}], fine[{{ i }}], substep.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], at.y[{{ i }}] + residual[{{ i }}], substep.coarse);
+#if bounded
+        // Longstaff and Schwartz: where the field stops, the obstacle is carried back.
+        let target{{ i }} = select(going_on[{{ i }}] + residual[{{ i }}], within[{{ i }}], within[{{ i }}] != going_on[{{ i }}]);
+        let miss{{ i }} = at.y[{{ i }}] - target{{ i }};
+#else
+        let target{{ i }} = at.y[{{ i }}] + residual[{{ i }}];
+        let miss{{ i }} = -residual[{{ i }}];
+#endif
+        fine[{{ i }}] = select(target{{ i }}, fine[{{ i }}], substep.coarse);
+        coarse[{{ i }}] = select(coarse[{{ i }}], target{{ i }}, substep.coarse);
 #endfor
         if substep.half_step == tilted_from {
             let copy = select(path, p.count + path, substep.coarse);
 #for i in range(rows.y)
-            residuals[copy * {{ rows.y }}u + {{ i }}u] = -residual[{{ i }}];
+            residuals[copy * {{ rows.y }}u + {{ i }}u] = miss{{ i }};
 #endfor
         }
 
@@ -150,7 +194,7 @@ fn run(path: u32) {
             );
             let bar = array({% for i in range(0, z.size, 4) %}finite(raw_bar[{{ i // 4 }}]), {% endfor %});
             let heads_bar = {{ split_heads(z, "bar", "bar", "f32(substep.coarse)") }};
-            let inputs = features(at.x);
+            let inputs = features(at.x, at.field);
 #if subgroup
             _ = z_pullback(inputs, heads_bar);
 #else

@@ -3,13 +3,13 @@
 
 #include "lib/finite.wgsl"
 
-fn raw_features(x: array<vec4f, {{ rows.x }}>) -> array<vec4f, {{ z.point }}> {
+fn raw_features(x: array<vec4f, {{ rows.x }}>, field: array<vec4f, {{ rows.field or 1 }}>) -> array<vec4f, {{ z.point }}> {
 {{ features }}
 }
 
 // The network's inputs. A feature may be undefined where the equations are sound.
-fn features(x: array<vec4f, {{ rows.x }}>) -> array<vec4f, {{ z.point }}> {
-    let raw = raw_features(x);
+fn features(x: array<vec4f, {{ rows.x }}>, field: array<vec4f, {{ rows.field or 1 }}>) -> array<vec4f, {{ z.point }}> {
+    let raw = raw_features(x, field);
     return array({% for i in range(z.point) %}finite(raw[{{ i }}]), {% endfor %});
 }
 

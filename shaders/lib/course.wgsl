@@ -16,4 +16,6 @@
     reach: f32,
     first_tilted: u32,
     exploring: u32,
+    // The paths of one scenario of the common noise.
+    members: u32,
 #endmacro

@@ -80,4 +80,14 @@ fn read_surroundings(at: ptr<function, Point>, substep: Substep, row: u32, path:
 #for i in range(rows.noise)
     (*at).dw[{{ i }}] = sign * increments(first + {{ i }}u);
 #endfor
+#if rows.end_common > rows.first_common
+    // So are scenarios 2k and 2k + 1, which read the common columns of pair k.
+    let scenario = source / p.members;
+    let common_sign = select(1.0, -1.0, (scenario & 1u) == 1u) * substep.noise_scale;
+    let common_first = (row * p.noise_pairs + (scenario >> 1u)) * {{ rows.noise }}u;
+#for i in range(rows.first_common // 4, (rows.end_common + 3) // 4)
+    let is_common{{ i }} = vec4({% for k in range(4 * i, 4 * i + 4) %}{{ "true" if rows.first_common <= k and k < rows.end_common else "false" }}, {% endfor %});
+    (*at).dw[{{ i }}] = select((*at).dw[{{ i }}], common_sign * increments(common_first + {{ i }}u), is_common{{ i }});
+#endfor
+#endif
 }

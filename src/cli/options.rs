@@ -24,7 +24,9 @@ pub struct ProblemOptions {
 impl ProblemOptions {
     /// The problem, with `--set` and then `more` applied.
     pub fn load(&self, more: &[Assignment]) -> Result<Problem> {
-        Problem::load_with(&self.problem, self.changes(more))
+        let problem = Problem::load_with(&self.problem, self.changes(more))?;
+        problem.warnings().iter().for_each(super::console::warn);
+        Ok(problem)
     }
 
     pub fn changes<'a>(

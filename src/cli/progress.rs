@@ -42,7 +42,13 @@ impl Progress {
 
     pub fn show(&mut self, stage: &Stage) {
         let (number, end) = (stage.stage, stage.round_end);
-        let line = format!("stage {number}/{end}, loss {}", rounded(stage.loss));
+        let line = match stage.batch {
+            0 => format!(
+                "stage {number}/{end}, {} particles on {} steps",
+                stage.particles, stage.steps
+            ),
+            _ => format!("stage {number}/{end}, loss {}", rounded(stage.loss)),
+        };
         match self {
             Self::Bar(bar) => {
                 bar.set_length(end as u64);

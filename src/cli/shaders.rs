@@ -11,7 +11,8 @@ use crate::problem::{Problem, Settings};
 use crate::run::files::{Batch, create_folder};
 use crate::run::summary::count;
 use crate::run::text::file_name;
-use crate::solver::{Cancel, Solver};
+use crate::run::values::state_columns;
+use crate::solver::{Beginning, Cancel, Engine};
 use crate::{Error, Result};
 
 /// Write the WGSL of each kernel that a problem runs, as it is compiled for the adapter
@@ -66,14 +67,15 @@ fn solve_briefly(gpu: &Gpu, problem: &Problem, cancel: Cancel) -> Result<()> {
         iterations: Some(1),
         fit_iterations: Some(1),
         particles: Some(PARTICLES),
+        scenarios: None,
         labelled: Some(PARTICLES),
         tolerance: Some(1.0),
         ..problem.settings().clone()
     };
-    let mut solver = Solver::new(gpu, problem.model(), &settings, cancel)?;
+    let mut solver = Engine::new(gpu, problem.model(), &settings, cancel, Beginning::Afresh)?;
     solver.next_stage()?;
     solver.simulate(Some(PARTICLES), None, problem.exact())?;
     solver
-        .evaluate(&[0.0], &vec![0.0; problem.model().x_size()])
+        .evaluate(&[0.0], &vec![0.0; state_columns(problem.model()).len()])
         .map(drop)
 }

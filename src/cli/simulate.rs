@@ -15,6 +15,7 @@ use crate::run::{Population, Solution, summary};
 const EXAMPLES: &str = "\
 Examples:
   mvbsde simulate runs/flocking --particles 1e6
+  mvbsde simulate runs/flocking --particles 100 --interacting
   mvbsde simulate runs/flocking --particles 50 --seed 7 --out runs/small-flock";
 
 /// Run a fresh population of any size under a saved solution
@@ -29,6 +30,9 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_parser = count)]
     particles: usize,
 
+    /// Let the agents feel each other, not the learned mean field
+    #[arg(long)]
+    interacting: bool,
     /// The seed of the population
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -61,7 +65,10 @@ impl Arguments {
             }
         }
 
-        let population = solution.simulate(self.particles, self.seed)?;
+        let population = match self.interacting {
+            true => solution.simulate_interacting(self.particles, self.seed)?,
+            false => solution.simulate(self.particles, self.seed)?,
+        };
         let particles = summary::count(population.particles, "particle");
         let mut text = format!("{}: {particles}\n", solution.outcome().name);
         text += &describe(solution.problem(), &population);

@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use super::tensor::NUMBERS_PER_STEP;
+use super::matrices::{cholesky, inverse, side, square_root};
 use super::{Graph, Id, Op, Shape, Tensor};
 
 type Outcome = Result<Tensor, String>;
@@ -64,6 +64,17 @@ const FUNCTIONS: &[(&str, RangeInclusive<usize>, Build)] = &[
     ("zeros", 1..=2, |g, a| filled(g, a, 0.0)),
     ("ones", 1..=2, |g, a| filled(g, a, 1.0)),
     ("inv", 1..=1, |g, a| inverse(g, a[0])),
+    ("cholesky", 1..=1, |g, a| cholesky(g, a[0])),
+    ("sqrtm", 1..=1, |g, a| square_root(g, a[0])),
+    ("normcdf", 1..=1, |g, a| {
+        Tensor::build(g, a[0].shape, |g, k| g.normal_cdf(a[0].ids[k]))
+    }),
+    ("mod", 2..=2, |g, a| {
+        let shape = Tensor::elementwise(g, Op::Div, a)?.shape;
+        let entry = |of: &Tensor, k: usize| of.ids[k % of.ids.len()];
+        Tensor::build(g, shape, |g, k| g.remainder(entry(a[0], k), entry(a[1], k)))
+    }),
+    ("interp", 3..=3, |g, a| interpolate(g, a[0], a[1], a[2])),
 ];
 
 /// The names that [`call`] knows.
@@ -122,6 +133,40 @@ fn dot(graph: &mut Graph, a: &Tensor, b: &Tensor) -> Outcome {
     reduce(graph, Op::Add, &products.ids)
 }
 
+/// Piecewise linear between the table's points, and constant beyond its ends.
+fn interpolate(graph: &mut Graph, at: &Tensor, xs: &Tensor, ys: &Tensor) -> Outcome {
+    let (count, values) = (vector(xs)?.len(), vector(ys)?.len());
+    let (Some(xs), Some(ys)) = (xs.numbers(graph), ys.numbers(graph)) else {
+        return Err("`interp(x, xs, ys)` needs constant tables `xs` and `ys`".into());
+    };
+    if count != values {
+        return Err(format!(
+            "`xs` has {count} entries and `ys` has {values}; give them one size"
+        ));
+    }
+    if let Some(k) = xs.windows(2).position(|pair| pair[1] <= pair[0]) {
+        return Err(format!(
+            "the table `xs` must be increasing, but {} follows {}; sort it, and remove repeats",
+            xs[k + 1],
+            xs[k]
+        ));
+    }
+    Tensor::build(graph, at.shape, |graph, entry| {
+        let mut value = graph.constant(ys[0]);
+        for (x, y) in xs.windows(2).zip(ys.windows(2)) {
+            let (past, length) = (
+                graph.shift(-x[0], at.ids[entry]),
+                graph.constant(x[1] - x[0]),
+            );
+            let past = graph.at_least(0.0, past);
+            let within = graph.min(past, length);
+            let rise = graph.scale((y[1] - y[0]) / (x[1] - x[0]), within);
+            value = graph.add(value, rise);
+        }
+        value
+    })
+}
+
 fn vector(value: &Tensor) -> Result<&[Id], String> {
     match value.shape {
         Shape::Matrix(..) if value.single().is_none() => Err(format!(
@@ -129,14 +174,6 @@ fn vector(value: &Tensor) -> Result<&[Id], String> {
             value.shape
         )),
         _ => Ok(&value.ids),
-    }
-}
-
-fn side(value: &Tensor) -> Result<usize, String> {
-    match value.shape {
-        Shape::Matrix(rows, columns) if rows == columns => Ok(rows),
-        shape if shape.size() == 1 => Ok(1),
-        shape => Err(format!("this needs a square matrix, not {shape}")),
     }
 }
 
@@ -171,44 +208,5 @@ fn diagonal_matrix(graph: &mut Graph, side: usize, entry: impl Fn(usize) -> Id) 
         } else {
             zero
         }
-    })
-}
-
-/// Gauss-Jordan elimination with partial pivoting.
-fn inverse(graph: &mut Graph, matrix: &Tensor) -> Outcome {
-    let side = side(matrix)?;
-    let entries = (matrix.numbers(graph))
-        .ok_or("`inv` needs a constant matrix; write the inverse of any other by hand")?;
-    graph.charge(2 * side.pow(3) / NUMBERS_PER_STEP);
-    graph.check_limits()?;
-    let largest = entries
-        .iter()
-        .fold(0.0, |most, entry| entry.abs().max(most));
-    let with_identity = |(i, row): (usize, &[f64])| {
-        let unit = (0..side).map(|j| f64::from(i == j));
-        row.iter().copied().chain(unit).collect()
-    };
-    let mut rows: Vec<Vec<f64>> = entries
-        .chunks(side)
-        .enumerate()
-        .map(with_identity)
-        .collect();
-    for i in 0..side {
-        let best = (i..side).max_by(|&a, &b| rows[a][i].abs().total_cmp(&rows[b][i].abs()));
-        rows.swap(i, best.unwrap_or(i));
-        if rows[i][i].abs() <= 1e-13 * largest {
-            return Err("this matrix is singular, so it has no inverse".into());
-        }
-        let pivot: Vec<f64> = rows[i].iter().map(|entry| entry / rows[i][i]).collect();
-        for row in &mut rows {
-            let factor = row[i];
-            for (entry, pivot) in row.iter_mut().zip(&pivot) {
-                *entry -= factor * pivot;
-            }
-        }
-        rows[i] = pivot;
-    }
-    Tensor::build(graph, matrix.shape, |graph, k| {
-        graph.constant(rows[k / side][side + k % side])
     })
 }

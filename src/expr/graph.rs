@@ -145,6 +145,69 @@ impl Graph {
         self.apply(Op::Exp, &[a])
     }
 
+    /// The square root of a.
+    pub fn sqrt(&mut self, a: Id) -> Id {
+        self.apply(Op::Sqrt, &[a])
+    }
+
+    /// The larger of a and b.
+    pub fn max(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Max, &[a, b])
+    }
+
+    /// The smaller of a and b.
+    pub fn min(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Min, &[a, b])
+    }
+
+    /// 1 where a < b, and 0 elsewhere.
+    pub fn less(&mut self, a: Id, b: Id) -> Id {
+        self.apply(Op::Less, &[a, b])
+    }
+
+    /// a where `test` is not 0, and b elsewhere.
+    pub fn choose(&mut self, test: Id, a: Id, b: Id) -> Id {
+        self.apply(Op::Where, &[test, a, b])
+    }
+
+    /// A number plus a.
+    pub fn shift(&mut self, by: f64, a: Id) -> Id {
+        let by = self.constant(by);
+        self.add(by, a)
+    }
+
+    /// A number less a.
+    pub fn complement(&mut self, whole: f64, a: Id) -> Id {
+        let whole = self.constant(whole);
+        self.sub(whole, a)
+    }
+
+    /// a, or a number if that is larger.
+    pub fn at_least(&mut self, least: f64, a: Id) -> Id {
+        let least = self.constant(least);
+        self.max(a, least)
+    }
+
+    /// The standard normal distribution function at a.
+    pub fn normal_cdf(&mut self, a: Id) -> Id {
+        let score = self.scale(std::f64::consts::FRAC_1_SQRT_2, a);
+        let erf = self.apply(Op::Erf, &[score]);
+        let half = self.scale(0.5, erf);
+        self.shift(0.5, half)
+    }
+
+    /// The remainder of a / b, with the sign of b.
+    pub fn remainder(&mut self, a: Id, b: Id) -> Id {
+        let ratio = self.div(a, b);
+        let turns = self.apply(Op::Floor, &[ratio]);
+        let whole = self.mul(turns, b);
+        let rest = self.sub(a, whole);
+        // The ratio is rounded, and may be just short of a whole number that it should reach.
+        let (size, limit) = (self.apply(Op::Abs, &[rest]), self.apply(Op::Abs, &[b]));
+        let is_short = self.less(size, limit);
+        self.only_where(is_short, rest)
+    }
+
     /// A number times a.
     pub fn scale(&mut self, factor: f64, a: Id) -> Id {
         let factor = self.constant(factor);
@@ -232,6 +295,7 @@ impl Graph {
             (Op::Where, Some(_), _) => b,
             (Op::Where, ..) if b == c => b,
             (Op::Min | Op::Max, ..) if a == b => a,
+            (Op::Through, Some(_), _) => a,
             _ => return None,
         })
     }

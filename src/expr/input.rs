@@ -25,6 +25,11 @@ pub enum Input {
     OtherSum(usize),
     /// A pair term as a whole: what a network learns.
     Field(usize),
+    /// Whether the agent, or the other particle, has yet to exit. Lowering makes it a component of X.
+    Alive,
+    OtherAlive,
+    /// The number of particles averaged over. It counts as the agent's, so that its mean is a moment.
+    Count,
     /// A standard normal draw of the initial law.
     Normal(usize),
     /// A draw of the initial law, uniform on (0, 1).
@@ -47,6 +52,8 @@ impl Input {
             Input::OtherY(i) => Input::Y(i),
             Input::OtherZ(i) => Input::Z(i),
             Input::OtherSum(i) => Input::Sum(i),
+            Input::Alive => Input::OtherAlive,
+            Input::OtherAlive => Input::Alive,
             shared => shared,
         }
     }
@@ -75,7 +82,7 @@ impl Reads {
     /// The kind of `input`. Time, moments and draws are of no kind.
     pub fn of(input: Input) -> Reads {
         match input {
-            Input::X(_) => Self::FORWARD,
+            Input::X(_) | Input::Alive | Input::Count => Self::FORWARD,
             Input::Y(_) | Input::Z(_) => Self::BACKWARD,
             Input::Sum(_) => Self::SUM,
             Input::Field(_) => Self::FIELD,

@@ -13,6 +13,7 @@ mod graph;
 mod input;
 pub mod least_squares;
 mod limits;
+mod matrices;
 mod operator;
 mod parser;
 mod rewrite;

@@ -91,6 +91,7 @@ operators! {
     });
     Abs("abs", 1, 1, "abs($0)", |[x, ..]| x.abs(), |g, at| g.apply(Op::Sign, &[at.x]));
     Sign("sign", 1, 1, "sign($0)", |[x, ..]| if x == 0.0 { 0.0 } else { x.signum() }, flat);
+    Floor("floor", 1, 1, "floor($0)", |[x, ..]| x.floor(), flat);
     Erf("erf", 1, 26, "m_erf($0)", |[x, ..]| libm::erf(x), |g, at| {
         let square = g.mul(at.x, at.x);
         let exponent = g.neg(square);
@@ -113,6 +114,8 @@ operators! {
     // `pullback` routes cotangents to the branches itself, so that they are masked.
     Where("where", 3, 2, "select($2, $1, $0 != 0.0)",
         |[test, x, y]| if test != 0.0 { x } else { y }, flat);
+    // The value of the first operand with the derivative of the second: a straight-through estimator.
+    Through("⇐", 2, 0, "$0", |[x, ..]| x, |g, at| g.constant(f64::from(!at.by_x)));
 }
 
 impl Op {
@@ -129,6 +132,11 @@ impl Op {
     /// Whether it is written as a call, rather than between its operands.
     pub fn is_function(self) -> bool {
         self.row().name.starts_with(char::is_alphabetic)
+    }
+
+    /// Whether its value jumps as an operand moves.
+    pub fn jumps(self) -> bool {
+        matches!(self, Op::Less | Op::AtMost | Op::Sign | Op::Floor)
     }
 }
 

@@ -111,7 +111,7 @@ impl<'a> Parser<'a> {
     }
 
     fn product(&mut self) -> Parsed {
-        self.chain(&["*", "/", "@"], Self::signed)
+        self.chain(&["*", "/", "@", "%"], Self::signed)
     }
 
     fn chain(&mut self, symbols: &[&str], operand: fn(&mut Self) -> Parsed) -> Parsed {
@@ -311,6 +311,7 @@ fn infix(symbol: &str) -> Step<'static> {
     let (name, reversed) = match symbol {
         ">" => ("<", true),
         ">=" => ("<=", true),
+        "%" => return Step::Call("mod", 2),
         _ => (symbol, false),
     };
     Op::named(name).map_or(Step::MatrixProduct, |op| Step::Infix { op, reversed })

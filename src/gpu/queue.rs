@@ -130,6 +130,13 @@ impl Queue {
         to.mark_written(at..at + quads.len());
     }
 
+    /// Replaces the start of an array, after the work recorded so far.
+    pub fn write(&mut self, values: &[f32], to: &Array) -> Result<()> {
+        let staged = Array::with(&self.gpu, "upload", values)?;
+        self.copy(&staged, 0..staged.quads(), to, 0);
+        Ok(())
+    }
+
     /// Waits for all recorded work, and returns the values in a range of quads.
     pub fn read(&mut self, array: &Array, quads: Range<usize>) -> Result<Vec<f32>> {
         self.submit()?;

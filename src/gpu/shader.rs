@@ -41,8 +41,8 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     ];
     let kernels = sources![
         "adam", "adjoint", "blend", "feedback", "fit", "gradient", "halve", "map", "moments",
-        "pairs", "peak", "predict", "random", "rollout", "start", "strata", "tally", "targets",
-        "terminal", "totals"
+        "pairs", "peak", "predict", "random", "rollout", "scenario", "shocks", "start", "strata",
+        "tally", "targets", "terminal", "totals"
     ];
 
     let mut environment = Environment::new();

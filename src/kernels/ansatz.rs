@@ -11,13 +11,15 @@ use crate::problem::Model;
 pub(crate) struct Ansatz {
     /// The model's graph, extended.
     pub graph: Graph,
-    /// The network's inputs, in X and t. The last is t.
+    /// The network's inputs, in X, t and a scenario's summary. The last is t.
     pub features: Vec<Id>,
     /// Where the summaries that have a factor lie among them.
     pub summaries: Vec<usize>,
     /// The entries of Z's plain part: all of Z, or none.
     pub plain_z: usize,
     pub y: Vec<Id>,
+    /// Y before any obstacle acts: what the network learns.
+    pub continuation: Vec<Id>,
     /// It may also read what the diffusion does, Y included.
     pub z: Vec<Id>,
     /// For each component of Y, the lower triangle of Γ, which is Z's own volatility. It only takes
@@ -87,7 +89,14 @@ impl Ansatz {
         .into();
         context["most_tilt"] = Self::MOST_TILT.into();
         context["tilt"] = (!self.tilt.is_empty())
-            .then(|| body(&self.graph, &array(model.noise), &[("", &self.tilt)], name))
+            .then(|| {
+                body(
+                    &self.graph,
+                    &array(4 * rows.noise),
+                    &[("", &self.tilt)],
+                    name,
+                )
+            })
             .into();
         context
     }

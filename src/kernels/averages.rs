@@ -160,7 +160,7 @@ impl Averages {
         for (index, block) in cloud.blocks.iter().enumerate() {
             let values = cloud.scratch.rows(map.quads);
             let tables = [block.records(), block.sums(), moments];
-            map.run(queue, cloud.rows_of(block), &tables, values)?;
+            map.run_with(queue, cloud.rows_of(block), &tables, cloud.count(), values)?;
             let weighting = cloud.weighting(index);
             self.reduce.run(queue, values, map.quads, weighting, cell)?;
         }

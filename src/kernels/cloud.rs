@@ -30,6 +30,8 @@ impl Block {
 pub(crate) struct Cloud {
     pub blocks: Vec<Block>,
     pub levels: usize,
+    /// Kernel estimates take the bandwidth of a cloud that is this many times as large.
+    pub sharpness: f64,
     /// Room for a map's results on the largest block, and for their half-precision form.
     pub scratch: Array,
     pub halves: Array,
@@ -48,6 +50,7 @@ impl Cloud {
         Ok(Self {
             blocks,
             levels,
+            sharpness: 1.0,
             scratch: Array::new(gpu, "particles' features", rows * scratch_quads)?,
             halves: Array::new(gpu, "particles' features", rows * half_quads)?,
         })
@@ -63,17 +66,38 @@ impl Cloud {
         scratch_quads: usize,
         storage: Storage,
     ) -> Result<Self> {
-        let (x_size, record_quads) = (model.x_size(), Rows::of(model).x);
+        let rows = points
+            .chunks(model.x_size())
+            .flat_map(|point| point.iter().copied().chain([t as f32]));
+        Self::of_rows(
+            gpu,
+            model,
+            averages,
+            &Vec::from_iter(rows),
+            scratch_quads,
+            storage,
+        )
+    }
+
+    /// The same for rows of (X, t).
+    pub fn of_rows(
+        gpu: &Gpu,
+        model: &Model,
+        averages: &Averages,
+        points: &[f32],
+        scratch_quads: usize,
+        storage: Storage,
+    ) -> Result<Self> {
+        let (size, record_quads) = (model.x_size() + 1, Rows::of(model).x);
         let sum_quads = averages.sums.quads;
         let scratch_quads = averages.scratch_quads().max(scratch_quads);
         let most = gpu.limits.array_quads / record_quads.max(sum_quads).max(scratch_quads);
         let block = |points: &[f32]| -> Result<Block> {
-            let particles = points.len() / x_size;
+            let particles = points.len() / size;
             let mut records = vec![0.0_f32; 4 * record_quads * particles];
             let rows = records.chunks_mut(4 * record_quads);
-            for (record, point) in rows.zip(points.chunks(x_size)) {
-                record[..x_size].copy_from_slice(point);
-                record[x_size] = t as f32;
+            for (record, point) in rows.zip(points.chunks(size)) {
+                record[..size].copy_from_slice(point);
             }
             Ok(Block {
                 particles,
@@ -83,13 +107,18 @@ impl Cloud {
                 sum_quads,
             })
         };
-        let blocks = points.chunks(most.max(1) * x_size).map(block);
+        let blocks = points.chunks(most.max(1) * size).map(block);
         let blocks = blocks.collect::<Result<_>>()?;
         Self::new(gpu, blocks, 1, scratch_quads, storage)
     }
 
     pub fn particles(&self) -> usize {
         self.blocks.iter().map(|block| block.particles).sum()
+    }
+
+    /// The value of the `Count` input.
+    pub fn count(&self) -> f64 {
+        self.sharpness * self.particles() as f64
     }
 
     pub fn rows_of(&self, block: &Block) -> usize {
@@ -103,6 +132,35 @@ impl Cloud {
             *left -= taken;
             (taken > 0).then_some((block, taken))
         })
+    }
+
+    /// The first `size` values of a map at each of these particles, under the averages over `sources`.
+    pub fn observe(
+        &self,
+        queue: &mut Queue,
+        averages: &Averages,
+        sources: &Cloud,
+        (map, size): (&Map, usize),
+    ) -> Result<Vec<f32>> {
+        let totals = Totals::new(queue.gpu(), 1, averages.moments.quads)?;
+        averages.measure(queue, sources, Some(self), self.particles(), &totals, 0)?;
+        let mut values = Vec::new();
+        for block in &self.blocks {
+            let tables = [block.records(), block.sums(), totals.means().repeat(0)];
+            map.run(
+                queue,
+                block.particles,
+                &tables,
+                self.scratch.rows(map.quads),
+            )?;
+            let results = queue.read(&self.scratch, 0..block.particles * map.quads)?;
+            values.extend(
+                results
+                    .chunks(4 * map.quads.max(1))
+                    .flat_map(|row| &row[..size]),
+            );
+        }
+        Ok(values)
     }
 
     /// The weights of one block's rows in an average over the whole cloud.
@@ -148,17 +206,5 @@ pub(crate) fn observe_cloud(
     let (targets, sources) = (cloud(targets)?, cloud(sources)?);
 
     let mut queue = Queue::new(gpu, Cancel::default())?;
-    let totals = Totals::new(gpu, 1, averages.moments.quads)?;
-    let count = targets.particles();
-    averages.measure(&mut queue, &sources, Some(&targets), count, &totals, 0)?;
-    let mut values = Vec::new();
-    for block in &targets.blocks {
-        let tables = [block.records(), block.sums(), totals.means().repeat(0)];
-        let results = targets.scratch.rows(map.quads);
-        map.run(&mut queue, block.particles, &tables, results)?;
-        let results = queue.read(&targets.scratch, 0..block.particles * map.quads)?;
-        let rows = results.chunks(4 * map.quads.max(1));
-        values.extend(rows.flat_map(|row| &row[..observed.len()]));
-    }
-    Ok(values)
+    targets.observe(&mut queue, &averages, &sources, (&map, observed.len()))
 }

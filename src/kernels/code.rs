@@ -5,6 +5,7 @@ use std::fmt::Write;
 use super::{Rows, Slots};
 use crate::expr::{Graph, Id, Input};
 use crate::problem::Model;
+use crate::problem::boundary::FreeStep;
 
 /// Component `index` of an array of quads.
 pub(super) fn component(array: &str, index: usize) -> String {
@@ -96,5 +97,62 @@ impl Increment {
             drift_part,
             noise_part,
         }
+    }
+}
+
+/// Expressions of a step that may meet a boundary, in a shader's `at`, `end`, `dt` and `later`.
+pub(super) struct Edge<'a> {
+    pub graph: Graph,
+    model: &'a Model,
+    rows: &'a Rows,
+}
+
+impl<'a> Edge<'a> {
+    pub fn of(model: &'a Model, rows: &'a Rows) -> Self {
+        Self {
+            graph: model.graph.clone(),
+            model,
+            rows,
+        }
+    }
+
+    /// After the increments, the free inputs are the step's length, its end, and the values after it.
+    fn firsts(&self) -> [usize; 3] {
+        let dt = self.model.noise + self.model.boundary.draws();
+        [dt, dt + 1, dt + 1 + self.rows.x_size]
+    }
+
+    pub fn with<T>(&mut self, build: impl FnOnce(&mut Graph, &FreeStep) -> T) -> T {
+        let ([dt, end, later], graph) = (self.firsts(), &mut self.graph);
+        let (draws, end) = (free(graph, self.model.noise..dt), free(graph, end..later));
+        let step = FreeStep {
+            end: &end,
+            dt: graph.input(Input::Free(dt)),
+            diffusion: &self.model.diffusion,
+            draws: &draws,
+        };
+        build(graph, &step)
+    }
+
+    pub fn later(&mut self) -> Vec<Id> {
+        let first = self.firsts()[2];
+        free(&mut self.graph, first..first + self.rows.y_size)
+    }
+
+    pub fn body(&self, values: &[Id], quads: usize) -> String {
+        let ([dt, end, later], moments) = (self.firsts(), Slots::of(&self.model.law.moments));
+        let name = |input: Input| match input {
+            Input::Free(i) if i < dt => component("at.dw", i),
+            Input::Free(i) if i < end => "dt".into(),
+            Input::Free(i) if i < later => component("end", i - end),
+            Input::Free(i) => component("later", i - later),
+            other => point_input(other, self.rows, &moments),
+        };
+        body(
+            &self.graph,
+            &format!("array<vec4f, {quads}>"),
+            &[("", values)],
+            name,
+        )
     }
 }

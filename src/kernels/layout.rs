@@ -9,7 +9,8 @@ use serde_json::json;
 use super::{Ansatz, Shape, Timeline, subgroup};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::Tiles;
-use crate::problem::{Activation, Average, Model};
+pub(crate) use crate::problem::Slots;
+use crate::problem::{Activation, Model};
 
 /// The quads that hold `size` values.
 pub(crate) fn quads(size: usize) -> usize {
@@ -26,7 +27,10 @@ pub(crate) struct Rows {
     pub state: usize,
     pub record: usize,
     pub moment: usize,
+    /// A row of increments: the agent's own, the common ones, then the boundary's draws.
     pub noise: usize,
+    pub first_common: usize,
+    pub end_common: usize,
     /// The true size of X, which is also where t lies.
     pub x_size: usize,
     pub y_size: usize,
@@ -38,7 +42,7 @@ pub(crate) struct Rows {
 
 impl Rows {
     pub fn of(model: &Model) -> Self {
-        let field_size = model.law.field_values().len();
+        let field_size = model.field_size(0);
         let (x, y) = (quads(model.x_size() + 1), quads(model.y_size()));
         let (field, z) = (quads(field_size), quads(model.z_size()));
         Self {
@@ -49,7 +53,9 @@ impl Rows {
             state: x + y,
             record: x + y + field + z,
             moment: Slots::of(&model.law.moments).quads,
-            noise: quads(model.noise),
+            noise: quads(model.noise + model.boundary.draws()),
+            first_common: model.noise - model.common_noise(),
+            end_common: model.noise,
             x_size: model.x_size(),
             y_size: model.y_size(),
             z_size: model.z_size(),
@@ -95,29 +101,6 @@ impl Rows {
     }
 }
 
-/// Where averages lie in a row. Each pass starts on a quad, so that it can be written alone.
-#[derive(Debug, Clone)]
-pub(crate) struct Slots {
-    /// Per average, its index in floats.
-    pub columns: Vec<usize>,
-    pub quads: usize,
-}
-
-impl Slots {
-    pub fn of(averages: &[Average]) -> Self {
-        let mut columns = Vec::new();
-        let mut start = 0;
-        for pass in averages.chunk_by(|a, b| a.pass == b.pass) {
-            columns.extend((0..pass.len()).map(|i| 4 * start + i));
-            start += quads(pass.len());
-        }
-        Self {
-            columns,
-            quads: start,
-        }
-    }
-}
-
 /// Everything besides the model that the path kernels are compiled for.
 #[derive(Debug, Clone)]
 pub(crate) struct Design {
@@ -144,6 +127,11 @@ pub(crate) struct Design {
     pub restarts: bool,
     /// Whether subgroups of threads hold the paths' networks, and sum their gradient as they go.
     pub in_subgroups: bool,
+    /// The paths of one scenario of the common noise, or 0 if there is none.
+    pub members: usize,
+    /// The width of a scenario's terminal averages, and whether its running ones read Y or Z.
+    pub scenario_terminal: usize,
+    pub shares_y: bool,
 }
 
 impl Design {

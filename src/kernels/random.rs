@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Design, quads};
+use super::{Rows, quads};
 use crate::Result;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Queue, args};
 use crate::problem::Draws;
@@ -72,8 +72,9 @@ pub(crate) struct Random {
     strata: Kernel,
     levels: usize,
     noise_quads: usize,
-    normal_quads: usize,
-    draw_quads: usize,
+    pub normal_quads: usize,
+    pub draw_quads: usize,
+    has_scenarios: bool,
 }
 
 /// The quads of normals and of uniforms in a row of draws. A last quad picks the data row.
@@ -83,14 +84,15 @@ pub(super) fn draw_quads(draws: &Draws) -> (usize, usize) {
 }
 
 impl Random {
-    pub fn new(gpu: &Gpu, design: &Design, draws: &Draws) -> Result<Self> {
+    pub fn new(gpu: &Gpu, rows: &Rows, levels: usize, draws: &Draws) -> Result<Self> {
         let (normal_quads, uniform_quads) = draw_quads(draws);
         Ok(Self {
             kernel: gpu.kernel("random", "random", serde_json::json!({ "bridged": false }))?,
             bridged: gpu.kernel("random", "random", serde_json::json!({ "bridged": true }))?,
             strata: gpu.kernel("strata", "strata", serde_json::json!({}))?,
-            levels: design.levels,
-            noise_quads: design.rows.noise,
+            levels,
+            noise_quads: rows.noise,
+            has_scenarios: rows.end_common > rows.first_common,
             normal_quads,
             draw_quads: normal_quads + uniform_quads,
         })
@@ -113,8 +115,33 @@ impl Random {
         })
     }
 
-    /// Draws the inputs of the initial law.
+    /// Draws the inputs of the initial law. A scenario has few paths, so its starts are stratified.
     pub fn draw_starts(&self, queue: &mut Queue, noise: &Noise, stream: Stream) -> Result<()> {
+        let kernel = if self.has_scenarios {
+            &self.strata
+        } else {
+            &self.kernel
+        };
+        self.starts_by(kernel, queue, noise, stream)
+    }
+
+    /// The same, each on its own.
+    pub fn draw_independent_starts(
+        &self,
+        queue: &mut Queue,
+        noise: &Noise,
+        stream: Stream,
+    ) -> Result<()> {
+        self.starts_by(&self.kernel, queue, noise, stream)
+    }
+
+    fn starts_by(
+        &self,
+        kernel: &Kernel,
+        queue: &mut Queue,
+        noise: &Noise,
+        stream: Stream,
+    ) -> Result<()> {
         let stream = Stream {
             purpose: stream.purpose | 1 << 31,
             ..stream
@@ -130,7 +157,7 @@ impl Random {
         ];
         let threads = noise.pairs * self.draw_quads;
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
-        queue.run(&self.kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
+        queue.run(kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
     }
 
     /// Room for the integrals of the paths of a [`Noise`], over a horizon of `steps` steps.

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::code::{Increment, body, component, free, point_input};
+use super::code::{Edge, Increment, body, component, free, point_input};
 use super::{
     Ansatz, Course, Design, Gradient, Keep, Noise, Shape, Slots, Summation, Tape, subgroup,
 };
@@ -21,6 +21,8 @@ pub(crate) struct Pass<'a> {
     /// The steps of the horizon.
     pub steps: usize,
     pub course: Course,
+    /// The paths that share their common noise.
+    pub members: usize,
     pub noise: &'a Noise,
     /// The path of `noise` that drives the tape's first.
     pub noise_path: usize,
@@ -33,7 +35,7 @@ pub(crate) struct Pass<'a> {
 }
 
 impl<'a> Pass<'a> {
-    pub(super) fn args(&self, substeps: &Range<usize>) -> [(&'static str, Arg<'a>); 19] {
+    pub(super) fn args(&self, substeps: &Range<usize>) -> [(&'static str, Arg<'a>); 20] {
         args![
             count = self.tape.paths,
             first_substep = substeps.start,
@@ -45,6 +47,7 @@ impl<'a> Pass<'a> {
             reach = self.course.reach.unwrap_or(0.0),
             first_tilted = 2 * self.course.tilted_from.unwrap_or(self.steps),
             exploring = self.course.exploring,
+            members = self.members,
             noise_path = self.noise_path,
             noise_pairs = self.noise.pairs,
             z_at = self.z_at,
@@ -167,9 +170,19 @@ impl Rollout {
         };
         let mut context = ansatz.context(model, design);
         context["solution"] = body(&graph, "Point", &[(".y", &ansatz.y), (".z", &z)], name).into();
+        let mut edge = Edge::of(model, &design.rows);
+        let confined = edge.with(|graph, step| model.boundary.confine(graph, step));
+        context["confine"] = model
+            .boundary
+            .confines_x()
+            .then(|| edge.body(&confined, design.rows.x))
+            .into();
         let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
         let rates = [&model.drift[..], &model.diffusion, &model.driver].concat();
-        let flops = graph.cost(&rates) + 2 * (model.x_size() + model.z_size()) + ansatz.flops();
+        let flops = graph.cost(&rates)
+            + 2 * (model.x_size() + model.z_size())
+            + ansatz.flops()
+            + edge.graph.cost(&confined);
         Ok(Self {
             in_subgroups: design.in_subgroups,
             kernel: gpu.kernel("feedback", "feedback", context)?,

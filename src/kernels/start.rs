@@ -17,6 +17,8 @@ pub(crate) enum Origin<'a> {
         first: usize,
         repeats: usize,
     },
+    /// The first `starts` of the initial law, round and round.
+    Cycled { noise: &'a Noise, starts: usize },
     /// A table of states, read round and round, with two paths from each.
     Bank { states: &'a Array, first: usize },
     /// The tape's own states: only Y starts anew.
@@ -73,6 +75,7 @@ impl Start {
                 repeats,
             } => (0_u32, first, repeats, Some(&noise.draws), None),
             Origin::Bank { states, first } => (1, first, 2, None, Some(states)),
+            Origin::Cycled { noise, .. } => (0, 0, 1, Some(&noise.draws), None),
             Origin::Here => (2, 0, 1, None, None),
         };
         let threads = tape.paths * if source == 2 { self.levels } else { 1 };
@@ -83,6 +86,11 @@ impl Start {
             source = source,
             first_path = bank_rows.map_or(first, |rows| first % (repeats * rows)),
             repeats = repeats,
+            cycle = if let Origin::Cycled { starts, .. } = origin {
+                starts
+            } else {
+                u32::MAX as usize
+            },
             bank_rows = bank_rows.unwrap_or(1),
             data_rows = self.data_rows.max(1),
             net_at = net.at,

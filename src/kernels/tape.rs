@@ -1,5 +1,7 @@
 //! The arrays that a set of paths lives in.
 
+use std::sync::{Arc, OnceLock};
+
 use super::{Design, Product, Shape};
 use crate::Result;
 use crate::gpu::{Array, Gpu};
@@ -29,9 +31,10 @@ pub(crate) struct Tape {
     pub deltas: Array,
     pub costates: Array,
     pub residuals: Array,
-    /// Directly summed pair terms, running and terminal.
+    /// Directly summed pair terms or a scenario's averages, running and terminal.
     pub given: Array,
     pub terminal_given: Array,
+    shadow: Arc<OnceLock<Tape>>,
 }
 
 /// A tape's sizes per path, in quads.
@@ -53,6 +56,7 @@ impl Tape {
         let rows = &design.rows;
         let substeps = steps * design.substeps_per_step();
         let (recorded_substeps, record_quads) = match keep {
+            _ if design.shares_y => (substeps, rows.record),
             Keep::Ends => (0, rows.record),
             Keep::Node { with_z: false, .. } => (design.levels, rows.record - rows.z),
             Keep::Node { with_z: true, .. } => (design.levels, rows.record),
@@ -80,8 +84,13 @@ impl Tape {
             traced * (start_delta_at + design.start.deltas),
             ending * rows.state,
             ending * rows.y,
-            substeps * given(&design.field),
-            ending * given(&design.terminal_field),
+            substeps
+                * if design.members > 0 {
+                    rows.field
+                } else {
+                    given(&design.field)
+                },
+            ending * given(&design.terminal_field).max(design.scenario_terminal),
         ];
         Sizes {
             substeps,
@@ -109,6 +118,7 @@ impl Tape {
             residuals: array(5)?,
             given: array(6)?,
             terminal_given: array(7)?,
+            shadow: Arc::default(),
         })
     }
 
@@ -118,6 +128,23 @@ impl Tape {
             paths: paths.min(self.paths),
             ..self.clone()
         }
+    }
+
+    /// A second tape of these paths, for a crowd that runs beside them. It is made when first wanted.
+    pub fn shadow(&self, gpu: &Gpu, design: &Design) -> Result<Self> {
+        if let Some(shadow) = self.shadow.get() {
+            return Ok(shadow.shortened(self.paths));
+        }
+        let (paths, steps) = (
+            self.states.quads() / self.sizes.arrays[0],
+            self.sizes.substeps / design.substeps_per_step(),
+        );
+        let keep = Keep::Node {
+            with_z: false,
+            with_ends: true,
+        };
+        let shadow = Self::new(gpu, design, paths, steps, keep)?;
+        Ok(self.shadow.get_or_init(|| shadow).shortened(self.paths))
     }
 
     /// The weight gradients that this tape yields: the start network's, then the Z network's.

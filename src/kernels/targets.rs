@@ -1,12 +1,12 @@
 //! The backward sweep of Markovian iteration (`shaders/targets.wgsl`).
 
-use super::code::{body, component, free, inputs, point_input};
+use super::code::{Edge, body, component, free, inputs, point_input};
 use super::rollout::SubstepCost;
 use super::{Ansatz, Design, Pass, Slots, Summation, Terminal, quads, subgroup};
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
-use crate::problem::Model;
+use crate::problem::{Formulation, Model};
 
 pub(crate) struct Targets {
     kernel: Kernel,
@@ -57,6 +57,7 @@ impl Targets {
         let dt = graph.input(Input::Free(first + 2 * size + noise));
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
+            Input::Free(i) if i < first => component("outputs", i),
             Input::Free(i) if i < first + size => component("gain", i - first),
             Input::Free(i) if i < first + 2 * size => component("covariation", i - first - size),
             Input::Free(i) if i == first + 2 * size + noise => "dt".into(),
@@ -76,7 +77,8 @@ impl Targets {
                 .iter()
                 .map(|state| &model.diffusion[state * noise..][..noise]);
             shocks = rows.map(|row| graph.dot(row, &dw)).collect();
-            shocks.resize(noise, graph.constant(0.0));
+            shocks.resize(design.rows.first_common, graph.constant(0.0));
+            shocks.extend(&dw[design.rows.first_common..]);
         }
         let mut bars = gain.clone();
         for &row in &covariation {
@@ -84,11 +86,22 @@ impl Targets {
         }
         let milstein = ansatz.milstein(&mut graph, &dw, dt);
         bars.extend(&covariation[..milstein.len()]);
-        let solution: Vec<Id> = [&ansatz.y[..], &ansatz.z, &milstein].concat();
+        let solution: Vec<Id> = [&ansatz.continuation[..], &ansatz.z, &milstein].concat();
         let pullback = graph.pullback(&solution, &bars, &inputs(Input::Free, first));
 
         let mut context = ansatz.context(model, design);
         context["steers"] = steers.into();
+        let of_y = |values: &[Id]| {
+            body(
+                &graph,
+                &format!("array<vec4f, {}>", design.rows.y),
+                &[("", values)],
+                name,
+            )
+        };
+        context["continuation"] = of_y(&ansatz.continuation).into();
+        context["bounded"] = model.boundary.stops_y().then(|| of_y(&ansatz.y)).into();
+        context["survivors"] = survivors(model, design).into();
         context["start_weight"] = Self::START_WEIGHT.into();
         context["z_weight"] = Self::z_weights(model).0.into();
         context["z_start_weight"] = Self::z_weights(model).1.into();
@@ -104,7 +117,7 @@ impl Targets {
         let outputs = format!("array<vec4f, {}>", quads(first));
         context["pullback"] = body(&graph, &outputs, &[("", &pullback)], name).into();
         let shape = design.z.as_ref().expect("an ansatz has a network");
-        let passes = vec![shape; 2 + usize::from(steers)];
+        let passes = vec![shape; 2 + usize::from(steers) + usize::from(model.boundary.stops_y())];
         let flops = graph.cost(&[gains, pullback, rates].concat()) + ansatz.flops();
         Ok(Self {
             kernel: gpu.kernel("targets", "targets", context)?,
@@ -170,4 +183,25 @@ impl Targets {
             _ => Ok(()),
         }
     }
+}
+
+/// The body of the shader's `survivors`, if Y is a costate and there are walls.
+fn survivors(model: &Model, design: &Design) -> Option<String> {
+    model
+        .boundary
+        .walls()
+        .next()
+        .filter(|_| model.formulation() == Some(Formulation::Costate))?;
+    let mut edge = Edge::of(model, &design.rows);
+    let (pushes, later) = (
+        edge.with(|graph, step| model.boundary.pushes(graph, step)),
+        edge.later(),
+    );
+    let zero = edge.graph.constant(0.0);
+    let left = pushes
+        .into_iter()
+        .zip(later)
+        .map(|(push, later)| edge.graph.choose(push, zero, later));
+    let left: Vec<Id> = left.collect();
+    Some(edge.body(&left, design.rows.y))
 }

@@ -31,9 +31,9 @@ impl Terminal {
         let y_size = model.y_size();
         let (values, net, field_size, moments) = match goal {
             Goal::Terminal => (
-                model.terminal.clone(),
+                model.final_values(&mut graph),
                 design.terminal_field.as_ref().filter(|_| !design.direct),
-                model.terminal_law.field_values().len(),
+                model.field_size(1),
                 Slots::of(&model.terminal_law.moments),
             ),
             Goal::NextStart => {

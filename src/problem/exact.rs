@@ -28,6 +28,9 @@ pub fn read_exact(
     let Some(block) = root.get("exact") else {
         return Ok(None);
     };
+    if model.is_particle_system() {
+        return Err(block.key_error("a particle system has no solution to hold against this; `observe` the difference instead"));
+    }
     // Under the value formulation, the costates lead the observed quantities.
     let restated = if model.backward == stated {
         0
@@ -134,10 +137,8 @@ fn targets(model: &Model, stated: &[Variable], restated: usize) -> Vec<Target> {
     });
     let z = stated.iter().map(|variable| Target {
         name: format!("Z({})", variable.name),
-        shape: z_shape(variable.range.len(), model.noise),
-        inputs: model
-            .hessian()
-            .is_none()
+        shape: z_shape(variable.range.len(), model.noise - model.common_noise()),
+        inputs: (model.hessian().is_none() && model.common.is_none())
             .then_some((Input::Z, variable.range.start * model.noise)),
     });
     let observed = model.observed[restated..].iter().map(|quantity| Target {

@@ -5,6 +5,7 @@
 //! then turns each `E` into moments, pair sums and learned fields: the [`Model`]. `compile` calls
 //! them in turn, and `print` shows the result.
 
+pub(crate) mod boundary;
 mod check;
 mod compile;
 mod derive;
@@ -16,6 +17,7 @@ mod read;
 #[cfg(test)]
 mod reference;
 mod settings;
+mod statement;
 mod symbolic;
 mod traits;
 
@@ -125,6 +127,11 @@ impl Problem {
         given
             .filter(|name| !name.is_empty())
             .unwrap_or(&self.default_name)
+    }
+
+    /// What the file says that may not be what was meant. Each names its place.
+    pub fn warnings(&self) -> &[String] {
+        &self.compiled.warnings
     }
 
     /// The problem as a file, with its overrides and without its comments.

@@ -2,11 +2,14 @@
 
 use std::ops::Range;
 
+use super::boundary::Boundary;
 use super::settings::Formulation;
 use crate::expr::{Graph, Id, Input};
 
 /// The most components of X, of Y, of the controls and of W.
 pub const MAX_SIZE: usize = 512;
+/// The most particles in one scenario of the common noise, which one thread sums over.
+pub const MAX_MEMBERS: usize = 4096;
 
 /// A McKean-Vlasov FBSDE. It holds no known solution, so the solver cannot read one.
 ///
@@ -18,11 +21,11 @@ pub struct Model {
     pub graph: Graph,
     /// T.
     pub horizon: f64,
-    /// The number of Brownian motions, at least 1.
+    /// The number of Brownian motions, at least 1. Any common ones come last.
     pub noise: usize,
     /// The named slices of X, in order. There is at least one.
     pub forward: Vec<Variable>,
-    /// The named slices of Y, in order. There is at least one.
+    /// The named slices of Y, in order. A particle system has none.
     pub backward: Vec<Variable>,
     /// X at t = 0, in `Normal`, `Uniform` and `Data` inputs.
     pub initial: Vec<Id>,
@@ -48,6 +51,57 @@ pub struct Model {
     pub law: Law,
     /// The averages over the law of X at T.
     pub terminal_law: Law,
+    /// Walls, circles, exits and obstacles.
+    pub boundary: Boundary,
+    /// With common noise, the averages. The two laws above are then empty.
+    pub common: Option<Common>,
+}
+
+/// Common noise. Every average is taken within a scenario as its paths run, so the equations read each
+/// one as a `Field`: the moments' [`Slots`], then the sums'.
+#[derive(Debug, Clone)]
+pub struct Common {
+    /// The number of Brownian motions that a scenario shares.
+    pub noise: usize,
+    /// The running and the terminal law.
+    pub laws: [Law; 2],
+    /// The moments of X that stand for a scenario's law.
+    pub summary: Vec<Summary>,
+    /// The terminal condition in the inputs of the drift, unless it has pair terms.
+    pub terminal: Option<Vec<Id>>,
+}
+
+/// One moment that the networks read.
+#[derive(Debug, Clone)]
+pub struct Summary {
+    pub name: String,
+    /// Its `Field` input.
+    pub field: usize,
+    /// Whether they read its root.
+    pub is_variance: bool,
+}
+
+/// Where averages lie in a row. Each pass starts on a quad, so that it can be written alone.
+#[derive(Debug, Clone)]
+pub struct Slots {
+    /// Per average, its index in floats.
+    pub columns: Vec<usize>,
+    pub quads: usize,
+}
+
+impl Slots {
+    pub fn of(averages: &[Average]) -> Self {
+        let mut columns = Vec::new();
+        let mut start = 0;
+        for pass in averages.chunk_by(|a, b| a.pass == b.pass) {
+            columns.extend((0..pass.len()).map(|i| 4 * start + i));
+            start += pass.len().div_ceil(4);
+        }
+        Self {
+            columns,
+            quads: start,
+        }
+    }
 }
 
 impl Model {
@@ -66,6 +120,37 @@ impl Model {
         self.y_size() * self.noise
     }
 
+    /// The number of Brownian motions that a scenario shares.
+    pub fn common_noise(&self) -> usize {
+        self.common.as_ref().map_or(0, |common| common.noise)
+    }
+
+    /// The number of components of X that the file states. Those of an exit follow.
+    pub fn stated_size(&self) -> usize {
+        self.boundary.domains.len()
+    }
+
+    /// The number of `Field` inputs of the running law (0) or the terminal one (1).
+    pub fn field_size(&self, law: usize) -> usize {
+        match &self.common {
+            Some(common) => 4 * common.laws[law].row_quads(),
+            None => [&self.law, &self.terminal_law][law].field_values().len(),
+        }
+    }
+
+    /// Y at the horizon, which an agent who has exited brings along.
+    pub fn final_values(&self, graph: &mut Graph) -> Vec<Id> {
+        let Some(exit) = &self.boundary.exit else {
+            return self.terminal.clone();
+        };
+        let alive = graph.input(Input::X(exit.alive));
+        let value = |(&terminal, held): (&Id, usize)| {
+            let held = graph.input(Input::X(held));
+            graph.choose(alive, terminal, held)
+        };
+        self.terminal.iter().zip(exit.held()).map(value).collect()
+    }
+
     /// The states that the `Z` inputs are the Hessian's columns for, if they are not Z itself.
     pub fn hessian(&self) -> Option<&[usize]> {
         self.objective.as_ref()?.hessian.as_deref()
@@ -75,7 +160,7 @@ impl Model {
     pub fn z_values(&self, graph: &mut Graph) -> Vec<Id> {
         z_values(
             graph,
-            (self.y_size(), self.noise),
+            (self.y_size(), self.noise, self.common_noise()),
             &self.diffusion,
             self.hessian(),
         )
@@ -131,10 +216,11 @@ pub struct Objective {
     pub hessian: Option<Vec<usize>>,
 }
 
-/// Z itself, with `size` rows: the `Z` inputs, or the Hessian that they hold times the diffusion.
+/// Z itself, with `size` rows: the `Z` inputs, or the Hessian that they hold times the diffusion. The
+/// `common` columns then hold what the common noise adds through the law.
 pub fn z_values(
     graph: &mut Graph,
-    (size, noise): (usize, usize),
+    (size, noise, common): (usize, usize, usize),
     diffusion: &[Id],
     hessian: Option<&[usize]>,
 ) -> Vec<Id> {
@@ -150,7 +236,12 @@ pub fn z_values(
             .iter()
             .map(|state| diffusion[state * noise + j])
             .collect();
-        graph.dot(&row, &column)
+        let through_x = graph.dot(&row, &column);
+        if j + common < noise {
+            return through_x;
+        }
+        let through_law = graph.input(Input::Z(index));
+        graph.add(through_x, through_law)
     };
     (0..size * noise).map(entry).collect()
 }
@@ -179,6 +270,21 @@ pub struct Law {
 }
 
 impl Law {
+    /// The quads that one particle's moments and sums take together.
+    pub fn row_quads(&self) -> usize {
+        Slots::of(&self.moments).quads + Slots::of(&self.sums).quads
+    }
+
+    /// Where each `Moment`, `Sum` and `OtherSum` lies in such a row, in floats.
+    pub fn row_columns(&self) -> impl Fn(Input) -> Option<usize> + use<> {
+        let (moments, sums) = (Slots::of(&self.moments), Slots::of(&self.sums));
+        move |input| match input {
+            Input::Moment(k) => Some(moments.columns[k]),
+            Input::Sum(k) | Input::OtherSum(k) => Some(4 * moments.quads + sums.columns[k]),
+            _ => None,
+        }
+    }
+
     /// The components of all pair terms, in the order of their `Field` inputs.
     pub fn field_values(&self) -> Vec<Id> {
         let values = self.fields.iter().flat_map(|field| &field.values);

@@ -23,6 +23,9 @@ pub struct Settings {
     pub grading: Option<f64>,
     /// The population per stage.
     pub particles: Option<usize>,
+    /// The paths of the common noise that the population is shared among.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scenarios: Option<usize>,
     /// How many particles get pair-term labels.
     pub labelled: Option<usize>,
     /// Stages of fictitious play.
@@ -50,6 +53,11 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// The particles of one scenario, if the user has fixed that.
+    pub fn members(&self) -> Option<usize> {
+        Some((self.particles? / self.scenarios?).max(1))
+    }
+
     /// Whether the user asks for DBDP.
     pub fn is_dbdp(&self) -> bool {
         self.method == Some(Method::Dbdp)

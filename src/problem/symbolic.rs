@@ -5,7 +5,7 @@ use std::sync::Arc;
 use indexmap::IndexMap;
 use rustc_hash::FxHashMap;
 
-use crate::expr::{Graph, Id, Input, Node, Reads, walk};
+use crate::expr::{Graph, Id, Input, Node, Op, Reads, walk};
 
 /// The user's words for an average or a pair term.
 pub type Label = Arc<str>;
@@ -21,6 +21,8 @@ pub type Refusable<T> = Result<T, String>;
 pub struct Symbolic {
     /// The arena.
     pub graph: Graph,
+    /// The number of components of X that the file states, after which `alive` takes its place.
+    pub states: usize,
     moments: IndexMap<Id, Label>,
     sums: IndexMap<Id, Label>,
     fields: Vec<(Id, Label)>,
@@ -93,7 +95,13 @@ impl Symbolic {
 
     /// The nodes that `roots` read, within bodies too, in order. An `OtherSum` reads its `Sum`.
     pub fn reachable(&mut self, roots: &[Id]) -> Vec<Id> {
+        self.reachable_by(roots, 0..2)
+    }
+
+    /// The same, through only these operands of a `Through`: its value is 0, and its surrogate 1.
+    pub fn reachable_by(&mut self, roots: &[Id], sides: std::ops::Range<usize>) -> Vec<Id> {
         let order = walk(roots, |id, next| match self.graph.node(id) {
+            Node::Apply(Op::Through, operands) => next.extend(&operands[sides.clone()]),
             Node::Input(Input::OtherSum(index)) => next.push(self.graph.input(Input::Sum(index))),
             Node::Input(input) => next.extend(self.body(input).map(|(body, _)| body)),
             node => next.extend(node.operands()),

@@ -1,6 +1,6 @@
 //! What the solver asks of a model's equations.
 
-use super::model::{Law, Model};
+use super::model::{Law, Model, Summary};
 use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
@@ -46,14 +46,102 @@ impl Model {
     /// Whether the coefficients before T have no jump, no kink and no root, so that Richardson's
     /// scheme has its full order.
     pub(crate) fn is_smooth(&self) -> bool {
-        let kinks = |op| jumps(op) || matches!(op, Op::Abs | Op::Min | Op::Max);
+        let kinks = |op: Op| op.jumps() || matches!(op, Op::Abs | Op::Min | Op::Max);
         let rates = [&self.drift[..], &self.diffusion, &self.driver].concat();
-        !self.applies(&rates, kinks) && !self.law_jumps()
+        !self.applies(&rates, kinks) && !self.law_jumps() && !self.has_edges()
     }
 
     /// Whether an average before T takes a comparison of the particles, such as a rank.
     pub(crate) fn law_jumps(&self) -> bool {
-        self.applies(&self.law.bodies(), jumps)
+        self.applies(&self.running_law().bodies(), Op::jumps)
+    }
+
+    /// The averages before T, whether over everybody or within a scenario.
+    pub(crate) fn running_law(&self) -> &Law {
+        self.common
+            .as_ref()
+            .map_or(&self.law, |common| &common.laws[0])
+    }
+
+    /// The moments that stand for a scenario's law.
+    pub(crate) fn summary(&self) -> &[Summary] {
+        self.common.as_ref().map_or(&[], |common| &common.summary)
+    }
+
+    /// Whether `input` is a part of the Markov state: t, X, or the summary of a scenario's law.
+    pub(crate) fn is_state(&self, input: Input) -> bool {
+        matches!(input, Input::Time | Input::X(_))
+            || self
+                .summary()
+                .iter()
+                .any(|it| input == Input::Field(it.field))
+    }
+
+    /// Whether `roots` have a value at a given state. A scenario's other averages need all its particles.
+    pub(crate) fn can_evaluate(&self, roots: &[Id]) -> bool {
+        self.graph
+            .inputs(roots)
+            .into_iter()
+            .all(|input| self.can_read(input))
+    }
+
+    pub(crate) fn can_read(&self, input: Input) -> bool {
+        self.common.is_none() || !matches!(input, Input::Field(_)) || self.is_state(input)
+    }
+
+    /// The names and sizes of the forward, backward, control and observed variables, in that order.
+    pub(crate) fn variables(&self) -> Vec<(&str, usize)> {
+        let states = self.forward.iter().chain(&self.backward);
+        let states = states.map(|state| (state.name.as_str(), state.range.len()));
+        states
+            .chain(
+                self.observed
+                    .iter()
+                    .map(|quantity| (quantity.name.as_str(), quantity.values.len())),
+            )
+            .collect()
+    }
+
+    /// Whether there is no backward equation.
+    pub(crate) fn is_particle_system(&self) -> bool {
+        self.backward.is_empty()
+    }
+
+    /// Whether paths meet a wall, an exit or an obstacle.
+    pub(crate) fn has_edges(&self) -> bool {
+        self.boundary.draws() > 0 || self.boundary.stops_y()
+    }
+
+    /// Whether only Markovian iteration can solve it.
+    pub(crate) fn needs_decoupling_field(&self) -> bool {
+        self.boundary.confines_x() || self.boundary.stops_y() || self.common.is_some()
+    }
+
+    /// Whether an average is a kernel estimate, whose bias falls as the population grows.
+    pub(crate) fn has_bandwidth(&self) -> bool {
+        let bodies = self.laws().map(Law::bodies).concat();
+        self.graph.inputs(&bodies).contains(&Input::Count)
+            && self.laws().iter().any(|law| !law.sums.is_empty())
+    }
+
+    /// Whether an average within a scenario reads Y or Z, which in turn read the scenario's summary.
+    pub(crate) fn shares_y(&self) -> bool {
+        let is_backward = |input: Input| {
+            [input, input.swapped()]
+                .iter()
+                .any(|&it| Reads::of(it) == Reads::BACKWARD)
+        };
+        self.common.is_some()
+            && self
+                .graph
+                .inputs(&self.running_law().bodies())
+                .into_iter()
+                .any(is_backward)
+    }
+
+    /// Whether an agent plays against the others of its scenario.
+    pub(crate) fn has_scenario_crowd(&self) -> bool {
+        self.common.is_some() && self.objective.as_ref().is_some_and(|it| !it.is_planned)
     }
 
     /// Whether Y is a costate that cannot see a jump in the cost or the drift.
@@ -72,7 +160,8 @@ impl Model {
 
     /// Whether that jump is in the terminal cost, so that the control grows without bound towards it.
     pub(crate) fn ends_on_a_jump(&self) -> bool {
-        self.has_value_that_jumps() && self.applies(&self.terminal, jumps)
+        self.has_value_that_jumps()
+            && (self.boundary.exit.is_some() || self.applies(&self.terminal, Op::jumps))
     }
 
     /// Whether Y is a costate, and the value could take its place.
@@ -111,10 +200,6 @@ impl Model {
         let values = self.observed.iter().flat_map(|quantity| &quantity.values);
         values.copied().collect()
     }
-}
-
-fn jumps(op: Op) -> bool {
-    matches!(op, Op::Less | Op::AtMost | Op::Sign)
 }
 
 impl Law {

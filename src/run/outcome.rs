@@ -107,6 +107,9 @@ pub struct Population {
     pub cost: Option<Cost>,
     /// The number of particles.
     pub particles: usize,
+    /// With common noise, the number of its scenarios. Each has an equal run of the particles.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scenarios: Option<usize>,
     /// The time grid.
     pub times: Vec<f64>,
     /// Every forward, backward, control and observed variable.
@@ -123,6 +126,9 @@ pub struct Statistics {
     pub mean: Vec<Vec<f64>>,
     /// The standard deviation.
     pub std: Vec<Vec<f64>>,
+    /// With common noise, the standard deviation over scenarios of the mean within each.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub common_std: Option<Vec<Vec<f64>>>,
 }
 
 /// An expected cost.
@@ -136,15 +142,6 @@ pub struct Cost {
     /// In a solve's own result: the estimated error of that mean, from every source.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error_estimate: Option<f64>,
-}
-
-/// The names and sizes of the forward, backward, control and observed variables, in that order.
-pub(crate) fn variables(model: &Model) -> Vec<(&str, usize)> {
-    let states = model.forward.iter().chain(&model.backward);
-    let states = states.map(|state| (state.name.as_str(), state.range.len()));
-    let observed = model.observed.iter();
-    let observed = observed.map(|quantity| (quantity.name.as_str(), quantity.values.len()));
-    states.chain(observed).collect()
 }
 
 impl Outcome {
@@ -179,7 +176,8 @@ impl Outcome {
         self.repelling_gain = verdict.repelling_gain;
         self.exploitability = verdict.exploitability;
         self.other_solution.clone_from(&verdict.other_solution);
-        self.relative_error_estimate = Some(verdict.relative_error).filter(|e| e.is_finite());
+        self.relative_error_estimate =
+            Some(verdict.relative_error).filter(|e| e.is_finite() && !model.is_particle_system());
         self.largest_error_estimate
             .clone_from(&verdict.largest_error);
         if let Some(cost) = &mut self.population.cost {
@@ -234,11 +232,24 @@ impl Population {
         self.sample.iter().find(|paths| paths.name == name)
     }
 
+    /// With common noise, the scenario of each sampled path.
+    pub fn scenario_of_paths(&self) -> Option<Vec<usize>> {
+        let members = self.particles.checked_div(self.scenarios?)?.max(1);
+        Some(
+            (0..self.sample.first()?.particles())
+                .map(|path| path / members)
+                .collect(),
+        )
+    }
+
     /// Names what a simulation found. Any value that is not finite is a divergence, never a result.
     pub(crate) fn from_simulation(model: &Model, simulation: Simulation) -> Result<Self> {
         let mut population = Self {
             errors: named_errors(model, &simulation),
             particles: simulation.particles,
+            scenarios: simulation
+                .members
+                .map(|members| simulation.particles / members),
             times: simulation.times,
             ..Self::default()
         };
@@ -256,7 +267,11 @@ impl Population {
                 values: series.paths,
             });
             let (mean, std) = (series.mean, series.std);
-            let statistics = Statistics { mean, std };
+            let statistics = Statistics {
+                mean,
+                std,
+                common_std: series.common_std,
+            };
             population.variables.insert(series.name, statistics);
         }
         if let Some(cost) = simulation.cost {

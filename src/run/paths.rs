@@ -12,6 +12,7 @@ use super::files::{self, damaged};
 use crate::Result;
 
 const TIMES: &str = "t";
+const SCENARIO: &str = "scenario";
 
 /// The paths of one variable for a sample of the particles.
 #[derive(Debug, Clone, PartialEq)]
@@ -59,12 +60,19 @@ impl Paths {
     }
 }
 
-pub(crate) fn to_npz(times: &[f64], sample: &[Paths]) -> Vec<u8> {
+pub(crate) fn to_npz(times: &[f64], sample: &[Paths], scenarios: Option<Vec<usize>>) -> Vec<u8> {
     let write = || -> io::Result<_> {
         let mut archive = ZipWriter::new(Cursor::new(Vec::new()));
         write_array(&mut archive, TIMES, &[times.len()], times)?;
         for paths in sample {
             write_array(&mut archive, &paths.name, &paths.shape(), &paths.values)?;
+        }
+        // A variable of that name keeps it.
+        if let Some(scenarios) =
+            scenarios.filter(|_| sample.iter().all(|paths| paths.name != SCENARIO))
+        {
+            let numbers: Vec<i64> = scenarios.into_iter().map(|number| number as i64).collect();
+            write_array(&mut archive, SCENARIO, &[numbers.len()], &numbers)?;
         }
         Ok(archive.finish()?.into_inner())
     };

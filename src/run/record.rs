@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::folder::{MODEL, PATHS, PROBLEM, RESULT, STAGES};
 use super::history::History;
-use super::outcome::{Outcome, variables};
+use super::outcome::Outcome;
 use super::paths;
 use crate::problem::{Formulation, Problem};
 use crate::{Error, Result};
@@ -28,7 +28,7 @@ impl Record {
     pub fn read_for(folder: &Path, problem: Problem) -> Result<Self> {
         let mut outcome = read_outcome(folder)?;
         if let Some(outcome) = outcome.as_mut().filter(|found| found.has_solution()) {
-            let variables = variables(problem.model());
+            let variables = problem.model().variables();
             outcome.expect_variables(&folder.join(RESULT), &variables)?;
             let population = &mut outcome.population;
             population.sample =

@@ -12,13 +12,13 @@ use super::values::{self, Values};
 use super::writer::Writer;
 use crate::gpu::Gpu;
 use crate::problem::Problem;
-use crate::solver::{Cancel, Solver, Stage};
+use crate::solver::{Beginning, Cancel, Engine, Stage};
 use crate::{Error, Result};
 
 /// The solution of a problem: from [`Solve::run`](crate::Solve::run), or from a run's folder.
 pub struct Solution {
     problem: Problem,
-    solver: Solver,
+    solver: Engine,
     history: History,
     outcome: Outcome,
 }
@@ -26,7 +26,7 @@ pub struct Solution {
 impl Solution {
     pub(super) fn new(
         problem: Problem,
-        solver: Solver,
+        solver: Engine,
         history: History,
         outcome: Outcome,
     ) -> Self {
@@ -57,7 +57,13 @@ impl Solution {
         let saved = ModelFile::read(&folder.join(MODEL))?;
         let record = Record::read_for(folder, saved.identity.to_problem(folder)?)?;
         let (model, settings) = (record.problem.model(), record.problem.settings());
-        let solver = Solver::resume(gpu, model, settings, cancel, &saved.checkpoint)?;
+        let solver = Engine::new(
+            gpu,
+            model,
+            settings,
+            cancel,
+            Beginning::Resumed(&saved.checkpoint),
+        )?;
         match record.outcome.filter(|_| solver.verdict().is_some()) {
             Some(outcome) => Ok(Self::new(record.problem, solver, record.history, outcome)),
             None => Err(Error::Input(format!(
@@ -98,10 +104,16 @@ impl Solution {
         self.solver.stages()
     }
 
+    /// The names of the values in one point of [`Solution::evaluate`].
+    pub fn point_columns(&self) -> Vec<String> {
+        values::state_columns(self.problem.model())
+    }
+
     /// Y, Z, the mean-field terms, the controls and the observed quantities at given points.
     ///
     /// `t` has one time per point, and `x` one row per point: the components of the forward
-    /// variables, in the order of the problem file.
+    /// variables, in the order of the problem file. With common noise, the summary of the scenario's law
+    /// follows. [`Solution::point_columns`] names them all.
     ///
     /// # Errors
     /// [`Error::Input`] if the sizes do not match, or a point is outside the horizon or not
@@ -121,19 +133,35 @@ impl Solution {
     /// [`Error::Input`] if there are no particles or too many for the device, and
     /// [`Error::Diverged`] if their paths blow up.
     pub fn simulate(&mut self, particles: usize, seed: u64) -> Result<Population> {
-        if particles == 0 {
-            return Err(Error::Input(
-                "a population needs at least 1 particle.".into(),
-            ));
-        }
+        expect_particles(particles)?;
         let exact = self.problem.exact();
         let simulation = self.solver.simulate(Some(particles), Some(seed), exact)?;
+        Population::from_simulation(self.problem.model(), simulation)
+    }
+
+    /// Runs a finite population whose agents follow this solution, and feel each other in place of the
+    /// mean field. It takes O(N²) work if there are pair terms.
+    ///
+    /// # Errors
+    /// As for [`Solution::simulate`].
+    pub fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Population> {
+        expect_particles(particles)?;
+        let simulation = self.solver.simulate_interacting(particles, seed)?;
         Population::from_simulation(self.problem.model(), simulation)
     }
 
     /// Makes `population` the one that the outcome reports and a saved folder holds.
     pub(crate) fn set_population(&mut self, population: Population) {
         self.outcome.population = population;
+    }
+}
+
+fn expect_particles(particles: usize) -> Result<()> {
+    match particles {
+        0 => Err(Error::Input(
+            "a population needs at least 1 particle.".into(),
+        )),
+        _ => Ok(()),
     }
 }
 

@@ -12,7 +12,7 @@ use super::solution::Solution;
 use super::writer::Writer;
 use crate::gpu::Gpu;
 use crate::problem::{Formulation, Problem};
-use crate::solver::{Cancel, Checkpoint, Solver, Stage};
+use crate::solver::{Beginning, Cancel, Checkpoint, Engine, Stage};
 use crate::{Error, Result};
 
 /// The population on which errors are tracked after each stage.
@@ -220,7 +220,7 @@ impl<'a> Solve<'a> {
     }
 
     /// `problem` takes the value formulation if the related run had to.
-    fn start(&self, problem: &mut Problem, resumed: Option<&Checkpoint>) -> Result<Solver> {
+    fn start(&self, problem: &mut Problem, resumed: Option<&Checkpoint>) -> Result<Engine> {
         let mut related = None;
         if let (None, Some(folder)) = (resumed, &self.start_from) {
             expect_run(folder)?;
@@ -235,17 +235,22 @@ impl<'a> Solve<'a> {
             related = is_alike.then_some(file.checkpoint);
         }
         let (model, settings, cancel) = (problem.model(), problem.settings(), self.cancel.clone());
-        match (resumed, &related) {
-            (Some(checkpoint), _) => Solver::resume(self.gpu, model, settings, cancel, checkpoint),
-            (None, Some(related)) => Solver::start_from(self.gpu, model, settings, cancel, related),
-            (None, None) => Solver::new(self.gpu, model, settings, cancel),
-        }
+        let beginning = resumed
+            .map(Beginning::Resumed)
+            .or(related.as_ref().map(Beginning::Related));
+        Engine::new(
+            self.gpu,
+            model,
+            settings,
+            cancel,
+            beginning.unwrap_or(Beginning::Afresh),
+        )
     }
 
     fn record_stage(
         &mut self,
         problem: &Problem,
-        solver: &mut Solver,
+        solver: &mut Engine,
         history: &mut History,
         clock: &mut Clock,
         writer: Option<&mut Writer>,

@@ -1,6 +1,6 @@
 //! The key numbers of an outcome as rows of text, for the terminal and the report alike.
 
-use super::outcome::{Outcome, Population, variables};
+use super::outcome::{Outcome, Population};
 use super::text::{components, rounded, significant};
 use crate::problem::Model;
 
@@ -97,7 +97,7 @@ pub fn cost(population: &Population) -> Option<String> {
 pub fn end_values(model: &Model, population: &Population) -> Table {
     let header = ["variable", "mean at 0", "std at 0", "mean at T", "std at T"];
     let mut table = vec![header.map(String::from).to_vec()];
-    for (name, size) in variables(model) {
+    for (name, size) in model.variables() {
         let Some(found) = population.variables.get(name) else {
             continue;
         };

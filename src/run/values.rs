@@ -47,19 +47,43 @@ impl Values {
         let backward = || model.backward.iter().map(|y| (&y.name, y.range.len()));
 
         let mut blocks = split(&found.y, backward().map(|(name, size)| plain(name, size)));
-        let z = backward().map(|(name, size)| z_columns(name, size, model.noise));
-        blocks.extend(split(&found.z, z));
+        let own = model.noise - model.common_noise();
+        for (symbol, columns) in [("Z", 0..own), ("Z0", own..model.noise)]
+            .into_iter()
+            .filter(|(_, it)| !it.is_empty())
+        {
+            let z: Vec<f32> = found
+                .z
+                .chunks(model.noise)
+                .flat_map(|row| &row[columns.clone()])
+                .copied()
+                .collect();
+            blocks.extend(split(
+                &z,
+                backward().map(|(name, size)| {
+                    z_columns(format!("{symbol}({name})"), size, columns.len())
+                }),
+            ));
+        }
         // A learned term may be a named entry too, and that may be observed: the last one stays.
         let quantities = model.mean_field.iter().chain(&model.observed);
-        let fields = split(&found.fields, model.law.fields.iter().map(named));
+        let learned = model
+            .law
+            .fields
+            .iter()
+            .filter(|_| !model.is_particle_system());
+        let fields = split(&found.fields, learned.map(named));
         for block in fields
             .into_iter()
-            .chain(split(&found.named, quantities.map(named)))
+            .chain(split(&found.named, quantities.clone().map(named)))
         {
             blocks.retain(|earlier| earlier.name != block.name);
             blocks.push(block);
         }
 
+        for unknown in quantities.filter(|it| !model.can_evaluate(&it.values)) {
+            blocks.retain(|block| block.name != unknown.name);
+        }
         for block in &blocks {
             if let Some(index) = block.values.iter().position(|value| !value.is_finite()) {
                 let size = block.columns.len();
@@ -96,8 +120,7 @@ fn split(rows: &[f32], quantities: impl Iterator<Item = (String, Vec<String>)>) 
     quantities.into_iter().map(block).collect()
 }
 
-fn z_columns(variable: &str, size: usize, noise: usize) -> (String, Vec<String>) {
-    let name = format!("Z({variable})");
+fn z_columns(name: String, size: usize, noise: usize) -> (String, Vec<String>) {
     let columns = if size == 1 {
         components(&name, noise).collect()
     } else {
@@ -107,16 +130,16 @@ fn z_columns(variable: &str, size: usize, noise: usize) -> (String, Vec<String>)
     (name, columns)
 }
 
-/// The name of each component of X.
+/// The name of each component of X, then of each moment in a scenario's summary.
 pub(crate) fn state_columns(model: &Model) -> Vec<String> {
     let forward = model.forward.iter();
-    forward
-        .flat_map(|x| components(&x.name, x.range.len()))
+    let x = forward.flat_map(|x| components(&x.name, x.range.len()));
+    x.chain(model.summary().iter().map(|it| it.name.clone()))
         .collect()
 }
 
 pub(super) fn check_points(model: &Model, t: &[f32], x: &[f32]) -> Result<()> {
-    let size = model.x_size();
+    let size = model.stated_size() + model.summary().len();
     if x.len() != t.len() * size {
         return Err(Error::Input(format!(
             "{} times need {} values of x, {size} for each, but there are {}.",

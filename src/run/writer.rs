@@ -10,7 +10,7 @@ use super::model_file::ModelFile;
 use super::outcome::Outcome;
 use super::{paths, report};
 use crate::problem::Problem;
-use crate::solver::Solver;
+use crate::solver::Engine;
 use crate::{Error, Result};
 
 /// Less work than this is not worth a wait for the disk, which takes seconds on a busy machine.
@@ -67,7 +67,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Saves all that a resume needs.
-    pub fn save_stage(&mut self, solver: &Solver, history: &History) -> Result<()> {
+    pub fn save_stage(&mut self, solver: &Engine, history: &History) -> Result<()> {
         let settings = serde_json::json!(solver.settings());
         let batch = self.progress(Some(solver), &settings, history);
         let sync = self.last_sync.elapsed() >= WORTH_SYNCING;
@@ -82,14 +82,21 @@ impl<'a> Writer<'a> {
     /// Saves the end of the solve. A diverged one has no solver, and keeps its last checkpoint.
     pub fn save_end(
         mut self,
-        solver: Option<&Solver>,
+        solver: Option<&Engine>,
         history: &History,
         outcome: &Outcome,
     ) -> Result<()> {
         let mut batch = self.progress(solver, &outcome.settings, history);
         if outcome.has_solution() {
             let population = &outcome.population;
-            batch.write(PATHS, paths::to_npz(&population.times, &population.sample));
+            batch.write(
+                PATHS,
+                paths::to_npz(
+                    &population.times,
+                    &population.sample,
+                    population.scenario_of_paths(),
+                ),
+            );
         }
         let page = report::of_run(&self.problem, history, Some(outcome));
         batch.write(REPORT, page.to_html());
@@ -101,7 +108,7 @@ impl<'a> Writer<'a> {
 
     fn progress(
         &mut self,
-        solver: Option<&Solver>,
+        solver: Option<&Engine>,
         settings: &serde_json::Value,
         history: &History,
     ) -> Batch {

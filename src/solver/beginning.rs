@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::approx::architecture::Architecture;
+use super::approx::architecture::{Architecture, first_members};
 use super::approx::solution::DECOUPLING;
 use super::approx::{ansatz, layer};
 use super::law::damping::Damping;
@@ -252,11 +252,13 @@ pub(crate) fn related(
     let source = saved.progress();
     // A decoupling field and the networks of a shot cannot stand in for one another.
     let was_markovian = source.method == Some(Method::Markovian);
-    let method = settings.method.unwrap_or(if was_markovian {
-        Method::Markovian
-    } else {
-        Method::DeepBsde
-    });
+    let method = settings
+        .method
+        .unwrap_or(if was_markovian || model.needs_decoupling_field() {
+            Method::Markovian
+        } else {
+            Method::DeepBsde
+        });
     let settings = &Settings {
         method: Some(method),
         ..settings.clone()
@@ -275,6 +277,7 @@ pub(crate) fn related(
         None => source.architecture.clone(),
     };
     architecture.grading = layer::grading(model, settings);
+    architecture.members = first_members(model, settings);
     architecture.gamma = source.architecture.gamma && ansatz::affords_gamma(model);
     architecture.activation = settings
         .activation

@@ -9,6 +9,7 @@
 mod approx;
 mod beginning;
 mod driver;
+mod engine;
 mod estimate;
 mod law;
 mod newton;
@@ -22,11 +23,15 @@ mod search;
 mod simulate;
 mod stage;
 mod state;
+mod swarm;
+mod system;
 mod train;
 mod tuning;
 
 pub use crate::gpu::Cancel;
+#[cfg(test)]
 pub(crate) use driver::Solver;
+pub(crate) use engine::{Beginning, Engine};
 pub(crate) use plan::memory::memory_needed;
 pub use records::{
     Checkpoint, Errors, Estimate, Exploitability, LargestError, OtherSolution, PointValues,

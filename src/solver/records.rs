@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-/// One stage of fictitious play.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+/// One stage of fictitious play, or a part of a particle system's simulation.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stage {
     /// Its number, from 1.
@@ -130,6 +130,8 @@ pub struct Estimate {
 pub struct Simulation {
     /// The size of the population.
     pub particles: usize,
+    /// With common noise, the particles of each scenario.
+    pub members: Option<usize>,
     /// The time grid.
     pub times: Vec<f64>,
     /// The forward, backward, control and observed variables, in that order.
@@ -162,8 +164,20 @@ pub struct Series {
     pub mean: Vec<Vec<f64>>,
     /// Times by size.
     pub std: Vec<Vec<f64>>,
+    /// With common noise, times by size: the spread over scenarios of the mean within each.
+    pub common_std: Option<Vec<Vec<f64>>>,
     /// A sample of paths, flat: particles by times by size.
     pub paths: Vec<f32>,
+}
+
+impl Series {
+    /// Its means, then its spreads, at one time.
+    pub(crate) fn numbers(&self, node: usize) -> impl Iterator<Item = &f64> {
+        [&self.mean, &self.std]
+            .into_iter()
+            .chain(&self.common_std)
+            .flat_map(move |table| &table[node])
+    }
 }
 
 /// Root-mean-square distances of one backward variable from a known solution.

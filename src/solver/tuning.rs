@@ -43,6 +43,8 @@ pub(crate) mod networks {
 pub(crate) mod ansatz {
     /// More sums than this are the rows of a matrix, and no summary of X.
     pub const MOST_SUMMARIES: usize = 3;
+    /// The walls and exits that each get a feature: those of a rectangle.
+    pub const MOST_MARGINS: usize = 4;
     /// With fewer components, a network that reads X itself is no larger.
     pub const LEAST_REDUCED: usize = 4;
 
@@ -78,6 +80,49 @@ pub(crate) mod layer {
     pub const NUDGE: f64 = 1e-5;
     /// Beyond this size, the Jacobians would take seconds.
     pub const MOST_COMPONENTS: usize = 128;
+}
+
+/// The scenarios of a common noise.
+pub(crate) mod scenarios {
+    /// The first and the largest size of one in training. Stratified and in antithetic pairs, 32 paths give
+    /// a smooth average within about 1%. The largest is `estimate::STARTS`.
+    pub const MEMBERS: (usize, usize) = (32, 256);
+    /// The least scenarios in a batch. With fewer, the common noise drowns out the gradient.
+    pub const IN_A_BATCH: usize = 8;
+    /// The validation paths have this many, since they give the size of Y.
+    pub const VALIDATED: usize = 32;
+    /// A population of any size takes scenarios of up to this many times the usual size, if that divides it.
+    pub const STRETCH: usize = 8;
+}
+
+/// Particle systems, and finite populations under a policy.
+pub(crate) mod swarm {
+    /// The first grid, and the most times that are reported.
+    pub const FIRST_STEPS: usize = 16;
+    pub const REPORTED_STEPS: usize = 64;
+    /// Finer than this, the rounding of t shows.
+    pub const MOST_STEPS: usize = 1 << 14;
+    /// The size of a replica. One with pair sums costs its square, and all of them stay a few per cent
+    /// of a large population's work.
+    pub const REPLICA: usize = 8192;
+    pub const REPLICA_WITH_SUMS: usize = 1024;
+    /// The population is at least this many replicas, so that the gap between them shows its own bias.
+    pub const LEAST_RATIO: usize = 4;
+    /// Enough replicas for their scatter to give the noise within a quarter, and a bound.
+    pub const REPLICAS: (usize, usize) = (8, 256);
+    /// With no tolerance given, a solve goes on to this error while each step of that takes this work.
+    pub const POLISHED: (f64, f64) = (0.002, 4e10);
+    /// The work between two checkpoints of a large population: some seconds.
+    pub const STAGE_WORK: f64 = 2e11;
+    /// The noise and the memory traffic of one particle in one step.
+    pub const ROW_WORK: f64 = 1500.0;
+    pub const MOST_PARTICLES: usize = 1 << 22;
+    /// A scenario's first size. Its growth is fourfold.
+    pub const MEMBERS: usize = 64;
+    /// A kernel estimate's bias falls with this power of the population, and a plain average's with 1.
+    pub const BANDWIDTH_ORDER: f64 = 0.4;
+    /// Under a policy, Euler's steps for each reported one: about a hundred in all.
+    pub const POLICY_SUBSTEPS: usize = 8;
 }
 
 /// The search for a better policy.
@@ -535,6 +580,9 @@ pub(crate) mod estimate {
     pub const MOST_DENSE_COMPONENTS: usize = 2;
     /// Nested sums cost the square of the population.
     pub const MOST_NESTED: usize = 4096;
+    /// A kernel estimate's bias goes with N^-0.4. With this, and the larger fresh population, the labels
+    /// that a fit is held against have a quarter of its bias.
+    pub const SHARPNESS: f64 = 8.0;
     /// Moments have settled once they move by this share of their first move. A pass settles at
     /// least a step, so few take the most passes.
     pub const SETTLED: f32 = 0.02;

@@ -1,10 +1,12 @@
 //! Reads the forward and backward equations that a file writes out.
 
+use super::boundaries;
 use super::data::Data;
 use super::scope::{Role, Scope};
 use super::value::Context;
 use crate::Result;
-use crate::expr::{Id, Input, Shape, Tensor};
+use crate::expr::{Graph, Id, Input, Shape, Tensor};
+use crate::problem::boundary::{Domain, clamp};
 use crate::problem::read::document::Entry;
 use crate::problem::read::schema::{BACKWARD, FORWARD, keys};
 use crate::problem::{MAX_SIZE, Variable};
@@ -14,16 +16,40 @@ use crate::problem::{MAX_SIZE, Variable};
 pub struct Forward {
     /// The slices of X.
     pub variables: Vec<Variable>,
-    /// The number of Brownian motions.
+    /// The number of Brownian motions, and of the last of them that are common.
     pub noise: usize,
+    pub common_noise: usize,
+    /// Per component, where it lives.
+    pub domains: Vec<Domain>,
+    /// The comparisons that end an agent's path, if it can end.
+    pub exit: Option<Vec<Id>>,
     /// One entry per component.
     pub drift: Vec<Id>,
     /// Row-major, components by `noise`.
     pub diffusion: Vec<Id>,
 }
 
+impl Forward {
+    /// The diffusion without the common noise's columns.
+    pub fn own_diffusion(&self) -> Vec<Id> {
+        let rows = self.diffusion.chunks(self.noise);
+        rows.flat_map(|row| &row[..self.noise - self.common_noise])
+            .copied()
+            .collect()
+    }
+
+    /// 1 until the agent exits.
+    pub fn alive(&self, graph: &mut Graph) -> Id {
+        if self.exit.is_some() {
+            graph.input(Input::Alive)
+        } else {
+            graph.constant(1.0)
+        }
+    }
+}
+
 /// dY = -driver dt + Z dW.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct Backward {
     /// The slices of Y.
     pub variables: Vec<Variable>,
@@ -31,6 +57,8 @@ pub struct Backward {
     pub terminal: Vec<Id>,
     /// One entry per component.
     pub driver: Vec<Id>,
+    /// Per component, its lower and upper obstacle. Empty in a game.
+    pub obstacles: Vec<[Option<Id>; 2]>,
 }
 
 /// Declares the variables of the `forward` or `backward` section.
@@ -97,6 +125,9 @@ pub fn read_initial(
         if graph.inputs(&tensor.ids).into_iter().any(is_average) {
             return Err(start.refuse("`initial` cannot use `E`; write the mean as a number"));
         }
+        if graph.inputs(&tensor.ids).contains(&Input::Alive) {
+            return Err(start.refuse("`initial` cannot use `alive`; write the comparison itself"));
+        }
         initial.extend(graph.substitute(&tensor.ids, |_, input| match input {
             Input::X(i) => Some(initial[i]),
             _ => None,
@@ -107,38 +138,60 @@ pub fn read_initial(
     Ok((variables, initial))
 }
 
-/// The drift and diffusion of `variables`.
-pub fn read_forward(
-    root: &Entry,
-    scope: &mut Scope,
-    variables: Vec<Variable>,
-    noise: usize,
-) -> Result<Forward> {
-    let (mut drift, mut diffusion) = (Vec::new(), Vec::new());
+/// Where `variables` live. Their equations are still empty.
+pub fn read_space(root: &Entry, scope: &mut Scope, variables: Vec<Variable>) -> Result<Forward> {
+    let mut count = |key: &str, least: usize| {
+        root.get(key)
+            .map_or(Ok(least), |entry| scope.count(&entry, least..=MAX_SIZE))
+    };
+    let (own_noise, common_noise) = (count("noise", 1)?, count("common_noise", 0)?);
+    scope.common_noise = common_noise;
+    scope.symbolic.states = variables.last().map_or(0, |variable| variable.range.end);
+    Ok(Forward {
+        noise: own_noise + common_noise,
+        common_noise,
+        domains: boundaries::read_domains(root, scope, &variables)?,
+        exit: boundaries::read_exit(root, scope)?,
+        variables,
+        drift: Vec::new(),
+        diffusion: Vec::new(),
+    })
+}
+
+/// Fills in the drift and the diffusion.
+pub fn read_forward(root: &Entry, scope: &mut Scope, forward: &mut Forward) -> Result<()> {
     let zero = scope.symbolic.graph.constant(0.0);
-    for (entry, variable) in root.section("forward")?.iter().zip(&variables) {
+    let (own_noise, common_noise) = (forward.noise - forward.common_noise, forward.common_noise);
+    for (entry, variable) in root.section("forward")?.iter().zip(&forward.variables) {
         let size = variable.range.len();
-        drift.extend(scope.vector_or_zero(entry, "drift", size)?);
-        diffusion.extend(match entry.get("diffusion") {
-            None => vec![zero; size * noise],
+        forward
+            .drift
+            .extend(scope.vector_or_zero(entry, "drift", size)?);
+        let mut read = |key: &str, noise: (&str, usize)| match entry.get(key) {
+            None => Ok(vec![zero; size * noise.1]),
+            Some(entry) if noise.1 == 0 => Err(entry
+                .key_error("there is no common noise; add \"common_noise\": 1, or remove this")),
             Some(entry) => {
                 let tensor = scope.value(&entry, Context::Equation)?;
-                diffusion_rows(tensor, size, noise, zero).map_err(|why| entry.refuse(why))?
+                diffusion_rows(tensor, size, noise, zero).map_err(|why| entry.refuse(why))
             }
-        });
+        };
+        let own = read("diffusion", ("noise", own_noise))?;
+        let common = read("common_diffusion", ("common_noise", common_noise))?;
+        for (i, row) in own.chunks(own_noise).enumerate() {
+            forward.diffusion.extend(
+                row.iter()
+                    .chain(&common[i * common_noise..][..common_noise]),
+            );
+        }
     }
-    Ok(Forward {
-        variables,
-        noise,
-        drift,
-        diffusion,
-    })
+    Ok(())
 }
 
 fn diffusion_rows(
     tensor: Tensor,
     size: usize,
-    noise: usize,
+    (key, noise): (&str, usize),
     zero: Id,
 ) -> std::result::Result<Vec<Id>, String> {
     let Tensor { shape, ids } = tensor;
@@ -152,11 +205,11 @@ fn diffusion_rows(
         let remedy = match size {
             1 => format!("write a vector of size {noise}, with one weight per Brownian motion"),
             _ => {
-                format!("write a {size} × {noise} matrix, or set \"noise\": {size} for a diagonal")
+                format!("write a {size} × {noise} matrix, or set \"{key}\": {size} for a diagonal")
             }
         };
         return Err(format!(
-            "this is {shape}, but the variable has size {size} and `noise` is {noise}; {remedy}"
+            "this is {shape}, but the variable has size {size} and `{key}` is {noise}; {remedy}"
         ));
     }
     Ok(rows)
@@ -166,11 +219,20 @@ fn diffusion_rows(
 pub fn read_backward(root: &Entry, scope: &mut Scope, noise: usize) -> Result<Backward> {
     let entries = root.section("backward")?;
     let (mut variables, mut shapes, mut terminal) = (Vec::new(), Vec::new(), Vec::new());
+    let mut obstacles = Vec::new();
     for entry in &entries {
         let tensor = scope.value(&entry.require("terminal", "0")?, Context::Equation)?;
         variables.push(slice(&variables, entry, tensor.shape)?);
         shapes.push(tensor.shape);
-        terminal.extend(tensor.ids);
+        let own = boundaries::read_obstacles(entry, scope, tensor.ids.len())?;
+        terminal.extend(
+            tensor
+                .ids
+                .iter()
+                .zip(&own)
+                .map(|(&id, &bounds)| clamp(&mut scope.symbolic.graph, id, bounds)),
+        );
+        obstacles.extend(own);
     }
     for ((entry, Variable { name, range }), shape) in entries.iter().zip(&variables).zip(shapes) {
         scope.bind(name, shape, Input::Y, range.start);
@@ -189,5 +251,6 @@ pub fn read_backward(root: &Entry, scope: &mut Scope, noise: usize) -> Result<Ba
         variables,
         terminal,
         driver,
+        obstacles,
     })
 }

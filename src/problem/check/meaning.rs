@@ -1,5 +1,7 @@
 //! What each step of an expression means in a problem: names, primes, `E` and random draws.
 
+use super::habits;
+use super::law_functions::LAW_FUNCTIONS;
 use super::scope::Scope;
 use super::value::{Context, Value};
 use crate::Result;
@@ -24,6 +26,15 @@ impl Scope<'_> {
                 self.symbolic.graph.charge(1 + value.tensor.ids.len() / 4);
                 self.symbolic.graph.check_limits().map(|()| value)
             });
+            if let Some(habit) = habits::suspect(&self.symbolic.graph, &term.step, &operands) {
+                let warning = entry.warning(&format!(
+                    "`{}` {habit}",
+                    shortened(&text[term.span.clone()])
+                ));
+                if !self.warnings.contains(&warning) {
+                    self.warnings.push(warning);
+                }
+            }
             let span = term.span;
             stack.push(value.map_err(|message| entry.fault(Fault { span, message }))?);
         }
@@ -46,7 +57,11 @@ impl Scope<'_> {
                     ..value
                 });
             }
-            Step::ZOf(name) => return self.lookup_z(name),
+            Step::ZOf(name) => return self.lookup_z(name, false),
+            Step::Call("Z0", _) => return self.lookup_z(argument(text), true),
+            Step::Call(name, _) if LAW_FUNCTIONS.contains(&name) => {
+                self.law_function(name, operands, text)?
+            }
             Step::Prime => return prime(&mut self.symbolic, &operands[0]),
             Step::Call("E", 1) => return expectation(&mut self.symbolic, &operands[0], text),
             Step::Call("E", _) => return Err("`E` takes 1 argument".into()),
@@ -123,12 +138,24 @@ impl Scope<'_> {
             "rand" | "U" => "uniform",
             "tr" => "trace",
             "if" => "where",
+            "chol" => "cholesky",
+            "var" => "Var",
+            "interp1" => "interp",
+            "Phi" => "normcdf",
             _ => name,
         };
-        let known = expr::function_names().chain(["E", "Z", "normal", "uniform"]);
+        let known = expr::function_names()
+            .chain(["E", "Z", "Z0", "normal", "uniform"])
+            .chain(LAW_FUNCTIONS);
         let remedy = suggestion(familiar, known);
         format!("unknown function `{}`; {remedy}", shortened(name))
     }
+}
+
+/// The text between the brackets of a call that takes a name.
+fn argument(call: &str) -> &str {
+    let inside = call.split_once("Z0").map_or(call, |(_, rest)| rest);
+    inside.trim_matches(|c: char| c.is_whitespace() || "()".contains(c))
 }
 
 fn prime(symbolic: &mut Symbolic, value: &Value) -> Refusable<Value> {

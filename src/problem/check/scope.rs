@@ -9,6 +9,7 @@ use super::value::{Context, Value};
 use crate::Result;
 use crate::expr::{Fault, Id, Input, Node, Reads, Shape, Step, Tensor, is_name, parse};
 use crate::problem::Draws;
+use crate::problem::boundary::Domain;
 use crate::problem::read::document::Entry;
 use crate::problem::read::text::{shortened, suggestion};
 use crate::problem::symbolic::Symbolic;
@@ -38,8 +39,15 @@ pub struct Scope<'a> {
     pub symbolic: Symbolic,
     /// What `initial` expressions have drawn so far.
     pub draws: Draws,
+    /// Where each component of X lives, with any exit at a fixed level for a wall.
+    pub supports: Vec<Domain>,
+    pub has_exit: bool,
+    /// The last columns of each Z, which are the common noise's.
+    pub common_noise: usize,
+    pub warnings: Vec<String>,
     names: IndexMap<String, Name<'a>>,
-    z: IndexMap<String, Tensor>,
+    /// Per backward variable, its rows of Z and their length.
+    z: IndexMap<String, (Vec<Id>, usize)>,
 }
 
 const BUILT_IN: [&str; 3] = ["t", "pi", "π"];
@@ -50,6 +58,10 @@ impl<'a> Scope<'a> {
         let mut scope = Scope {
             symbolic: Symbolic::default(),
             draws: Draws::default(),
+            supports: Vec::new(),
+            has_exit: root.get("exit").is_some(),
+            common_noise: 0,
+            warnings: Vec::new(),
             names: IndexMap::new(),
             z: IndexMap::new(),
         };
@@ -101,13 +113,12 @@ impl<'a> Scope<'a> {
     /// Makes `Z(name)` usable, for a variable of `size` components from `start` on.
     pub fn bind_z(&mut self, name: &str, start: usize, size: usize, noise: usize) {
         let tensor = self.inputs(z_shape(size, noise), Input::Z, start * noise);
-        self.z.insert(name.into(), tensor);
+        self.bind_z_to(name, &tensor.ids, noise);
     }
 
     /// Makes `Z(name)` stand for these rows.
     pub fn bind_z_to(&mut self, name: &str, rows: &[Id], noise: usize) {
-        let (shape, ids) = (z_shape(rows.len() / noise, noise), rows.to_vec());
-        self.z.insert(name.into(), Tensor { shape, ids });
+        self.z.insert(name.into(), (rows.to_vec(), noise));
     }
 
     fn inputs(&mut self, shape: Shape, input: fn(usize) -> Input, start: usize) -> Tensor {
@@ -129,6 +140,12 @@ impl<'a> Scope<'a> {
                      game's dynamics and costs no costates"
                 )
             }),
+            ("alive", _) if self.has_exit => {
+                Ok(Value::of_agent(Tensor::scalar(graph.input(Input::Alive))))
+            }
+            ("alive", _) => {
+                Err("`alive` needs an `exit`; add one, as in \"exit\": \"x <= 0\"".into())
+            }
             ("E", _) => Err("`E` takes round brackets, as in `E(x)`".into()),
             ("Z" | "z", _) => Err("write the Z of a backward variable `y` as `Z(y)`".into()),
             ("e", _) => Err("unknown name `e`; write `exp(x)` for the exponential".into()),
@@ -140,10 +157,24 @@ impl<'a> Scope<'a> {
         }
     }
 
-    /// `Z(name)`.
-    pub fn lookup_z(&mut self, name: &str) -> std::result::Result<Value, String> {
-        if let Some(tensor) = self.z.get(name) {
-            return Ok(Value::of_agent(tensor.clone()));
+    /// `Z(name)`, or `Z0(name)`.
+    pub fn lookup_z(&mut self, name: &str, is_common: bool) -> std::result::Result<Value, String> {
+        if is_common && self.common_noise == 0 {
+            return Err(
+                "`Z0` is the Z of the common noise, and there is none; add \"common_noise\": 1"
+                    .into(),
+            );
+        }
+        if let Some((rows, noise)) = self.z.get(name) {
+            let own = noise - self.common_noise;
+            let columns = if is_common { own..*noise } else { 0..own };
+            let shape = z_shape(rows.len() / noise, columns.len());
+            let ids = rows
+                .chunks(*noise)
+                .flat_map(|row| &row[columns.clone()])
+                .copied()
+                .collect();
+            return Ok(Value::of_agent(Tensor { shape, ids }));
         }
         self.lookup(name)?;
         Err(format!("`{name}` has no Z; name a backward variable"))

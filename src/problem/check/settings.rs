@@ -4,12 +4,12 @@ use serde_json::{Map, Value};
 
 use super::scope::Scope;
 use crate::Result;
-use crate::problem::Settings;
 use crate::problem::read::document::Entry;
 use crate::problem::read::solver_keys::{
     Holds, KEYS, MAX_CUTS, MAX_LAYERS, MAX_WIDTH, SCHEDULES, solver_keys,
 };
 use crate::problem::read::text::suggestion;
+use crate::problem::{MAX_MEMBERS, Model, Settings};
 
 /// The settings in the `solver` block. A number may be an expression in the parameters.
 pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
@@ -30,6 +30,37 @@ pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
         )));
     }
     Ok(settings)
+}
+
+/// Refuses settings that cannot serve these equations.
+pub fn check_against(block: &Entry, settings: &Settings, model: &Model) -> Result<()> {
+    let key = |name: &str| block.require(name, "1");
+    if settings.method.is_some()
+        && !settings.is_markovian()
+        && model.needs_decoupling_field()
+        && !model.is_particle_system()
+    {
+        return Err(key("method")?.error(
+            "walls, periods, exits, obstacles and common noise need Y as a function of the state; use `markovian`, or remove this",
+        ));
+    }
+    let Some(scenarios) = settings.scenarios else {
+        return Ok(());
+    };
+    let why = match settings.particles {
+        _ if model.common.is_none() => {
+            "there is no common noise; add \"common_noise\": 1, or remove this".into()
+        }
+        Some(particles) if particles < 2 * scenarios => format!(
+            "{particles} particles are too few for {scenarios} scenarios, each of which needs at least 2, and some 32 to be accurate; raise `solver.particles`, or lower this"
+        ),
+        Some(particles) if particles / scenarios > MAX_MEMBERS => format!(
+            "a scenario holds at most {MAX_MEMBERS} particles; raise this to {}, or lower `solver.particles`",
+            particles.div_ceil(MAX_MEMBERS)
+        ),
+        _ => return Ok(()),
+    };
+    Err(key("scenarios")?.error(why))
 }
 
 /// The word among `choices` that `entry` holds, in any letter case.

@@ -7,6 +7,7 @@ use super::shape;
 use super::trial::{TRIALS, Trial};
 use crate::expr::{Graph, Id, Input, Node};
 use crate::problem::Cost;
+use crate::problem::boundary::Domain;
 use crate::problem::check::equations::Forward;
 use crate::problem::symbolic::Symbolic;
 
@@ -21,7 +22,7 @@ const MOST_RIDGE_STATES: usize = 3;
 
 /// The bodies of the averages in `roots` that the optimiser can move.
 fn moved_bodies(symbolic: &mut Symbolic, roots: &[Id], optimiser: Optimiser) -> Vec<Id> {
-    let order = symbolic.reachable(roots).into_iter();
+    let order = symbolic.reachable_by(roots, 1..2).into_iter();
     let bodies = order.filter_map(|id| match symbolic.graph.node(id) {
         Node::Input(Input::Moment(_)) if optimiser == Optimiser::Agent => None,
         Node::Input(input) => symbolic.body(input).map(|(body, _)| body),
@@ -35,7 +36,12 @@ pub fn jumps(symbolic: &mut Symbolic, forward: &Forward, cost: Cost, optimiser: 
     let mut roots = [&[cost.running, cost.terminal][..], &forward.drift].concat();
     roots.extend(moved_bodies(symbolic, &roots, optimiser));
     let is_state = |input| matches!(input, Input::X(i) if i < forward.drift.len());
-    shape::jumps(&symbolic.graph, &roots, is_state)
+    // Whatever reads `alive` jumps at the exit.
+    symbolic
+        .graph
+        .inputs(&[cost.terminal])
+        .contains(&Input::Alive)
+        || shape::jumps(&symbolic.graph, &roots, is_state)
 }
 
 /// Whether the dynamics are affine and the costs convex, so that a stationary point is the optimum.
@@ -54,7 +60,9 @@ pub fn is_convex(
     let graph = &symbolic.graph;
     let is_own = |input| moves(input) || is_planner && matches!(input, Input::OtherX(_));
     let moves = |input| moves(input) || matches!(input, Input::Sum(_));
-    matches!(graph.degree(&bodies, is_own), Some(..=1))
+    forward.exit.is_none()
+        && forward.domains.iter().all(|&it| it == Domain::Line)
+        && matches!(graph.degree(&bodies, is_own), Some(..=1))
         && matches!(graph.degree(&dynamics, moves), Some(..=1))
         && costs
             .iter()
@@ -92,19 +100,19 @@ pub fn obstacle_to_value(symbolic: &Symbolic, forward: &Forward) -> Option<&'sta
     if !graph.inputs(&forward.diffusion).into_iter().all(is_plain) {
         return Some("the diffusion uses a control or the law");
     }
-    let program = graph.compile(&forward.diffusion);
+    let (program, noise) = (
+        graph.compile(&forward.own_diffusion()),
+        forward.noise - forward.common_noise,
+    );
     let has_full_rank = |number: u64| {
-        let mut diffusion = DMatrix::from_row_slice(
-            states,
-            forward.noise,
-            &Trial::new(2 * number, 1.0).run(&program),
-        );
+        let mut diffusion =
+            DMatrix::from_row_slice(states, noise, &Trial::new(2 * number, 1.0).run(&program));
         diffusion
             .row_iter_mut()
             .for_each(|mut row| row /= row.norm());
         diffusion.iter().all(|entry| entry.is_finite())
             && diffusion.singular_values().min() > WEAKEST_NOISE
     };
-    let reaches_all = states <= forward.noise && (0..TRIALS / 16).any(has_full_rank);
+    let reaches_all = states <= noise && (0..TRIALS / 16).any(has_full_rank);
     (!reaches_all).then_some("the noise does not move the state in every direction")
 }

@@ -125,6 +125,9 @@ pub fn derive(
             entry.refuse("the terminal cost cannot use a control; move that part to `running`")
         );
     }
+    if optimiser == Optimiser::Planner && forward.exit.is_some() {
+        check_planned_exit(&objective, &mut scope.symbolic, forward, cost)?;
+    }
     let discount = read_discount(root, &objective, scope)?;
     let hessian = hessian_columns(root, scope, forward)?;
     let (variables, z) = bind_costates(scope, forward, hessian.as_deref());
@@ -141,6 +144,14 @@ pub fn derive(
     for (share, (&coefficient, &costate)) in products {
         let product = graph.mul(coefficient, costate);
         terms.push(graph.scale(share, product));
+    }
+    // What the common noise adds to Z through the law does not depend on the diffusion, and counts in full.
+    for (index, &coefficient) in forward.diffusion.iter().enumerate() {
+        if hessian.is_some() && index % forward.noise + forward.common_noise >= forward.noise {
+            let through_law = graph.input(Input::Z(index));
+            let product = graph.mul(coefficient, through_law);
+            terms.push(graph.scale(0.5, product));
+        }
     }
     let hamiltonian = graph.sum(&terms);
     let hamiltonian = symbolic.without_fields(&[hamiltonian])[0];
@@ -160,6 +171,7 @@ pub fn derive(
         value: symbolic.graph.add(hamiltonian, on_others),
         slopes: &slopes,
         first: states,
+        alive: forward.alive(&mut symbolic.graph),
     };
     let optimal = optimal_controls(symbolic, &minimised, &choices).map_err(refuse)?;
     let objective = Objective {
@@ -174,6 +186,7 @@ pub fn derive(
         variables,
         terminal,
         driver,
+        obstacles: Vec::new(),
     };
     Ok((
         backward,
@@ -191,6 +204,32 @@ pub fn derive(
 
 fn is_control(states: usize) -> impl Fn(Input) -> bool {
     move |input| control(input, states).is_some()
+}
+
+/// Refuses the ways in which an exit would move the others' costs that the value's equation leaves out.
+fn check_planned_exit(
+    objective: &Entry,
+    symbolic: &mut Symbolic,
+    forward: &Forward,
+    cost: Cost,
+) -> Result<()> {
+    let averages = |symbolic: &Symbolic, roots: &[Id]| -> Vec<Id> {
+        let inputs = symbolic.graph.inputs(roots).into_iter();
+        inputs
+            .filter_map(|input| Some(symbolic.body(input)?.0))
+            .collect()
+    };
+    let running = averages(symbolic, &[&forward.drift[..], &[cost.running]].concat());
+    let why = if !averages(symbolic, &[cost.terminal]).is_empty() {
+        "its terminal cost cannot use the law; move that part to `running`"
+    } else if symbolic.uses(&running, is_control(forward.drift.len())) {
+        "no average can be taken of a control; average the states instead"
+    } else {
+        return Ok(());
+    };
+    Err(objective.key_error(format!(
+        "a planner whose agents can exit is covered only in part: {why}, or solve the game"
+    )))
 }
 
 fn read_discount(root: &Entry, objective: &Entry, scope: &mut Scope) -> Result<f64> {
@@ -222,14 +261,23 @@ fn hessian_columns(
     let rows = forward.diffusion.chunks(forward.noise).enumerate();
     let noisy = rows.filter(|(_, row)| row.iter().any(|&id| !scope.symbolic.graph.is_zero(id)));
     let noisy: Vec<usize> = noisy.map(|(state, _)| state).collect();
-    if noisy.len() > forward.noise {
+    let own_noise = forward.noise - forward.common_noise;
+    let lacks_own = |&state: &usize| {
+        forward.diffusion[state * forward.noise..][..own_noise]
+            .iter()
+            .all(|&id| scope.symbolic.graph.is_zero(id))
+    };
+    if noisy.iter().any(lacks_own) {
+        return Err(root.require("forward", "{}")?.key_error(
+        "a control in a diffusion needs the value's curvature, which common noise alone cannot show, since it moves the law too; give each component that has a `common_diffusion` a `diffusion` as well",
+    ));
+    }
+    if noisy.len() > own_noise {
         return Err(root.require("forward", "{}")?.key_error(format!(
             "a control in a diffusion needs the value's curvature in each of the {} components that \
              have noise, and {} Brownian motions cannot show it; give each one noise of its own, \
              or remove a state that follows from the others",
-            noisy.len(),
-            forward.noise
-        )));
+            noisy.len(), own_noise )));
     }
     Ok(Some(noisy))
 }
@@ -243,7 +291,7 @@ fn bind_costates(
     let (states, noise) = (forward.drift.len(), forward.noise);
     let z = crate::problem::z_values(
         &mut scope.symbolic.graph,
-        (states, noise),
+        (states, noise, forward.common_noise),
         &forward.diffusion,
         hessian,
     );

@@ -33,6 +33,8 @@ pub struct Hamiltonian<'a> {
     /// Its derivative by each choice.
     pub slopes: &'a [Id],
     pub first: usize,
+    /// 0 for an agent who has exited, whose controls are then 0 too.
+    pub alive: Id,
 }
 
 /// The optimal value of each choice, free of controls.
@@ -57,6 +59,10 @@ pub fn optimal_controls(
     let values: Vec<Id> = choices.iter().filter_map(value).collect();
     // The solved controls may read those with a formula.
     let values = graph.substitute(&values, |_, input| control(input, first).map(|j| values[j]));
+    let values: Vec<Id> = values
+        .into_iter()
+        .map(|value| graph.only_where(hamiltonian.alive, value))
+        .collect();
     let condition = |(choice, &slope): (&Choice, &Id)| choice.optimal.unwrap_or(slope);
     let conditions: Vec<Id> = choices
         .iter()

@@ -1,7 +1,7 @@
 //! Whether expressions are convex, and whether they jump.
 
 use super::trial::{TRIALS, Trial};
-use crate::expr::{Graph, Id, Input, Node, Op, Program};
+use crate::expr::{Graph, Id, Input, Node, Program};
 
 /// States are tried up to these sizes: wells lie within a few units, and thresholds anywhere.
 const CONVEX_REACH: f64 = 30.0;
@@ -68,11 +68,7 @@ pub fn jumps(graph: &Graph, roots: &[Id], moves: impl Fn(Input) -> bool) -> bool
         inputs_of(graph, roots, &moves),
     );
     let is_switch = |id: &Id| {
-        readers.contains(id)
-            && matches!(
-                graph.node(*id),
-                Node::Apply(Op::Less | Op::AtMost | Op::Sign, _)
-            )
+        readers.contains(id) && matches!(graph.node(*id), Node::Apply(op, _) if op.jumps())
     };
     let program = graph.compile(roots);
     let switches = graph.reachable(roots).into_iter().filter(is_switch);

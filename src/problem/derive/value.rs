@@ -28,6 +28,9 @@ impl Value {
         game: &Game,
         name: String,
     ) -> Refusable<Self> {
+        let alive = forward.alive(&mut symbolic.graph);
+        let [running, hamiltonian] = [game.cost.running, game.hamiltonian]
+            .map(|rate| symbolic.graph.only_where(alive, rate));
         let mut with_externality = |own: Id, whole: Id| -> Refusable<Id> {
             let on_others = symbolic.externality(whole, game.optimiser)?;
             Ok(symbolic.graph.add(own, on_others))
@@ -35,20 +38,24 @@ impl Value {
         let backward = Backward {
             variables: vec![Variable { name, range: 0..1 }],
             terminal: vec![with_externality(game.cost.terminal, game.cost.terminal)?],
-            driver: vec![with_externality(game.cost.running, game.hamiltonian)?],
+            driver: vec![with_externality(running, hamiltonian)?],
+            obstacles: Vec::new(),
         };
         let graph = &mut symbolic.graph;
-        let z: Vec<Id> = (0..forward.noise)
+        // The common noise also moves the value through the law, so only the agent's own shows its gradient.
+        let z: Vec<Id> = (0..forward.noise - forward.common_noise)
             .map(|j| graph.input(Input::Z(j)))
             .collect();
-        let gradient = graph.least_squares(&forward.diffusion, &z, usize::MAX, 0.0);
+        let gradient = graph.least_squares(&forward.own_diffusion(), &z, usize::MAX, 0.0);
         let (time, end) = (
             graph.input(Input::Time),
             graph.constant((1.0 - AT_HORIZON) * horizon),
         );
         let is_before = graph.apply(Op::Less, &[time, end]);
-        let ending =
-            |(&before, &at_end): (&Id, &Id)| graph.apply(Op::Where, &[is_before, before, at_end]);
+        let ending = |(&before, &at_end): (&Id, &Id)| {
+            let at_end = graph.only_where(alive, at_end);
+            graph.choose(is_before, before, at_end)
+        };
         let reported = gradient.iter().zip(&costate.terminal).map(ending).collect();
         graph.check_limits()?;
         Ok(Self {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::expr::{Id, Input, Node, Op, Reads};
+use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 use crate::problem::Model;
 
 /// Normal and uniform draws at both ends of a population.
@@ -86,39 +86,81 @@ pub fn guard_poles(model: &mut Model) {
 }
 
 fn replace(model: &mut Model, nodes: &HashMap<Id, Id>) {
-    let graph = &mut model.graph;
-    let named = model
-        .observed
-        .iter_mut()
-        .chain(&mut model.mean_field)
-        .chain(&mut model.law.fields)
-        .chain(&mut model.terminal_law.fields);
-    let averages = model
-        .law
-        .moments
-        .iter_mut()
-        .chain(&mut model.terminal_law.moments)
-        .chain(&mut model.law.sums)
-        .chain(&mut model.terminal_law.sums);
-    let mut roots: Vec<&mut Id> = [
-        &mut model.drift,
-        &mut model.diffusion,
-        &mut model.driver,
-        &mut model.terminal,
-    ]
-    .into_iter()
-    .flatten()
-    .chain(named.flat_map(|quantity| &mut quantity.values))
-    .chain(averages.map(|average| &mut average.body))
-    .chain(
-        model
-            .cost
-            .iter_mut()
-            .flat_map(|cost| [&mut cost.running, &mut cost.terminal]),
-    )
-    .collect();
+    let Expressions {
+        graph,
+        equations,
+        averages,
+    } = Expressions::of(model);
+    rewrite(
+        equations.into_iter().flatten().chain(averages).collect(),
+        |old| graph.replace(old, nodes),
+    );
+}
+
+/// Every expression of a model, to be changed in place.
+pub(super) struct Expressions<'a> {
+    pub graph: &'a mut Graph,
+    /// Those that read the running law, and those that read the terminal one.
+    pub equations: [Vec<&'a mut Id>; 2],
+    /// Those within the laws.
+    pub averages: Vec<&'a mut Id>,
+}
+
+impl<'a> Expressions<'a> {
+    pub fn of(model: &'a mut Model) -> Self {
+        let mut running: Vec<&mut Id> = [&mut model.drift, &mut model.diffusion, &mut model.driver]
+            .into_iter()
+            .flatten()
+            .collect();
+        running.extend(
+            model
+                .observed
+                .iter_mut()
+                .chain(&mut model.mean_field)
+                .flat_map(|it| &mut it.values),
+        );
+        running.extend(model.boundary.obstacles.iter_mut().flatten().flatten());
+        running.extend(
+            model
+                .boundary
+                .exit
+                .iter_mut()
+                .flat_map(|exit| &mut exit.values),
+        );
+        running.extend(
+            model
+                .common
+                .iter_mut()
+                .flat_map(|common| &mut common.terminal)
+                .flatten(),
+        );
+        let mut terminal: Vec<&mut Id> = model.terminal.iter_mut().collect();
+        if let Some(cost) = &mut model.cost {
+            running.push(&mut cost.running);
+            terminal.push(&mut cost.terminal);
+        }
+        let mut averages = Vec::new();
+        for law in [&mut model.law, &mut model.terminal_law] {
+            averages.extend(law.fields.iter_mut().flat_map(|it| &mut it.values));
+            averages.extend(
+                law.moments
+                    .iter_mut()
+                    .chain(&mut law.sums)
+                    .map(|it| &mut it.body),
+            );
+        }
+        Self {
+            graph: &mut model.graph,
+            equations: [running, terminal],
+            averages,
+        }
+    }
+}
+
+/// Replaces all `roots` at once.
+pub(super) fn rewrite(roots: Vec<&mut Id>, with: impl FnOnce(&[Id]) -> Vec<Id>) {
     let old: Vec<Id> = roots.iter().map(|id| **id).collect();
-    for (root, new) in roots.iter_mut().zip(graph.replace(&old, nodes)) {
-        **root = new;
+    for (root, new) in roots.into_iter().zip(with(&old)) {
+        *root = new;
     }
 }

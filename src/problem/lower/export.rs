@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 
-use indexmap::IndexSet;
 use rustc_hash::FxHashMap;
 
 use super::group::{Group, Lowered};
@@ -65,7 +64,7 @@ impl Symbolic {
                 ))
             })
         };
-        let (moments, moment_labels): (_, IndexSet<_>) = bodies(moments).unzip();
+        let (moments, moment_labels): (_, Vec<_>) = bodies(moments).unzip();
         let fields = bodies(fields).map(|(average, label)| (average.body, label.as_ref()));
         let copies = |group: &Group| group.ids.iter().map(|id| new[id]).collect();
         Ok(Lowered {

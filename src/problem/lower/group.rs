@@ -20,6 +20,6 @@ pub struct Lowered {
     pub groups: Vec<Vec<Id>>,
     /// What they read.
     pub law: Law,
-    /// The user's words for the moments.
+    /// The user's words for each moment.
     pub moment_labels: Vec<Label>,
 }

@@ -1,6 +1,8 @@
 //! Turns each `E(...)` into the cheapest moments and pair sums that give its value.
 
+mod common;
 mod domain;
+mod exit;
 mod export;
 mod fields;
 mod group;
@@ -10,7 +12,9 @@ use rustc_hash::FxHashMap;
 
 use super::symbolic::{Label, Refusable, Symbolic};
 use crate::expr::{Graph, Id, Input, Node, Op, Reads, walk};
+pub use common::{condition_on_scenarios, standard_summary};
 pub use domain::{guard_poles, truncate_roots};
+pub use exit::add_exit;
 use fields::Learned;
 pub use group::{Group, Lowered};
 use separate::Separator;
@@ -30,10 +34,13 @@ pub fn lower(
         .collect();
     let mut lowering = Lowering::default();
     let mut new: FxHashMap<Id, Id> = FxHashMap::default();
-    for id in source.reachable(&roots) {
+    for id in source.reachable_by(&roots, 0..1) {
         let graph = &mut lowering.out.graph;
         let value = match (source.graph.node(id), time) {
             (Node::Constant(bits), _) => graph.constant(f64::from_bits(bits)),
+            (Node::Apply(Op::Through, [value, ..]), _) => new[&value],
+            (Node::Input(Input::Alive), _) => graph.input(Input::X(source.states)),
+            (Node::Input(Input::OtherAlive), _) => graph.input(Input::OtherX(source.states)),
             (Node::Apply(op, operands), _) => {
                 graph.apply(op, &operands.map(|operand| new[&operand])[..op.row().arity])
             }

@@ -26,26 +26,44 @@ impl Display for Description<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> Result {
         let model = self.model;
         writeln!(f, "{}", shortened(self.name))?;
-        let (x, y, noise) = (model.x_size(), model.y_size(), model.noise);
-        let horizon = number(model.horizon);
-        writeln!(
-            f,
-            "  T = {horizon}; sizes: X {x}, Y {y}, Z {y} × {noise}, W {noise}"
-        )?;
+        let (x, y, common) = (model.stated_size(), model.y_size(), model.common_noise());
+        let (horizon, noise) = (number(model.horizon), model.noise - common);
+        write!(f, "  T = {horizon}; sizes: X {x}")?;
+        if y > 0 {
+            write!(f, ", Y {y}, Z {y} × {noise}")?;
+        }
+        write!(f, ", W {noise}")?;
+        if common > 0 {
+            write!(f, ", common W0 {common}")?;
+        }
+        writeln!(f)?;
         self.named(f, "Parameters", "params")?;
         self.named(f, "Definitions", "define")?;
         self.named(f, "Mean field", "mean_field")?;
         self.forward(f)?;
         match self.derivation {
             Some(derivation) => self.derived(f, derivation)?,
+            None if y == 0 => writeln!(
+                f,
+                "\nA particle system: there is no backward equation, so `solve` simulates it"
+            )?,
             None => self.backward(f)?,
         }
         self.named(f, "Observed", "observe")?;
         let [moments, terminal_moments] = self.moment_labels;
-        writeln!(f, "\nAverages over the population")?;
-        averages(f, "", &model.law, moments)?;
-        if !(model.terminal_law.moments.is_empty() && model.terminal_law.sums.is_empty()) {
-            averages(f, " at T", &model.terminal_law, terminal_moments)?;
+        let (whom, [law, terminal_law]) = match &model.common {
+            Some(common) => ("within each scenario", common.laws.each_ref()),
+            None => ("over the population", model.laws()),
+        };
+        let is_learned = model.common.is_none() && y > 0;
+        writeln!(f, "\nAverages {whom}")?;
+        averages(f, "", law, moments, is_learned)?;
+        if !(terminal_law.moments.is_empty() && terminal_law.sums.is_empty()) {
+            averages(f, " at T", terminal_law, terminal_moments, is_learned)?;
+        }
+        if let Some(common) = model.common.as_ref().filter(|_| y > 0) {
+            let names: Vec<&str> = common.summary.iter().map(|it| it.name.as_str()).collect();
+            writeln!(f, "  summary that the networks read: {}", names.join(", "))?;
         }
         match (self.has_exact, self.document.get("exact_when")) {
             (true, _) => self.named(f, "Known solution", "exact"),
@@ -74,7 +92,12 @@ impl Description<'_> {
         writeln!(f, "\nForward")?;
         for Variable { name, range } in &model.forward {
             let entry = &self.document["forward"][name];
-            let terms = [("drift", "dt"), ("diffusion", "dW")].into_iter();
+            let terms = [
+                ("drift", "dt"),
+                ("diffusion", "dW"),
+                ("common_diffusion", "dW0"),
+            ]
+            .into_iter();
             let terms = terms
                 .filter_map(|(key, unit)| Some(format!("({}) {unit}", written(entry.get(key)?))));
             let change = terms.reduce(|drift, noise| format!("{drift} + {noise}"));
@@ -98,8 +121,32 @@ impl Description<'_> {
                     .clone()
                     .any(|i| !model.graph.is_zero(model.diffusion[i * model.noise + j]))
             };
-            let motions: Vec<usize> = (0..model.noise).filter(drives).collect();
-            writeln!(f, "    size {}, {}", range.len(), driven_by(&motions))?;
+            let motions: Vec<usize> = (0..model.noise - model.common_noise())
+                .filter(drives)
+                .collect();
+            let shared = if entry.get("common_diffusion").is_some() {
+                ", besides the common noise"
+            } else {
+                ""
+            };
+            writeln!(
+                f,
+                "    size {}, {}{shared}",
+                range.len(),
+                driven_by(&motions)
+            )?;
+            limits(
+                f,
+                entry,
+                &[
+                    ("min", "reflected above"),
+                    ("max", "reflected below"),
+                    ("period", "on a circle of length"),
+                ],
+            )?;
+        }
+        if let Some(exit) = self.document.get("exit") {
+            writeln!(f, "  exit when {}", written(exit))?;
         }
         Ok(())
     }
@@ -113,6 +160,14 @@ impl Description<'_> {
                 variable,
                 &written(&entry["driver"]),
                 &written(&entry["terminal"]),
+            )?;
+            limits(
+                f,
+                entry,
+                &[
+                    ("min", "kept above the obstacle"),
+                    ("max", "kept below the obstacle"),
+                ],
             )?;
         }
         Ok(())
@@ -208,7 +263,23 @@ fn backward_equation(
     writeln!(f, "    {name}(T) = {terminal}\n    size {}", range.len())
 }
 
-fn averages(f: &mut Formatter<'_>, when: &str, law: &Law, moment_labels: &[Label]) -> Result {
+fn limits(f: &mut Formatter<'_>, variable: &Value, keys: &[(&str, &str)]) -> Result {
+    let given = keys
+        .iter()
+        .filter_map(|(key, words)| Some((words, variable.get(key)?)));
+    { given }.try_for_each(|(words, value)| writeln!(f, "    {words} {}", written(value)))
+}
+
+fn averages(
+    f: &mut Formatter<'_>,
+    when: &str,
+    law: &Law,
+    moment_labels: &[Label],
+    is_learned: bool,
+) -> Result {
+    let moment_labels = Vec::from_iter(indexmap::IndexSet::<&str>::from_iter(
+        moment_labels.iter().map(AsRef::as_ref),
+    ));
     match law.moments.len() {
         0 => writeln!(f, "  moments{when}: none")?,
         count => writeln!(
@@ -225,7 +296,7 @@ fn averages(f: &mut Formatter<'_>, when: &str, law: &Law, moment_labels: &[Label
             counted(count, "sum", "sums")
         )?,
     }
-    for field in &law.fields {
+    for field in law.fields.iter().filter(|_| is_learned) {
         writeln!(
             f,
             "    {}: learned, size {}",

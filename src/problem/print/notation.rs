@@ -64,13 +64,18 @@ impl Derivation {
             );
         }
         for variable in &backward.variables {
-            if let Ok(z) = scope.lookup_z(&variable.name) {
-                let shape = if forward.noise == 1 {
-                    Shape::Vector(z.tensor.ids.len())
-                } else {
-                    z.tensor.shape
-                };
-                named.push((format!("Z({})", variable.name), shape, z.tensor.ids));
+            for (symbol, noise) in [
+                ("Z", forward.noise - forward.common_noise),
+                ("Z0", forward.common_noise),
+            ] {
+                if let Ok(z) = scope.lookup_z(&variable.name, symbol == "Z0") {
+                    let shape = if noise == 1 {
+                        Shape::Vector(z.tensor.ids.len())
+                    } else {
+                        z.tensor.shape
+                    };
+                    named.push((format!("{symbol}({})", variable.name), shape, z.tensor.ids));
+                }
             }
         }
         for state in forward
@@ -285,6 +290,9 @@ impl Printer<'_> {
         Some(match node {
             Node::Constant(bits) => Form::atom(number(f64::from_bits(bits))),
             Node::Input(Input::Time) => Form::atom("t".into()),
+            Node::Input(Input::Alive) => Form::atom("alive".into()),
+            Node::Input(Input::OtherAlive) => Form::atom("alive'".into()),
+            Node::Apply(Op::Through, [value, ..]) => self.form(value, depth)?,
             Node::Input(input) => {
                 let (average, closer) = match input {
                     Input::OtherSum(_) => (input.swapped(), ")'"),

@@ -232,6 +232,11 @@ impl<'a> Entry<'a> {
         self.located(self.offsets().1, message.as_ref())
     }
 
+    /// A warning at this value.
+    pub fn warning(&self, message: &str) -> String {
+        self.error(message).to_string()
+    }
+
     /// An error at this value's key.
     pub fn key_error(&self, message: impl AsRef<str>) -> Error {
         self.located(self.offsets().0, message.as_ref())

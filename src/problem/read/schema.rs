@@ -29,11 +29,13 @@ pub const SECTIONS: &[Key] = &[
     Key("params", Holds::Expressions, "Named constants: numbers, vectors or matrices."),
     Key("horizon", Holds::Expression, "The final time T."),
     Key("noise", Holds::Expression, "The number of Brownian motions. The default is 1."),
+    Key("common_noise", Holds::Expression, "The number of Brownian motions that all agents share. The default is 0."),
     Key("define", Holds::Expressions, "Named sub-expressions, in any order."),
     Key("mean_field", Holds::Expressions,
         "Functions of t, the agent's forward variables and the law, each learned as a whole."),
     Key("forward", Holds::Objects(FORWARD, &["initial"]), "dX = drift dt + diffusion dW."),
     Key("backward", Holds::Objects(BACKWARD, &["terminal"]), "dY = -driver dt + Z dW."),
+    Key("exit", Holds::Expression, "A comparison in t and the forward variables, or a list of them. An agent stops when one first holds."),
     Key("controls", Holds::Objects(CONTROL, &[]), "What each agent chooses."),
     Key("objective", Holds::Objective, "The cost to minimise, in place of `backward`."),
     Key("observe", Holds::Expressions, "More quantities to report and plot."),
@@ -47,12 +49,18 @@ pub const FORWARD: &[Key] = &[
     Key("initial", Holds::Initial, "The value at t = 0, which sets the variable's size."),
     Key("drift", Holds::Expression, "The coefficient of dt. The default is 0."),
     Key("diffusion", Holds::Expression, "The coefficient of dW. The default is 0."),
+    Key("common_diffusion", Holds::Expression, "The coefficient of the common noise. The default is 0."),
+    Key("min", Holds::Expression, "A reflecting wall below."),
+    Key("max", Holds::Expression, "A reflecting wall above."),
+    Key("period", Holds::Expression, "The length of the circle that the variable lives on."),
 ];
 
 #[rustfmt::skip]
 pub const BACKWARD: &[Key] = &[
     Key("terminal", Holds::Expression, "The value at T, which sets the variable's size."),
     Key("driver", Holds::Expression, "Minus the coefficient of dt. The default is 0."),
+    Key("min", Holds::Expression, "An obstacle below, as for optimal stopping."),
+    Key("max", Holds::Expression, "An obstacle above."),
 ];
 
 #[rustfmt::skip]
@@ -87,10 +95,11 @@ pub fn schema() -> Value {
     let mut schema = object(SECTIONS, &["horizon", "forward"]);
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "mvbsde problem".into();
-    schema["oneOf"] = json!([
-        { "required": ["backward"] },
-        { "required": ["controls", "objective"] },
-    ]);
+    schema["dependencies"] = json!({
+        "controls": ["objective"],
+        "objective": ["controls"],
+        "backward": { "not": { "required": ["objective"] } },
+    });
     schema
 }
 

@@ -31,6 +31,7 @@ pub const KEYS: &[(&str, Holds, &str)] = &[
     ("steps", Holds::Count(1, 10_000), "The number of time steps."),
     ("grading", Holds::UpTo(8.0), "The log of how much shorter the last steps are than the first."),
     ("particles", Holds::Count(1, 1_000_000_000), "The population per stage."),
+    ("scenarios", Holds::Count(1, 1_000_000_000), "The paths of the common noise that the population is shared among."),
     ("labelled", Holds::Count(1, 1_000_000_000), "How many particles get pair-term labels."),
     ("stages", Holds::Count(1, 100_000), "Stages of fictitious play."),
     ("iterations", Holds::Count(1, 10_000_000), "Optimiser steps on the BSDE per stage."),

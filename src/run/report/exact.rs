@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::expr::{Input, Node};
 use crate::problem::{Exact, Model, Variable};
-use crate::run::outcome::{Population, variables};
+use crate::run::outcome::Population;
 use crate::run::paths::Paths;
 
 /// About how many operations the overlay may take, which bounds the particles that it uses.
@@ -18,7 +18,7 @@ pub fn exact_paths(
     population: &Population,
 ) -> HashMap<String, Paths> {
     let graph = &model.graph;
-    let unknowns = variables(model).into_iter().skip(model.forward.len());
+    let unknowns = model.variables().into_iter().skip(model.forward.len());
     let known = unknowns.zip(exact.y.iter().chain(&exact.observed));
     let known: Vec<_> = known
         .filter_map(|((name, _), ids)| Some((name, ids.as_deref()?)))

@@ -161,7 +161,7 @@ struct Variable<'a> {
 impl Variable<'_> {
     fn mean(&self) -> Figure {
         let name = self.paths.name();
-        let Statistics { mean, std } = self.statistics;
+        let Statistics { mean, std, .. } = self.statistics;
         let line = |index| {
             let points = views::column_with_band(&self.population.times, mean, std, index);
             Curve::new(&self.label(index), index, Style::Line, points)

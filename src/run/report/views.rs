@@ -5,7 +5,7 @@ use super::figure::{Figure, Point};
 use super::page::Page;
 use crate::problem::Model;
 use crate::run::history::{SECONDS, STAGE};
-use crate::run::outcome::{Population, variables};
+use crate::run::outcome::Population;
 use crate::run::text::component;
 
 /// The times at which densities are drawn, as shares of the horizon.
@@ -19,7 +19,7 @@ const MOST_VARIABLES: usize = 12;
 
 /// The names and sizes of the variables that get figures. The page is told if that is not all.
 pub fn drawn_variables<'a>(page: &mut Page, model: &'a Model) -> Vec<(&'a str, usize)> {
-    let mut drawn = variables(model);
+    let mut drawn = model.variables();
     if drawn.len() > MOST_VARIABLES {
         page.note(&format!(
             "Only the first {MOST_VARIABLES} of {} variables are drawn; result.json has them all.",

@@ -4,12 +4,15 @@ use super::marginal::root_mean_square;
 use super::{layer, summaries};
 use crate::expr::{Graph, Id, Input, Node, Op};
 use crate::kernels::{Ansatz, Timeline};
+use crate::problem::boundary::{Domain, clamp, volatility};
 use crate::problem::{Formulation, Model};
 use crate::solver::tuning::ansatz::*;
 
 /// Whether the network can do without X itself.
 pub(crate) fn is_reduced(model: &Model) -> bool {
     model.hessian().is_none()
+        && model.common.is_none()
+        && !model.boundary.confines_x()
         && !model.reads_z(&model.diffusion)
         && summaries::are_sufficient(model, &summaries::of(model))
 }
@@ -30,17 +33,26 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
     let time = graph.input(Input::Time);
     let end = graph.constant((1.0 + timeline.lead()) * model.horizon);
     let left = graph.sub(end, time);
-    for value in terminal_features(&mut graph, model, left) {
+    let mut guides = terminal_features(&mut graph, model, left);
+    let margins = model.boundary.margins(&mut graph);
+    if margins.len() <= MOST_MARGINS {
+        guides.extend(
+            margins
+                .into_iter()
+                .filter_map(|margin| front(&mut graph, model, margin, left)),
+        );
+    }
+    for value in guides {
         if !summaries.contains(&value) {
             summaries.push(value);
         }
     }
 
-    let raw = x
-        .iter()
-        .filter(|_| !is_reduced)
-        .map(|&input| graph.input(input));
-    let mut features: Vec<Id> = raw.collect();
+    let mut features = if is_reduced {
+        Vec::new()
+    } else {
+        plain_features(&mut graph, model)
+    };
     let first_summary = features.len();
     let is_value = model.formulation() == Some(Formulation::Value) && !is_reduced;
     for &summary in &summaries {
@@ -86,13 +98,9 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
     }
     // A Hessian starts as the terminal cost's, so that the first controls have the right sign.
     for (j, &state) in model.hessian().unwrap_or_default().iter().enumerate() {
-        for (i, &terminal) in model.terminal.iter().enumerate() {
+        for (i, &terminal) in terminal_guide(model).iter().enumerate() {
             let curvature = graph.gradient(terminal, &[Input::X(state)]);
-            if graph
-                .inputs(&curvature)
-                .iter()
-                .all(|input| x.contains(input))
-            {
+            if is_feature(&graph, model, curvature[0]) {
                 z[i * noise + j] = graph.add(z[i * noise + j], curvature[0]);
             }
         }
@@ -106,7 +114,30 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
         let output = graph.input(Input::Free(outputs.len() + k));
         graph.div(output, root)
     };
-    let gamma = (0..entries).map(entry).collect();
+    let mut gamma: Vec<Id> = (0..entries).map(entry).collect();
+    let mut continuation = outputs[..size].to_vec();
+    let mut y = continuation.clone();
+    for (y, &obstacles) in y.iter_mut().zip(&model.boundary.obstacles) {
+        *y = clamp(&mut graph, *y, obstacles);
+    }
+    if let Some(exit) = &model.boundary.exit {
+        let (alive, settled) = (graph.input(Input::X(exit.alive)), exit.settled(&mut graph));
+        for (y, &settled) in y
+            .iter_mut()
+            .chain(&mut continuation)
+            .zip(settled[..size].iter().cycle())
+        {
+            let after = if exit.holds_y {
+                settled
+            } else {
+                graph.add(settled, *y)
+            };
+            *y = graph.choose(alive, *y, after);
+        }
+        for entry in z.iter_mut().chain(&mut gamma) {
+            *entry = graph.only_where(alive, *entry);
+        }
+    }
     Ansatz {
         gamma,
         tilt: tilt(&mut graph, model),
@@ -114,21 +145,71 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
         features,
         summaries: (first_summary..).take(summaries.len()).collect(),
         plain_z,
-        y: outputs[..size].to_vec(),
+        y,
+        continuation,
         z,
+    }
+}
+
+/// X, with an angle as a point on its circle, and the summary of a scenario's law.
+fn plain_features(graph: &mut Graph, model: &Model) -> Vec<Id> {
+    let mut features = Vec::new();
+    for (i, domain) in model.boundary.domains.iter().enumerate() {
+        let x = graph.input(Input::X(i));
+        match domain {
+            Domain::Circle(period) => {
+                let angle = graph.scale(std::f64::consts::TAU / period, x);
+                features.extend([Op::Cos, Op::Sin].map(|op| graph.apply(op, &[angle])));
+            }
+            _ => features.push(x),
+        }
+    }
+    let moving_on = model.boundary.exit.iter().filter(|exit| !exit.holds_y);
+    features.extend(moving_on.map(|exit| graph.input(Input::X(exit.alive))));
+    for summary in model.summary() {
+        let moment = graph.input(Input::Field(summary.field));
+        features.push(if summary.is_variance {
+            graph.sqrt(moment)
+        } else {
+            moment
+        });
+    }
+    features
+}
+
+/// Whether `id` reads only what a network may.
+fn is_feature(graph: &Graph, model: &Model, id: Id) -> bool {
+    graph
+        .inputs(&[id])
+        .into_iter()
+        .all(|input| model.is_state(input))
+}
+
+/// The terminal condition, as far as it can be read before the horizon.
+fn terminal_guide(model: &Model) -> &[Id] {
+    match &model.common {
+        Some(common) => common.terminal.as_deref().unwrap_or_default(),
+        None => &model.terminal,
     }
 }
 
 /// Near the horizon Y is the terminal condition, kinks and all, which a small network cannot form.
 fn terminal_features(graph: &mut Graph, model: &Model, left: Id) -> Vec<Id> {
-    let is_x = |input: Input| matches!(input, Input::X(_));
     if model.has_value_that_jumps() {
         return fronts(graph, model, left);
     }
-    let values = model.terminal.iter().map(|&id| graph.split_factor(id).1);
-    let values = values.filter(|&id| graph.inputs(&[id]).into_iter().all(is_x));
+    let is_curved = |&id: &Id| {
+        !matches!(
+            graph.degree(&[id], |input| input != Input::Time),
+            Some(..=1)
+        )
+    };
+    let values = terminal_guide(model)
+        .iter()
+        .map(|&id| graph.split_factor(id).1);
     let values: Vec<Id> = values
-        .filter(|&id| !matches!(graph.degree(&[id], is_x), Some(..=1)))
+        .filter(|&id| is_feature(graph, model, id))
+        .filter(is_curved)
         .collect();
     if values.len() <= MOST_SUMMARIES {
         values
@@ -160,48 +241,40 @@ fn saturated(graph: &mut Graph, model: &Model, feature: Id) -> Id {
 /// A jump in the terminal condition spreads into a front, whose width is the noise still to come.
 /// Gives the chance that each comparison holds at the horizon under that noise alone.
 fn fronts(graph: &mut Graph, model: &Model, left: Id) -> Vec<Id> {
-    let x: Vec<Input> = (0..model.x_size()).map(Input::X).collect();
     let mut fronts = Vec::new();
-    for id in graph.reachable(&model.terminal) {
+    for id in graph.reachable(terminal_guide(model)) {
         let margin = match graph.node(id) {
             Node::Apply(Op::Less | Op::AtMost, [a, b, _]) => graph.sub(b, a),
             Node::Apply(Op::Sign, [a, ..]) => a,
             _ => continue,
         };
-        if fronts.len() == MOST_SUMMARIES
-            || !graph
-                .inputs(&[margin])
-                .iter()
-                .all(|input| x.contains(input))
-        {
-            continue;
+        if fronts.len() < MOST_SUMMARIES {
+            fronts.extend(front(graph, model, margin, left));
         }
-        let gradient = graph.gradient(margin, &x);
-        let column = |j: usize| {
-            model.diffusion[j..]
-                .iter()
-                .step_by(model.noise)
-                .copied()
-                .collect::<Vec<Id>>()
-        };
-        let noise: Vec<Id> = (0..model.noise)
-            .map(|j| graph.dot(&gradient, &column(j)))
-            .collect();
-        let rate = graph.dot(&noise, &noise);
-        let variance = graph.mul(rate, left);
-        let width = graph.apply(Op::Sqrt, &[variance]);
-        let score = graph.div(margin, width);
-        let score = graph.scale(std::f64::consts::FRAC_1_SQRT_2, score);
-        fronts.push(graph.apply(Op::Erf, &[score]));
     }
     fronts
+}
+
+/// The error function of `margin` over the noise still to come. Beside a boundary, that is the chance of
+/// not meeting it.
+fn front(graph: &mut Graph, model: &Model, margin: Id, left: Id) -> Option<Id> {
+    let noise = volatility(graph, margin, &model.diffusion, model.noise);
+    let rate = graph.dot(&noise, &noise);
+    let variance = graph.mul(rate, left);
+    let width = graph.sqrt(variance);
+    let score = graph.div(margin, width);
+    let score = graph.scale(std::f64::consts::FRAC_1_SQRT_2, score);
+    (!graph.is_zero(rate) && is_feature(graph, model, score))
+        .then(|| graph.apply(Op::Erf, &[score]))
 }
 
 /// See [`Ansatz::tilt`]. One drift serves all components of Y, so it is the mean of theirs.
 pub(crate) fn tilt(graph: &mut Graph, model: &Model) -> Vec<Id> {
     let (size, noise) = (model.y_size(), model.noise);
     let mut tilt = vec![graph.constant(0.0); noise];
+    // A scenario's paths are its law, which a tilt would move.
     if !model.diffuses()
+        || model.common.is_some()
         || model.hessian().is_some()
         || !model.reads_z(&[&model.drift[..], &model.driver].concat())
     {

@@ -8,6 +8,7 @@ use super::{ansatz, layer};
 use crate::kernels::{Design, Rows, Shape, Timeline};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
+use crate::solver::tuning::scenarios::MEMBERS;
 
 /// Each kind of network's hidden layers. `solver.hidden` sets them all.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -26,13 +27,24 @@ pub(crate) struct Architecture {
     /// Whether a decoupling field learns Γ.
     #[serde(default)]
     pub gamma: bool,
+    /// The paths of one scenario of the common noise, or 0 if there is none.
+    #[serde(default)]
+    pub members: usize,
+}
+
+/// The paths of a scenario in training: a power of two, so that it divides every batch.
+pub(crate) fn first_members(model: &Model, settings: &Settings) -> usize {
+    let members = settings
+        .members()
+        .map_or(MEMBERS.0, |given| 1 << given.min(MEMBERS.1).ilog2());
+    usize::from(model.common.is_some()) * members
 }
 
 impl Architecture {
     /// Z and the pair terms run at every step of every path, so they start small. Y at the start
     /// runs once a path, and its error is the solve's.
     pub fn first(model: &Model, settings: &Settings) -> Self {
-        let size = (model.x_size() + 1).max(model.y_size());
+        let size = (model.stated_size() + 1).max(model.y_size());
         let small = vec![if size <= FEW_COMPONENTS { NARROW } else { WIDE }; SHALLOW];
         let decoupling = if size <= FEWEST_COMPONENTS {
             vec![NARROW; DEEP]
@@ -61,6 +73,7 @@ impl Architecture {
             radial: model.x_size() >= MANY_COMPONENTS,
             grading: layer::grading(model, settings),
             gamma: ansatz::affords_gamma(model),
+            members: first_members(model, settings),
         }
     }
 
@@ -146,6 +159,9 @@ impl Architecture {
             ansatz,
             restarts,
             in_subgroups: false,
+            members: self.members,
+            scenario_terminal: model.common.as_ref().map_or(0, |it| it.laws[1].row_quads()),
+            shares_y: model.shares_y(),
         }
     }
 

@@ -1,6 +1,7 @@
 //! The unknowns of a solve, on the host and on the device.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::network::Network;
 use crate::Result;
@@ -53,6 +54,10 @@ pub(crate) struct Solution {
     pub plain: Option<Segment>,
     /// With `value`: per node, the mean of X and then its standard deviation.
     pub extent: Vec<f32>,
+    /// Whether averages are taken over each half of a scenario, which doubles the bias of its finite size.
+    pub is_halved: bool,
+    /// If given, the others in a scenario follow this, and the paths move nobody.
+    pub crowd: Option<Arc<Solution>>,
 }
 
 /// A solution on the device.
@@ -69,6 +74,8 @@ pub(crate) struct DeviceSolution {
     pub value: Range<usize>,
     pub moments: [Array; 2],
     pub samples: [Sample; 2],
+    pub is_halved: bool,
+    pub crowd: Option<Box<DeviceSolution>>,
 }
 
 impl Solution {
@@ -92,6 +99,8 @@ impl Solution {
             sample_size: 0,
             value: None,
             extent: Vec::new(),
+            is_halved: false,
+            crowd: None,
         }
     }
 
@@ -219,6 +228,13 @@ impl Solution {
         self.with_starts_moved(component, |index| (1.0 - index as f64 / count) * by)
     }
 
+    pub fn halved(&self) -> Self {
+        Self {
+            is_halved: true,
+            ..self.clone()
+        }
+    }
+
     /// The mean that one component of Y starts from in a segment, before any training.
     pub fn centre(&self, segment: usize, component: usize) -> f64 {
         let segment = &self.segments[segment];
@@ -278,6 +294,12 @@ impl Solution {
             value: next(&self.value),
             moments: [moments(RUNNING)?, moments(TERMINAL)?],
             samples: [sample(RUNNING)?, sample(TERMINAL)?],
+            is_halved: self.is_halved,
+            crowd: self
+                .crowd
+                .as_ref()
+                .map(|crowd| crowd.upload(gpu).map(Box::new))
+                .transpose()?,
         })
     }
 

@@ -76,7 +76,18 @@ pub(crate) fn are_sufficient(model: &Model, summaries: &[Id]) -> bool {
     let stand_in = |(k, &id): (usize, &Id)| (id, graph.input(Input::Free(k)));
     let stand_ins: HashMap<Id, Id> = summaries.iter().enumerate().map(stand_in).collect();
     let is_x = |input: Input| matches!(input, Input::X(_));
-    let backward = graph.replace(&[&model.terminal[..], &model.driver].concat(), &stand_ins);
+    let obstacles: Vec<Id> = model
+        .boundary
+        .obstacles
+        .iter()
+        .flatten()
+        .flatten()
+        .copied()
+        .collect();
+    let backward = graph.replace(
+        &[&model.terminal[..], &model.driver, &obstacles].concat(),
+        &stand_ins,
+    );
     let forward = graph.replace(&[&model.drift[..], &model.diffusion].concat(), &stand_ins);
     // Two polynomials that agree at random points are the same.
     if graph.inputs(&backward).into_iter().any(is_x) || graph.degree(&forward, is_x).is_none() {

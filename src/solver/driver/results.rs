@@ -1,15 +1,17 @@
 //! What a solve gives back: its settings, fresh populations and values at points.
 
 use crate::Result;
-use crate::kernels::Course;
-use crate::problem::{Exact, MeanField, Method, Schedule, Scheme, Settings};
+use crate::kernels::{Course, Design};
+use crate::problem::{Exact, MeanField, Method, Schedule, Scheme, Settings, Storage};
 use crate::solver::approx::solution::{RUNNING, Solution};
-use crate::solver::output::evaluate;
+use crate::solver::output::evaluate::{self, Evaluator};
 use crate::solver::plan::{accuracy, memory, sizes};
 use crate::solver::records::{PointValues, Simulation};
-use crate::solver::simulate::simulator::Purpose;
+use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics;
+use crate::solver::swarm;
 use crate::solver::tuning::rounds::REPORTED_REACH;
+use crate::solver::tuning::swarm::POLICY_SUBSTEPS;
 
 use super::Solver;
 
@@ -17,7 +19,7 @@ impl Solver {
     /// Every setting, with the present round's value where the user gave none.
     pub fn settings(&self) -> Settings {
         let (given, progress) = (&self.settings, &self.state.progress);
-        let round = &progress.round;
+        let (round, scenarios) = (&progress.round, self.reported_scenarios());
         Settings {
             formulation: self.simulator.model.formulation(),
             method: given.method.or(Some(Method::DeepBsde)),
@@ -28,8 +30,9 @@ impl Solver {
             grading: given
                 .grading
                 .or(Some(progress.architecture.grading).filter(|&it| it > 0.0)),
-            particles: Some(round.particles),
-            labelled: Some(round.labelled),
+            particles: Some(scenarios.map_or(round.particles, |(count, members)| count * members)),
+            scenarios: scenarios.map(|(count, _)| count),
+            labelled: Some(round.labelled).filter(|_| scenarios.is_none()),
             stages: Some(progress.stages.len() - progress.round_stages + round.stages),
             iterations: Some(round.iterations),
             fit_iterations: Some(round.fit_iterations),
@@ -44,6 +47,19 @@ impl Solver {
         }
     }
 
+    fn reported_particles(&self) -> usize {
+        let least = || sizes::least_reported_particles(&self.simulator.model, &self.settings);
+        self.verdict()
+            .and_then(|verdict| verdict.particles)
+            .unwrap_or_else(least)
+    }
+
+    /// With common noise, their number and their size.
+    fn reported_scenarios(&self) -> Option<(usize, usize)> {
+        let members = self.simulator.design.members;
+        (members > 0).then(|| sizes::scenarios(&self.settings, members, self.reported_particles()))
+    }
+
     /// The statistics of a fresh population, and its distance from `exact` if that is given.
     pub fn simulate(
         &mut self,
@@ -51,12 +67,29 @@ impl Solver {
         seed: Option<u64>,
         exact: Option<&Exact>,
     ) -> Result<Simulation> {
-        let (simulator, solution) = (&self.simulator, &self.state.solution);
-        let particles = particles.or(self.verdict().and_then(|verdict| verdict.particles));
-        let particles = particles.unwrap_or(sizes::least_reported_particles(
-            &simulator.model,
-            &self.settings,
-        ));
+        let (mut simulator, solution, scenarios) = (
+            &self.simulator,
+            &self.state.solution,
+            self.reported_scenarios(),
+        );
+        let particles = particles
+            .or(scenarios.map(|(count, members)| count * members))
+            .unwrap_or(self.reported_particles());
+        let regrouped;
+        if let Some((_, members)) = scenarios {
+            let design = Design {
+                members: sizes::dividing(members, particles),
+                ..simulator.design.clone()
+            };
+            regrouped = Simulator::new(
+                &simulator.gpu,
+                &simulator.model,
+                design,
+                &self.laws.averages,
+                simulator.seed,
+            )?;
+            simulator = &regrouped;
+        }
         memory::check_simulation(
             (&simulator.gpu.name(), &simulator.gpu.limits),
             &simulator.design,
@@ -80,16 +113,36 @@ impl Solver {
             .map(|simulation| statistics::reported(&simulator.model, simulation))
     }
 
+    /// A finite population that follows the solution's Y and Z, and feels its own averages.
+    pub fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
+        let (simulator, solution) = (&self.simulator, &self.state.solution);
+        let policy = Evaluator::new(simulator, &self.laws.averages[RUNNING], solution)?;
+        let steps = POLICY_SUBSTEPS * sizes::reported_steps(&self.settings, solution.steps);
+        let kernels = swarm::Kernels::new(
+            &simulator.gpu,
+            &simulator.model,
+            simulator.design.timeline,
+            Storage::F32,
+        )?;
+        let plan =
+            swarm::Plan::independent(&simulator.model, particles, (steps, POLICY_SUBSTEPS), seed)?;
+        let simulation = kernels.simulate(
+            &mut self.queue,
+            &plan,
+            Some(&policy),
+            self.state.progress.stages.len(),
+        )?;
+        Ok(statistics::reported(&simulator.model, simulation))
+    }
+
     /// The solution at the times `t` and the rows of `x`.
     pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
-        evaluate::evaluate(
-            &mut self.queue,
+        let evaluator = Evaluator::new(
             &self.simulator,
             &self.laws.averages[RUNNING],
             &self.state.solution,
-            t,
-            x,
-        )
+        )?;
+        evaluate::evaluate(&mut self.queue, &evaluator, t, x)
     }
 }
 

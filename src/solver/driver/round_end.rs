@@ -213,6 +213,10 @@ impl Solver {
         progress.work += self.costs().of(&self.settings, &progress.round);
         *solution = solution.refined(round.steps, round.segments);
         progress.damping.forget_movement();
+        let architecture = Architecture {
+            members: round.members,
+            ..architecture
+        };
         progress.round = round;
         progress.round_number += 1;
         progress.round_stages = 0;

@@ -245,7 +245,8 @@ impl<'a> Estimator<'a> {
         if !simulator.model.has_mean_field() {
             return Ok((solution.clone(), None));
         }
-        let empirical = self.empirical_measure(solution, needs.particles, needs.labelled)?;
+        let mut empirical = self.empirical_measure(solution, needs.particles, needs.labelled)?;
+        empirical.population.cloud.sharpness = SHARPNESS;
         let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
         empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
         empirical.adopt_moments(queue, &on_device, 0.0)?;
@@ -257,7 +258,7 @@ impl<'a> Estimator<'a> {
     }
 
     pub fn size(&self, samples: &Samples) -> Size {
-        samples.size(self.simulator.model.has_random_start(), &self.feedback)
+        samples.size(&self.simulator.model, &self.feedback)
     }
 
     pub fn once(&self, queue: &mut Queue, solution: &DeviceSolution) -> Result<Samples> {

@@ -77,7 +77,7 @@ pub(super) fn measure(
                     (stream, grains),
                     count,
                 )?;
-                all.extend(errors(simulator, residuals, &values, known));
+                all.extend(errors(simulator, residuals, &values, known, node));
             }
             let table = |all: &Vec<f64>| DMatrix::from_column_slice(all.len() / count, count, all);
             let (own, finer) = (table(&batches[0]), table(&batches[solutions.len() - 1]));
@@ -105,7 +105,7 @@ pub(super) fn measure(
 }
 
 /// The larger of two errors. `max` would hide a NaN.
-pub(super) fn worse(a: f64, b: f64) -> f64 {
+pub(crate) fn worse(a: f64, b: f64) -> f64 {
     if a.is_nan() || b.is_nan() {
         f64::INFINITY
     } else {
@@ -119,6 +119,7 @@ fn errors(
     residuals: Residuals,
     values: &[[DMatrix<f64>; 2]],
     known: &Known,
+    node: usize,
 ) -> Vec<f64> {
     let (size, mut all) = (simulator.model.y_size(), Vec::new());
     let is_field = simulator.design.ansatz.is_some();
@@ -136,7 +137,13 @@ fn errors(
                 .max(ahead.scatter[i].abs())
                 .sqrt()
                 .max(1e-300);
-            all.extend([ahead.bias[i], ahead.covariance[i] / spread]);
+            let mut excess = ahead.covariance[i] / spread;
+            if simulator.model.common.is_some() && node > 0 {
+                // What a scenario's summary leaves out of Y is missing from its spread, and shows only as scatter.
+                let variance = ahead.variance[i].max(0.0);
+                excess -= (variance + ahead.scatter[i].max(0.0)).sqrt() - variance.sqrt();
+            }
+            all.extend([ahead.bias[i], excess]);
         }
         // The last segment is reported as a bridge, whose error is largest about halfway.
         let is_bridged = segment + 1 == values.len();

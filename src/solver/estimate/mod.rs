@@ -7,7 +7,7 @@
 pub mod estimator;
 mod gradient;
 pub mod headline;
-mod later;
+pub mod later;
 mod misfit;
 pub mod request;
 pub mod samples;
@@ -15,6 +15,7 @@ pub mod shooting;
 pub mod start;
 pub mod statistics;
 pub mod steepness;
+pub mod tally;
 
 use std::sync::Arc;
 
@@ -139,9 +140,12 @@ pub(crate) fn estimate(
     let is_measured = later.training.iter().all(|error| error.is_finite());
     let is_read = model.is_coupled() || !model.observed.is_empty();
     let variants = Variants {
-        fresh_moments: solution
-            .is_sampled()
-            .then(|| reported(&changed.fresh, steps)),
+        fresh_moments: match model.common {
+            Some(_) => Some(own.halved()),
+            None => solution
+                .is_sampled()
+                .then(|| reported(&changed.fresh, steps)),
+        },
         shifted_terms: (changed.shifted.laws != solution.laws)
             .then(|| reported(&changed.shifted, steps)),
         nudged: (is_read && is_measured).then_some(nudged),

@@ -2,6 +2,7 @@
 
 use nalgebra::DMatrix;
 
+use crate::problem::Model;
 use crate::solver::tuning::estimate::*;
 
 /// Errors of Y at t = 0, batch by batch, with a column per antithetic pair.
@@ -65,15 +66,31 @@ impl Samples {
 
     /// An error that all starts share moves the mean field, which answers it. `feedback` turns
     /// that part into the error it stands for.
-    pub fn size(&self, random_start: bool, feedback: &DMatrix<f64>) -> Size {
-        let answered: Vec<DMatrix<f64>> = self.batches.iter().map(|b| feedback * b).collect();
+    pub fn size(&self, model: &Model, feedback: &DMatrix<f64>) -> Size {
+        // The starts share their common noise, so only their mean is one independent sample.
+        let over_starts = |batch: &DMatrix<f64>| {
+            let width = batch.ncols() / STARTS;
+            let mean = |i: usize, j: usize| {
+                (0..STARTS)
+                    .map(|start| batch[(i, start * width + j)])
+                    .sum::<f64>()
+                    / STARTS as f64
+            };
+            if model.common.is_some() {
+                DMatrix::from_fn(batch.nrows(), width, mean)
+            } else {
+                batch.clone()
+            }
+        };
+        let independent: Vec<DMatrix<f64>> = self.batches.iter().map(over_starts).collect();
+        let answered: Vec<DMatrix<f64>> = independent.iter().map(|b| feedback * b).collect();
         let component = |i: usize| {
             let (shared, noise) = debiased(&answered, i, 1);
-            if !random_start {
+            if !model.has_random_start() {
                 return (shared.max(0.0) + noise, noise);
             }
             let (each, each_noise) = debiased(&self.batches, i, STARTS);
-            let apart = each - debiased(&self.batches, i, 1).0;
+            let apart = each - debiased(&independent, i, 1).0;
             let allowance = noise + each_noise / (STARTS as f64).sqrt();
             (shared.max(0.0) + apart.max(0.0) + allowance, allowance)
         };

@@ -37,6 +37,8 @@ pub(crate) struct Shooting {
     pub repeats: usize,
     /// For a decoupling field: the step at which it is held to its targets.
     pub tilted_from: usize,
+    /// Whether the paths go round the starts, so that a scenario has many. Columns stay in order of start.
+    is_cycled: bool,
 }
 
 impl Shooting {
@@ -54,12 +56,16 @@ impl Shooting {
             << (gpu.limits.array_quads.min(MOST_TAPE_QUADS) / widest)
                 .max(2 * repeats)
                 .ilog2();
-        let paths = (STARTS * repeats).min(most);
+        let is_cycled = design.members > 0;
+        let paths = (STARTS * repeats)
+            .min(most)
+            .max(usize::from(is_cycled) * STARTS);
         Ok(Self {
             tape: Tape::new(gpu, design, paths, steps_per_segment, keep)?,
             noise: simulator.random.noise(gpu, paths, steps_per_segment)?,
             repeats,
             tilted_from: 0,
+            is_cycled,
         })
     }
 
@@ -169,6 +175,15 @@ impl Shooting {
         Ok((residuals.swap_remove(0), z, moves))
     }
 
+    /// The column of a batch's path.
+    fn column(&self, path: usize) -> usize {
+        if self.is_cycled {
+            path % STARTS * self.repeats + path / STARTS
+        } else {
+            path
+        }
+    }
+
     /// Reads X, Y or Z from a table with a row per copy of the tape's paths, into their columns from `first`.
     fn read(
         &self,
@@ -181,7 +196,7 @@ impl Shooting {
         let rows = into.ncols() / (STARTS * self.repeats) * paths;
         let values = queue.read(table.array, table.span(rows, quads(size)))?;
         for (row, values) in values.chunks(4 * table.stride).enumerate() {
-            let column = row / paths * STARTS * self.repeats + first + row % paths;
+            let column = row / paths * STARTS * self.repeats + self.column(first + row % paths);
             for (component, &value) in values[..size].iter().enumerate() {
                 into[(component, column)] = value.into();
             }
@@ -205,15 +220,25 @@ impl Shooting {
         let dt = solution.dt;
         for first in (0..paths).step_by(tape.paths) {
             let random = &simulator.random;
-            random.draw_starts(queue, noise, stream.at(first / repeats))?;
+            random.draw_starts(
+                queue,
+                noise,
+                stream.at(usize::from(!self.is_cycled) * first / repeats),
+            )?;
             for (segment, residuals) in all.iter_mut().enumerate() {
                 let (steps, grid) = (solution.steps_of(segment), Grid { dt, grains });
                 let stream = stream.at(number * paths + first);
                 random.draw_increments(queue, noise, stream, steps.clone(), grid)?;
-                let drawn = Origin::Drawn {
-                    noise,
-                    first: 0,
-                    repeats,
+                let drawn = match self.is_cycled {
+                    true => Origin::Cycled {
+                        noise,
+                        starts: STARTS,
+                    },
+                    false => Origin::Drawn {
+                        noise,
+                        first: 0,
+                        repeats,
+                    },
                 };
                 let origin = if segment == 0 { drawn } else { Origin::Here };
                 simulator.start(queue, solution, tape, origin, segment)?;
@@ -295,10 +320,16 @@ impl Shooting {
         let substeps = substeps.step_by(design.substeps_per_step());
         for (step, substep) in substeps.enumerate() {
             let weight = weight(step);
-            for (pair, row) in substep.chunks(width).enumerate().filter(|_| weight != 0.0) {
-                for (component, &value) in row[..size].iter().enumerate() {
-                    moves[(component, first + 2 * pair)] += weight * f64::from(value);
-                    moves[(component, first + 2 * pair + 1)] -= weight * f64::from(value);
+            for path in (0..self.tape.paths).filter(|_| weight != 0.0) {
+                for component in 0..size {
+                    let source = if component < design.rows.first_common {
+                        path
+                    } else {
+                        path / design.members
+                    };
+                    let value = weight * f64::from(substep[source / 2 * width + component]);
+                    moves[(component, self.column(first + path))] +=
+                        if source % 2 == 0 { value } else { -value };
                 }
             }
         }

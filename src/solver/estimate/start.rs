@@ -80,6 +80,15 @@ pub(super) fn measure(
 
     let misfits = misfit::measure(queue, simulator, solution, &on_device, empirical.as_ref())?;
     drop(empirical);
+    let mut finite_size = vec![0.0; size];
+    if simulator.model.common.is_some() {
+        let [whole, halved] = estimator.until(
+            queue,
+            &[(&on_device, 1), (&solution.halved().upload(gpu)?, 1)],
+            wanted,
+        )?;
+        finite_size = estimator.size(&halved.less(&whole)).squares;
+    }
     let finer = solution.refined(2 * solution.steps, solution.segments.len());
     let particles = request.fresh.particles / GRID_POPULATION_DIVISOR;
     let (on_coarse, coarse_marginals) = estimator.settled(queue, solution, particles, 2)?;
@@ -133,7 +142,7 @@ pub(super) fn measure(
                 .hypot(from_z)
                 .hypot(unseen(i))
                 .hypot(ROUNDING * y_size),
-            moments: moments.sqrt(),
+            moments: (moments + finite_size[i]).sqrt(),
             misfit: misfit.squares[i].sqrt(),
             time_step: gain * time_step.squares[i].sqrt(),
             ..Parts::default()

@@ -7,9 +7,11 @@ use serde::{Deserialize, Serialize};
 use super::headline::{Headline, Parts, Subject};
 use super::later::worse;
 use super::samples::Budget;
+use super::tally::Tally;
 use crate::Result;
 use crate::gpu::Queue;
 use crate::kernels::Averages;
+use crate::problem::Model;
 use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::Solution;
 use crate::solver::records::Simulation;
@@ -47,37 +49,6 @@ pub(crate) struct Sampler<'a> {
     pub stage: usize,
 }
 
-/// Some batches' sums of numbers and of their squares.
-struct Tally {
-    sums: [Numbers; 2],
-    count: f64,
-}
-
-impl Tally {
-    fn new(size: usize) -> Self {
-        Self {
-            sums: [(); 2].map(|()| Numbers::zeros(size)),
-            count: 0.0,
-        }
-    }
-
-    fn add(&mut self, numbers: &Numbers) {
-        self.sums[0] += numbers;
-        self.sums[1] += numbers.component_mul(numbers);
-        self.count += 1.0;
-    }
-
-    fn mean(&self) -> Numbers {
-        &self.sums[0] / self.count
-    }
-
-    /// The standard deviation of one batch.
-    fn noise(&self) -> Numbers {
-        let excess = &self.sums[1] - self.sums[0].component_mul(&self.mean());
-        excess.map(|excess| (excess.abs() / (self.count - 1.0)).sqrt())
-    }
-}
-
 /// At most `MOST_COMPARED_TIMES` nodes of a grid, with both ends.
 fn compared_nodes(steps: usize) -> impl Iterator<Item = usize> + Clone {
     let count = steps.min(MOST_COMPARED_TIMES);
@@ -92,11 +63,7 @@ impl Sampler<'_> {
             |node: &usize| is_reported(&self.simulator.model, simulation.times[stride * node]);
         for node in compared_nodes(steps).filter(is_reported) {
             for series in &simulation.variables {
-                all.extend(
-                    series.mean[stride * node]
-                        .iter()
-                        .chain(&series.std[stride * node]),
-                );
+                all.extend(series.numbers(stride * node));
             }
             all.extend(simulation.cost.map(|cost| cost.mean));
         }
@@ -156,7 +123,7 @@ impl Sampler<'_> {
     ) -> Result<(Vec<Headline>, usize)> {
         let steps = variants.own.steps;
         let first = self.batch(queue, &variants.own, 2, 0)?;
-        let (mut headlines, owners) = subjects(&first, self.simulator, tolerance);
+        let (mut headlines, owners) = subjects(&first, &self.simulator.model, tolerance);
         let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
         let own = self.numbers(&first, steps);
         let mut gap_to = |variant: &Option<Solution>| -> Result<Numbers> {
@@ -248,12 +215,12 @@ impl Sampler<'_> {
 }
 
 /// The headlines with their sizes and no errors yet, and the one that each number of a time belongs to.
-fn subjects(
+pub(crate) fn subjects(
     simulation: &Simulation,
-    simulator: &Simulator,
+    model: &Model,
     tolerance: f64,
 ) -> (Vec<Headline>, Vec<usize>) {
-    let (model, mut sized, mut owners) = (&simulator.model, Vec::new(), Vec::new());
+    let (mut sized, mut owners) = (Vec::new(), Vec::new());
     for series in &simulation.variables {
         let squares = |node: usize| {
             series.mean[node]
@@ -263,7 +230,7 @@ fn subjects(
                 .sum()
         };
         let size = (over_time(&simulation.times, squares) / series.size as f64).sqrt();
-        owners.extend(std::iter::repeat_n(sized.len(), 2 * series.size));
+        owners.extend(std::iter::repeat_n(sized.len(), series.numbers(0).count()));
         sized.push((Subject::Statistics(series.name.clone()), size));
     }
     // A part of Y that is 0 within the tolerance has no size of its own.

@@ -11,6 +11,7 @@ use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::tuning::estimate::VALIDATION_PATHS;
+use crate::solver::tuning::scenarios::VALIDATED;
 
 /// The law is compared at the start, the middle and the end of the horizon.
 const TIMES: usize = 3;
@@ -41,7 +42,7 @@ impl Validation {
     ) -> Result<Self> {
         let (gpu, model) = (&simulator.gpu, &simulator.model);
         let needs = Needs {
-            particles: VALIDATION_PATHS,
+            particles: VALIDATION_PATHS.max(VALIDATED * simulator.design.members),
             z: true,
             residuals: true,
             ..Needs::default()

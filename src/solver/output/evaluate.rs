@@ -1,5 +1,6 @@
 //! A finished solution's values at any points.
 
+use super::points;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, quads};
@@ -10,64 +11,73 @@ use crate::solver::tuning::batching::POINTS;
 use crate::solver::tuning::remoteness::*;
 use crate::{Error, Result};
 
+/// A row of `points` has the stated components of X, then any summary of a scenario's law.
 pub(crate) fn evaluate(
     queue: &mut Queue,
-    simulator: &Simulator,
-    averages: &Averages,
-    solution: &Solution,
+    evaluator: &Evaluator,
     times: &[f32],
     points: &[f32],
 ) -> Result<PointValues> {
-    let Some(value) = &solution.value else {
-        return Err(Error::Input(
-            "this solve has not ended, and Y is fitted for all (t, x) only at its end. Finish it \
-             with `mvbsde solve --resume`"
-                .to_owned(),
-        ));
-    };
-    let (model, rows) = (&simulator.model, &simulator.design.rows);
-
-    let named = model.mean_field.iter().chain(&model.observed);
-    let mut observed: Vec<Id> = named
-        .flat_map(|quantity| &quantity.values)
-        .copied()
-        .collect();
-    let (mut graph, named_size) = (model.graph.clone(), observed.len());
-    if model.hessian().is_some() {
-        observed.extend(model.z_values(&mut graph));
-    }
-    let place = |input: Input| match averages.place(input) {
-        Place::Column(2, column) => Place::Column(1, column),
-        other => other,
-    };
-    let evaluator = Evaluator {
-        simulator,
-        solution,
-        on_device: solution.upload(&simulator.gpu)?,
-        value: &value.shape,
-        named_size,
-        field: Field::of(simulator, place)?,
-        observe: Map::new(&simulator.gpu, "observe", &graph, &observed, place)?,
-    };
-    let outputs = simulator
-        .design
-        .z
-        .as_ref()
-        .map_or(0, |z| z.outputs.max(z.point));
-    let widest = rows
-        .record
-        .max(outputs)
-        .max(rows.moment)
-        .max(evaluator.observe.quads);
-    let most = POINTS.min(simulator.gpu.limits.array_quads / widest);
-    let mut values = PointValues::default();
-    for (times, points) in times.chunks(most).zip(points.chunks(most * rows.x_size)) {
+    let (model, mut values) = (&evaluator.simulator.model, PointValues::default());
+    let width = model.stated_size() + model.summary().len();
+    for (times, points) in times
+        .chunks(evaluator.most)
+        .zip(points.chunks(evaluator.most * width))
+    {
         evaluator.extend(queue, times, points, &mut values)?;
     }
     Ok(values)
 }
 
-struct Evaluator<'a> {
+impl<'a> Evaluator<'a> {
+    pub fn new(
+        simulator: &'a Simulator,
+        averages: &Averages,
+        solution: &'a Solution,
+    ) -> Result<Self> {
+        let Some(value) = &solution.value else {
+            return Err(Error::Input(
+            "this solve has not ended, and Y is fitted for all (t, x) only at its end. Finish it \
+             with `mvbsde solve --resume`"
+                .to_owned(),
+        ));
+        };
+        let (model, rows) = (&simulator.model, &simulator.design.rows);
+
+        let named = model.mean_field.iter().chain(&model.observed);
+        let mut observed: Vec<Id> = named
+            .flat_map(|quantity| &quantity.values)
+            .copied()
+            .collect();
+        let (mut graph, named_size) = (model.graph.clone(), observed.len());
+        if model.hessian().is_some() {
+            observed.extend(model.z_values(&mut graph));
+        }
+        let place = |input: Input| match averages.place(input) {
+            Place::Column(2, column) => Place::Column(1, column),
+            other => other,
+        };
+        let observe = Map::new(&simulator.gpu, "observe", &graph, &observed, place)?;
+        let outputs = simulator
+            .design
+            .z
+            .as_ref()
+            .map_or(0, |z| z.outputs.max(z.point));
+        let widest = rows.record.max(outputs).max(rows.moment).max(observe.quads);
+        Ok(Self {
+            simulator,
+            solution,
+            on_device: solution.upload(&simulator.gpu)?,
+            value: &value.shape,
+            named_size,
+            field: Field::of(simulator, place)?,
+            observe,
+            most: POINTS.min(simulator.gpu.limits.array_quads / widest),
+        })
+    }
+}
+
+pub(crate) struct Evaluator<'a> {
     simulator: &'a Simulator,
     solution: &'a Solution,
     on_device: DeviceSolution,
@@ -75,6 +85,8 @@ struct Evaluator<'a> {
     field: Option<Field>,
     observe: Map,
     named_size: usize,
+    /// The most points on the device at once.
+    most: usize,
 }
 
 /// The three steps of a decoupling field: its features, its network, and Y and Z.
@@ -151,25 +163,37 @@ impl Field {
 }
 
 impl Evaluator<'_> {
-    fn extend(
+    /// Gives records at one time, which hold all else, their Y and Z.
+    pub fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()> {
+        let width = 4 * self.simulator.design.rows.record;
+        for records in records.chunks_mut(self.most * width) {
+            let times = vec![time; records.len() / width];
+            self.fill(queue, &times, records, &self.moments_at(&times))?;
+        }
+        Ok(())
+    }
+
+    fn moments_at(&self, times: &[f32]) -> Vec<f32> {
+        let (table, width) = (
+            &self.solution.laws[RUNNING].moments,
+            4 * self.simulator.design.rows.moment,
+        );
+        times
+            .iter()
+            .flat_map(|&t| self.at_time(table, width, t))
+            .collect()
+    }
+
+    fn fill(
         &self,
         queue: &mut Queue,
         times: &[f32],
-        points: &[f32],
-        values: &mut PointValues,
+        records: &mut [f32],
+        moments: &[f32],
     ) -> Result<()> {
         let (simulator, on_device) = (self.simulator, &self.on_device);
         let (design, rows) = (&simulator.design, &simulator.design.rows);
         let width = 4 * rows.record;
-        let mut records = vec![0.0_f32; times.len() * width];
-        for ((record, point), &t) in records
-            .chunks_mut(width)
-            .zip(points.chunks(rows.x_size))
-            .zip(times)
-        {
-            record[..rows.x_size].copy_from_slice(point);
-            record[rows.x_size] = t;
-        }
 
         // Threads share their weights' loads, so points go to the device sorted by segment.
         let segment = |&point: &usize| {
@@ -219,22 +243,29 @@ impl Evaluator<'_> {
             }
         }
 
-        let table = &self.solution.laws[RUNNING].moments;
-        let moments: Vec<f32> = times
-            .iter()
-            .flat_map(|&t| self.at_time(table, 4 * rows.moment, t))
-            .collect();
-        if let Some(field) = &self.field {
-            field.fill(queue, rows, on_device.z(0), &mut records, &moments)?;
+        match &self.field {
+            Some(field) => field.fill(queue, rows, on_device.z(0), records, moments),
+            None => Ok(()),
         }
+    }
+
+    fn extend(
+        &self,
+        queue: &mut Queue,
+        times: &[f32],
+        points: &[f32],
+        values: &mut PointValues,
+    ) -> Result<()> {
+        let (simulator, rows) = (self.simulator, &self.simulator.design.rows);
+        let (width, moments) = (4 * rows.record, self.moments_at(times));
+        let mut records = points::records(&simulator.model, times, points, &moments);
+        self.fill(queue, times, &mut records, &moments)?;
         for (record, &t) in records.chunks(width).zip(times) {
             values.y.extend(&record[rows.y_columns()]);
             values.fields.extend(&record[rows.field_columns()]);
             values.z.extend(&record[rows.z_columns()]);
 
-            values
-                .remoteness
-                .push(self.remoteness(t, &record[..rows.x_size]));
+            values.remoteness.push(self.remoteness(t, record));
         }
 
         let quads = self.observe.quads;
@@ -276,13 +307,15 @@ impl Evaluator<'_> {
     }
 
     fn remoteness(&self, t: f32, point: &[f32]) -> f32 {
-        let (extent, size) = (&self.solution.extent, point.len());
+        let (extent, size) = (&self.solution.extent, self.simulator.model.x_size());
         let here = self.at_time(extent, 2 * size, t);
         let distance = |i: usize| {
             // Near a fixed start the spread is all but 0, yet the fit reaches as far as a step goes.
             let spread = here[size + i].max(FIRST_STEP_SHARE * extent[3 * size + i]);
             (point[i] - here[i]).abs() / spread.max(SPREAD_IN_MEAN * here[i].abs()).max(1e-30)
         };
-        (0..size).map(distance).fold(0.0, f32::max)
+        (0..self.simulator.model.stated_size())
+            .map(distance)
+            .fold(0.0, f32::max)
     }
 }

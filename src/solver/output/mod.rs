@@ -5,4 +5,5 @@ pub mod checkpoint;
 pub mod decoupling;
 pub mod evaluate;
 
+pub mod points;
 pub mod stage_record;

@@ -16,13 +16,7 @@ pub(super) fn on_error(
 ) -> Vec<String> {
     let parts = worst.parts;
     let is_large = |part: f64| part >= LARGE_PART * parts.whole();
-    let mut advice = vec![format!(
-        "The error of {} is about {:.2e}, or {:.1}% of its size, and the tolerance is {}%.",
-        worst.subject,
-        parts.whole(),
-        100.0 * worst.relative_error(),
-        (1e8 * tolerance).round() / 1e6,
-    )];
+    let mut advice = vec![on_size(worst, tolerance)];
     if is_large(parts.time_step) {
         let or_scheme = if settings.is_euler() {
             ", or use `solver.scheme=richardson`"
@@ -41,7 +35,9 @@ pub(super) fn on_error(
             round.iterations, round.batch
         ));
     }
-    if is_large(parts.moments.hypot(parts.misfit)) {
+    if is_large(parts.moments) && round.members > 0 {
+        advice.push(format!("Scenarios of {} particles are too small: raise `solver.particles` beside `solver.scenarios`.", round.members));
+    } else if is_large(parts.moments.hypot(parts.misfit)) {
         advice.push(format!(
             "The mean field is not accurate enough: raise `solver.particles` from {}, \
              `solver.stages` from {stages} or, for pair terms, `solver.fit_iterations` from {}.",
@@ -54,10 +50,22 @@ pub(super) fn on_error(
             round.steps, round.iterations
         ));
     }
-    if is_large(parts.sampling) {
+    if is_large(parts.sampling) && round.members > 0 {
+        advice.push("There are too few scenarios: raise `solver.scenarios`.".to_owned());
+    } else if is_large(parts.sampling) {
         advice.push("Rare paths decide it, so its sample is noisy: `mvbsde simulate --particles` takes a larger one.".to_owned());
     }
     advice
+}
+
+pub(crate) fn on_size(worst: &Headline, tolerance: f64) -> String {
+    format!(
+        "The error of {} is about {:.2e}, or {:.1}% of its size, and the tolerance is {}%.",
+        worst.subject,
+        worst.parts.whole(),
+        100.0 * worst.relative_error(),
+        (1e8 * tolerance).round() / 1e6
+    )
 }
 
 pub(super) fn on_exploitability(gain: f64, relative: f64) -> String {
@@ -90,4 +98,4 @@ pub(super) const ON_OTHER_SOLUTIONS: &str = "The equations may have several solu
     near the first guess, and Newton steps failed there, so this is only where plain stages settle. \
     If a solution that is stable under fictitious play will do, set `solver.damping=0`.";
 
-pub(super) const OR_ACCEPT: &str = "Or accept the result with a larger `solver.tolerance`.";
+pub(crate) const OR_ACCEPT: &str = "Or accept the result with a larger `solver.tolerance`.";

@@ -5,10 +5,10 @@ use super::round::Round;
 use super::stiffness::Stiffness;
 use crate::expr::Input;
 use crate::gpu::{Limits, Tiles};
-use crate::kernels::{Design, Keep, Slots, Tape};
+use crate::kernels::{Design, Keep, Rows, Slots, Tape};
 use crate::problem::{Law, Model, Settings};
 use crate::solver::approx::architecture::Architecture;
-use crate::solver::tuning::batching::OVERHEAD;
+use crate::solver::tuning::batching::{BLOCK, OVERHEAD};
 use crate::{Error, Result};
 
 /// The bytes of one particle. A CPU adapter holds what kernels read twice.
@@ -59,6 +59,12 @@ fn besides_particles(design: &Design, round: &Round) -> u64 {
 
 /// About how many bytes a solve needs in its first full round.
 pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
+    if model.is_particle_system() {
+        let (rows, law) = (Rows::of(model), model.running_law());
+        return OVERHEAD
+            + 16 * ((2 * (rows.x + law.row_quads()) + rows.noise)
+                * settings.particles.unwrap_or(BLOCK)) as u64;
+    }
     let method = settings.method.or_else(|| Some(method::first(model)));
     let settings = &Settings {
         method,
@@ -110,11 +116,24 @@ pub(crate) fn check(
 
 /// The same for a population that is only simulated.
 pub(crate) fn check_simulation(
-    (adapter, limits): (&str, &Limits),
+    device: (&str, &Limits),
     design: &Design,
     particles: usize,
 ) -> Result<()> {
-    let each = 16 * (design.levels * (design.rows.state + 2 * design.rows.record)) as u64;
+    check_population(
+        device,
+        design.levels * (design.rows.state + 2 * design.rows.record),
+        particles,
+    )
+}
+
+/// The same for particles that each take this many quads.
+pub(crate) fn check_population(
+    (adapter, limits): (&str, &Limits),
+    quads: usize,
+    particles: usize,
+) -> Result<()> {
+    let each = 16 * quads as u64;
     let most = limits
         .memory
         .map_or(u64::MAX, |memory| memory.saturating_sub(OVERHEAD) / each);

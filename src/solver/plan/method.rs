@@ -15,6 +15,7 @@ use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
 /// Deep BSDE is the quicker and the more precise where nothing can mislead it.
 pub(crate) fn first(model: &Model) -> Method {
     match trust_in_shooting(model, 0.0) == Trust::None
+        || model.needs_decoupling_field()
         || model.law_jumps()
         || model.hessian().is_some()
         || model.formulation() == Some(Formulation::Value)

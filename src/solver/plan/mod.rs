@@ -1,7 +1,7 @@
 //! Budgets, rounds and the stopping rule: plain functions on numbers, with no device.
 
 pub mod accuracy;
-mod advice;
+pub mod advice;
 pub mod memory;
 pub mod method;
 pub mod round;

@@ -8,10 +8,12 @@ use super::accuracy::{resolution, sample_size, tolerance};
 use super::stiffness::Stiffness;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
+use crate::solver::approx::architecture::first_members;
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
+use crate::solver::tuning::scenarios::{IN_A_BATCH, MEMBERS};
 use crate::solver::tuning::search;
 use crate::solver::tuning::sizes::RESOLUTION;
 
@@ -29,6 +31,9 @@ pub(crate) struct Round {
     pub rate: f64,
     /// A rough round, which is not worth an error estimate.
     pub warm_up: bool,
+    /// The paths of one scenario of the common noise, or 0 if there is none.
+    #[serde(default)]
+    pub members: usize,
 }
 
 /// By what factor each part of the error must shrink. Up to 1 asks for no change.
@@ -121,6 +126,7 @@ impl Round {
                 * if is_markovian { MARKOVIAN_SHARE } else { 1.0 }
                 * rate_share(model, segments),
             warm_up: true,
+            members: first_members(model, settings),
         };
         let Some(stages) = settings.stages else {
             return warm_up.obeying(settings);
@@ -160,7 +166,7 @@ impl Round {
             stages: search::STAGES,
             iterations,
             fit_iterations: search::FIT_ITERATIONS,
-            batch: search::BATCH,
+            batch: search::BATCH.max(IN_A_BATCH / 2 * own.members),
             rate: FULL_ROUND_SHARE * WARM_UP_RATE * share * rate_share(model, own.segments),
             warm_up: false,
             ..*own
@@ -256,6 +262,10 @@ impl Round {
         let growth = |shortfall: f64| {
             (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(GROWTH.0, GROWTH.1))
         };
+        if shortfall.moments > 1.0 && settings.members().is_none() {
+            let factor = if shortfall.moments > GROWTH.0 { 4 } else { 2 };
+            next.members = (factor * self.members).min(MEMBERS.1);
+        }
         if settings.is_markovian() {
             next = self.with_longer_training(
                 next,
@@ -288,13 +298,16 @@ impl Round {
             .min(1.0);
         // From a fixed start only the mean of a misfit matters, and that is mostly sampling noise.
         // So is a misfit that more labels have not cured.
-        let is_noise = !model.has_random_start() || self.labelled >= MOST_FIRST_LABELLED;
+        // A kernel estimate's bias also falls as the population grows.
+        let is_noise = !model.has_random_start()
+            || model.has_bandwidth()
+            || self.labelled >= MOST_FIRST_LABELLED;
         let misfit = f64::from(is_noise) * shortfall.misfit;
         if let Some(factor) = growth(shortfall.moments.max(misfit)) {
             let particles = scaled(self.particles, factor).next_multiple_of(1024);
             next.particles = particles.min(MOST_PARTICLES).max(self.particles);
         }
-        if shortfall.moments > 1.0 {
+        if shortfall.moments > 1.0 && self.members == 0 {
             next.stages += self.stages / 2;
         }
         next.obeying(settings)
@@ -306,6 +319,7 @@ impl Round {
         if next_steps >= LONG_PATHS {
             next.batch = LEAST_BATCH;
         }
+        next.batch = next.batch.max(IN_A_BATCH * next.members);
         let rows = |steps: usize, batch: usize| (steps * settings.batch.unwrap_or(batch)) as f64;
         let room = MARKOVIAN_GROWTH * rows(self.steps, self.batch) / rows(next_steps, next.batch);
         next.iterations = scaled(self.iterations, factor.min(room).max(1.0));
@@ -340,7 +354,10 @@ impl Round {
             stages: settings.stages.unwrap_or(self.stages),
             iterations: settings.iterations.unwrap_or(self.iterations),
             fit_iterations: settings.fit_iterations.unwrap_or(self.fit_iterations),
-            batch: settings.batch.unwrap_or(self.batch),
+            batch: settings
+                .batch
+                .unwrap_or(self.batch.max(IN_A_BATCH * self.members)),
+            members: self.members,
             rate: settings.learning_rate.unwrap_or(self.rate),
             warm_up: self.warm_up,
         }

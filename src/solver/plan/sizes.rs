@@ -3,8 +3,9 @@
 use super::accuracy::{resolution, tolerance};
 use super::round::Round;
 use super::work::Costs;
-use crate::problem::{Model, Settings};
+use crate::problem::{MAX_MEMBERS, Model, Settings};
 use crate::solver::estimate::headline::Headline;
+use crate::solver::tuning::scenarios::STRETCH;
 use crate::solver::tuning::sizes::*;
 use crate::{Error, Result};
 
@@ -34,6 +35,10 @@ pub(crate) fn reported_particles(
     round: &Round,
     headlines: &[Headline],
 ) -> usize {
+    if round.members > 0 && (settings.particles.is_some() || settings.scenarios.is_some()) {
+        // The noise is that of the scenarios, whatever their size.
+        return round.members * scenarios(settings, round.members, 0).0;
+    }
     let noise = headlines
         .iter()
         .map(|it| it.relative(it.parts.sampling))
@@ -44,6 +49,23 @@ pub(crate) fn reported_particles(
     particles
         .next_multiple_of(1024)
         .max(least_reported_particles(model, settings))
+}
+
+/// The number and the size of the reported scenarios. `members` and `particles` serve where the user is silent.
+pub(crate) fn scenarios(settings: &Settings, members: usize, particles: usize) -> (usize, usize) {
+    let count = settings
+        .scenarios
+        .unwrap_or((settings.particles.unwrap_or(particles) / members).max(1));
+    (count, settings.members().unwrap_or(members))
+}
+
+/// A size near `members` for the scenarios of a population of `particles`, which divides that if it can.
+pub(crate) fn dividing(members: usize, particles: usize) -> usize {
+    let mut sizes = members..=(STRETCH * members).min(MAX_MEMBERS);
+    sizes
+        .find(|&size| particles.is_multiple_of(size))
+        .unwrap_or(members)
+        .min(particles)
 }
 
 pub(crate) fn least_reported_particles(model: &Model, settings: &Settings) -> usize {

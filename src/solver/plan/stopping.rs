@@ -253,7 +253,14 @@ fn blind_spot(model: &Model, y_size: f64) -> Option<&'static str> {
     let is_zero = |ids: &[_]| ids.iter().all(|&id| model.graph.is_zero(id));
     if model.hides_a_jump() {
         Some(advice::ON_COST_THAT_JUMPS)
-    } else if y_size == 0.0 && !(is_zero(&model.terminal) && is_zero(&model.driver)) {
+    } else if y_size == 0.0
+        && !model
+            .boundary
+            .exit
+            .as_ref()
+            .is_some_and(|exit| exit.is_immediate)
+        && !(is_zero(&model.terminal) && is_zero(&model.driver))
+    {
         Some(advice::ON_BLIND_PATHS)
     } else {
         None
@@ -298,7 +305,7 @@ fn polish(
 }
 
 /// A variable's estimate as the results give it.
-fn published(headline: &Headline) -> Estimate {
+pub(crate) fn published(headline: &Headline) -> Estimate {
     let finite = |error: f64| error.min(f64::MAX);
     let first = headline.at_start;
     // No sampled number is known exactly, not even one that is 0 on every path.

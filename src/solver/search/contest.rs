@@ -5,7 +5,7 @@ use nalgebra::DVector;
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Totals};
+use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Totals};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
 use crate::solver::law::crowd::Crowd;
 use crate::solver::records::Exploitability;
@@ -75,10 +75,14 @@ impl<'a> Contest<'a> {
         let sum_quads = averages[RUNNING]
             .sums
             .quads
-            .max(averages[TERMINAL].sums.quads);
+            .max(averages[TERMINAL].sums.quads)
+            .max(simulator.design.scenario_terminal);
         let mut blocks = [Vec::new(), Vec::new()];
-        for block in &population.cloud.blocks {
-            let sums = Array::new(gpu, "pair sums", levels * block.particles * sum_quads)?;
+        for (index, block) in population.cloud.blocks.iter().enumerate() {
+            let sums = match model.common {
+                Some(_) => population.terminal_averages(index),
+                None => Array::new(gpu, "pair sums", levels * block.particles * sum_quads)?,
+            };
             for (blocks, copies) in blocks.iter_mut().zip([1, levels]) {
                 let (records, sums) = (block.records.clone(), sums.clone());
                 blocks.push(Block {
@@ -94,11 +98,12 @@ impl<'a> Contest<'a> {
         let law = |law: usize, root, nodes: usize| -> Result<_> {
             let (mut graph, fields) = (model.graph.clone(), model.laws()[law].field_values());
             let exact = graph.substitute(&[root], |_, input| match input {
-                Input::Field(k) => Some(fields[k]),
+                Input::Field(k) => fields.get(k).copied(),
                 _ => None,
             });
-            let map = Map::new(gpu, "cost", &graph, &exact, |input| {
-                averages[law].place(input)
+            let map = Map::new(gpu, "cost", &graph, &exact, |input| match input {
+                Input::Field(k) if law == TERMINAL => Place::Column(1, k),
+                other => averages[law].place(other),
             })?;
             Ok((
                 map,

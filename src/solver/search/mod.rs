@@ -52,7 +52,9 @@ impl Search<'_> {
     pub fn run(&self, queue: &mut Queue) -> Result<Findings> {
         let (simulator, averages) = (self.simulator, &self.laws.averages);
         let (gpu, model) = (&simulator.gpu, &simulator.model);
-        let own = self.settled(queue, self.state.solution.clone())?;
+        let mut own = self.settled(queue, self.state.solution.clone())?;
+        // Every rival descends from this, so in a game they all face a crowd that keeps to it.
+        own.crowd = model.has_scenario_crowd().then(|| Arc::new(own.clone()));
         let on_device = own.upload(gpu)?;
         let crowd = model
             .has_crowd()
@@ -110,8 +112,12 @@ impl Search<'_> {
             findings.exploitability.standard_error =
                 gain.standard_error.min(f64::MAX) * f64::from(gain.mean.is_finite());
             findings.best = Some(best.clone()).filter(|_| gain.mean > 0.0);
+            findings
+                .best
+                .iter_mut()
+                .for_each(|best| best.solution.crowd = None);
         }
-        if !self.is_final || findings.exploitability.mean > self.tie {
+        if !self.is_final || own.crowd.is_some() || findings.exploitability.mean > self.tie {
             return Ok(findings);
         }
         findings.other = match (&crowd, starts.get(1)) {

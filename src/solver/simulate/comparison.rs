@@ -8,7 +8,7 @@ use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue, Table};
 use crate::kernels::{
-    Averages, Cloud, Extrapolate, Map, MeanVariance, Moments, Place, Slots, Totals,
+    Averages, Cloud, Extrapolate, Map, MeanVariance, Moments, Place, Scenarios, Slots, Totals,
 };
 use crate::problem::{Exact, Storage};
 use crate::solver::records::Errors;
@@ -25,6 +25,8 @@ pub(crate) struct Comparison {
     /// The backward variables, then the controls and observed quantities.
     variables: Vec<Columns>,
     averages: Averages,
+    /// With common noise they are taken within scenarios, of this many paths.
+    scenarios: Option<(Scenarios, usize)>,
     moments: Totals,
     gaps: Map,
     extrapolate: Extrapolate,
@@ -55,6 +57,12 @@ impl Comparison {
             .map(|i| graph.input(Input::Y(i)))
             .collect();
         let z = model.z_values(&mut graph);
+        let rows = &simulator.design.rows;
+        let z: Vec<Id> = z
+            .chunks(model.noise)
+            .flat_map(|row| &row[..rows.first_common])
+            .copied()
+            .collect();
         let z = with_own_moments(&mut graph, &z);
         let mut variables = Vec::new();
         for (index, variable) in model.backward.iter().enumerate() {
@@ -65,7 +73,7 @@ impl Comparison {
             let first = variable.range.start;
             variables.push(Columns {
                 values: add(gaps(&y[first..], &exact.y[index])),
-                z: add(gaps(&z[first * model.noise..], &exact.z[index])),
+                z: add(gaps(&z[first * rows.first_common..], &exact.z[index])),
                 known_z: add(exact.z[index].clone().unwrap_or_default()),
             });
         }
@@ -84,8 +92,15 @@ impl Comparison {
             Input::Free(k) => Place::Column(1, own_moments[k]),
             other => averages.place(other),
         })?;
+        let scenarios = || {
+            Ok((
+                Scenarios::new(gpu, &graph, &exact.law, |input| rows.column(input))?,
+                simulator.design.members,
+            ))
+        };
         Ok(Self {
             variables,
+            scenarios: model.common.is_some().then(scenarios).transpose()?,
             moments: Totals::new(gpu, 1, averages.moments.quads)?,
             extrapolate: Extrapolate::new(gpu, gaps.quads)?,
             totals: Totals::new(gpu, nodes, gaps.quads)?,
@@ -127,8 +142,17 @@ impl Comparison {
         let quads = self.gaps.quads;
         let (gaps, merged) = (cloud.scratch.rows(quads), scratch.rows(quads));
         for (index, block) in cloud.blocks.iter().enumerate() {
-            let tables = [block.records(), moments, self.moments.means().repeat(0)];
-            self.gaps.run(queue, cloud.rows_of(block), &tables, gaps)?;
+            let (mut tables, rows) = (
+                [block.records(), moments, self.moments.means().repeat(0)],
+                cloud.rows_of(block),
+            );
+            let within;
+            if let Some((scenarios, members)) = &self.scenarios {
+                within = Array::new(queue.gpu(), "errors", rows * scenarios.quads)?;
+                tables[2] = within.rows(scenarios.quads);
+                scenarios.run(queue, block.records(), (rows, *members), tables[2])?;
+            }
+            self.gaps.run(queue, rows, &tables, gaps)?;
             self.extrapolate.run(queue, cloud, block, gaps, merged)?;
             let (weighting, cell) = (cloud.fine_weighting(index), self.totals.cell(node, 0));
             self.reduce.run(queue, merged, quads, weighting, cell)?;

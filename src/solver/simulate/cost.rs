@@ -21,12 +21,12 @@ pub(crate) fn quadrature(timeline: Timeline, steps: usize) -> Vec<f64> {
 }
 
 /// From the running cost at each node and the terminal cost, as a population of `particles` and a
-/// sample of its paths give them.
+/// sample of its paths give them. Each run of `related` paths is independent of the others.
 pub(crate) fn expected(
     running: &Series,
     terminal: &Series,
     timeline: Timeline,
-    particles: usize,
+    (particles, related): (usize, usize),
 ) -> ExpectedCost {
     let steps = running.mean.len() - 1;
     let weights = quadrature(timeline, steps);
@@ -42,14 +42,14 @@ pub(crate) fn expected(
     };
     let paths = running.paths.chunks(steps + 1).zip(&terminal.paths);
     let costs: Vec<f64> = paths.map(path_cost).collect();
-    // Antithetic paths are not independent. Their pairs are stratified, which only lessens the error.
+    // The runs are stratified, which only lessens the error.
     let pairs = costs
-        .chunks(2)
+        .chunks(related)
         .map(|pair| pair.iter().sum::<f64>() / pair.len() as f64);
-    let pairs = DVector::from_iterator(costs.len().div_ceil(2), pairs);
+    let pairs = DVector::from_iterator(costs.len().div_ceil(related), pairs);
     ExpectedCost {
         mean,
-        standard_error: (pairs.variance() / particles.div_ceil(2) as f64).sqrt(),
+        standard_error: (pairs.variance() / particles.div_ceil(related) as f64).sqrt(),
         size: costs.iter().map(|cost| cost.abs()).sum::<f64>() / costs.len() as f64,
     }
 }

@@ -1,8 +1,10 @@
 //! Paths, populations and their statistics.
 
+pub mod columns;
 mod comparison;
 pub mod cost;
 pub mod health;
 pub mod population;
+mod scenarios;
 pub mod simulator;
 pub mod statistics;

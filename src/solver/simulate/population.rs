@@ -60,6 +60,11 @@ impl Population {
         needs: Needs,
     ) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
+        let members = design.members.max(1);
+        let needs = Needs {
+            particles: needs.particles.next_multiple_of(members),
+            ..needs
+        };
         let ends_on_terminal = needs.ends_on_terminal || design.ansatz.is_some();
         let keep = Keep::Node {
             with_z: needs.z || simulator.model.reads_z(&simulator.model.law.bodies()),
@@ -73,7 +78,9 @@ impl Population {
         let is_nested = averages.iter().any(|averages| averages.is_nested());
         let widest = (design.levels * sum_quads.max(scratch_quads)).max(sizes.widest());
         let widest = widest.max(simulator.random.quads_per_path(1));
-        let most = ((gpu.limits.array_quads / widest).min(BLOCK) & !1).max(2);
+        // Blocks hold whole antithetic pairs, of paths and of scenarios.
+        let most =
+            ((gpu.limits.array_quads / widest).min(BLOCK) / (2 * members)).max(1) * 2 * members;
 
         let (mut tapes, mut blocks) = (Vec::new(), Vec::new());
         for first in (0..needs.particles).step_by(most) {
@@ -215,6 +222,11 @@ impl Population {
             self.measure_residuals(queue, simulator, solution, index, solution.segments - 1)?;
         }
         self.measure_marginals(queue, 0)
+    }
+
+    /// A block's averages within its scenarios at the horizon, once a run has reached it.
+    pub fn terminal_averages(&self, block: usize) -> Array {
+        self.tapes[block].terminal_given.clone()
     }
 
     /// Per node, the mean and variance of each column of the last run's records.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::scenarios::Conditioning;
 use crate::Result;
 use crate::gpu::{Gpu, Queue};
 use crate::kernels::{
@@ -28,6 +29,7 @@ pub(crate) enum Purpose {
     Crowd = 11,
     Contest = 12,
     Refit = 13,
+    Replicas = 14,
 }
 
 pub(crate) struct Simulator {
@@ -45,6 +47,7 @@ pub(crate) struct Simulator {
     difference: Map,
     /// Per law, the pair terms that paths sum for themselves.
     pub direct: [Option<Direct>; 2],
+    conditioning: Option<Conditioning>,
 }
 
 impl Simulator {
@@ -68,7 +71,7 @@ impl Simulator {
             gpu: gpu.clone(),
             model: model.clone(),
             seed,
-            random: Random::new(gpu, &design, &model.draws)?,
+            random: Random::new(gpu, &design.rows, design.levels, &model.draws)?,
             start: Start::new(gpu, model, &design)?,
             rollout: Rollout::new(gpu, model, &design)?,
             terminal: Terminal::new(gpu, model, &design, Goal::Terminal)?,
@@ -80,6 +83,11 @@ impl Simulator {
                 .transpose()?,
             difference: Map::difference(gpu, design.rows.y)?,
             direct: [direct(RUNNING)?, direct(TERMINAL)?],
+            conditioning: model
+                .common
+                .as_ref()
+                .map(|common| Conditioning::new(gpu, model, common, &design))
+                .transpose()?,
             design,
         })
     }
@@ -108,7 +116,17 @@ impl Simulator {
         origin: Origin,
         segment: usize,
     ) -> Result<()> {
-        self.start.run(queue, tape, origin, solution.start(segment))
+        self.start
+            .run(queue, tape, origin, solution.start(segment))?;
+        if solution.crowd.is_some() {
+            queue.copy(
+                &tape.states,
+                0..tape.states.quads(),
+                &tape.shadow(&self.gpu, &self.design)?.states,
+                0,
+            );
+        }
+        Ok(())
     }
 
     /// The arguments for a rollout from `step`, where both the tape and the noise begin.
@@ -125,6 +143,7 @@ impl Simulator {
             dt: solution.dt,
             steps: solution.steps,
             course: solution.course,
+            members: self.design.members,
             noise,
             noise_path: 0,
             moments: &solution.moments[RUNNING],
@@ -195,6 +214,12 @@ impl Simulator {
         substeps: Range<usize>,
         advancing: bool,
     ) -> Result<()> {
+        if let Some(conditioning) = &self.conditioning {
+            let kernels = (&self.design, &self.rollout);
+            return { substeps }.try_for_each(|substep| {
+                conditioning.roll(queue, kernels, solution, pass, (substep, advancing))
+            });
+        }
         let Some(direct) = &self.direct[RUNNING] else {
             return self.rollout.run(queue, pass, substeps, advancing);
         };
@@ -244,6 +269,9 @@ impl Simulator {
                 solution.start(segment + 1),
                 false,
             );
+        }
+        if let Some(conditioning) = &self.conditioning {
+            conditioning.finish(queue, &self.design, solution, tape)?;
         }
         if let Some(direct) = &self.direct[TERMINAL] {
             let states = tape.states.rows(self.design.rows.state);

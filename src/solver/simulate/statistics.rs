@@ -1,7 +1,6 @@
 //! The statistics of a fresh population under a solution.
 
-use std::ops::Range;
-
+use super::columns::Columns;
 use super::comparison::Comparison;
 use super::cost;
 use super::health;
@@ -10,19 +9,11 @@ use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Id, Input};
 use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{
-    Averages, Block, Cloud, Map, MeanVariance, Place, Predict, Stream, Timeline, Totals,
-};
+use crate::kernels::{Averages, Between, Block, Cloud, Map, Place, Predict, Stream, Totals};
 use crate::problem::{Exact, Model, Storage};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
-use crate::solver::records::{Series, Simulation};
+use crate::solver::records::Simulation;
 use crate::solver::tuning::sample::*;
-
-/// Per node, each column's mean and variance, and a sample of rows.
-struct Columns {
-    statistics: Vec<Vec<MeanVariance>>,
-    samples: Vec<Vec<f32>>,
-}
 
 /// The population that is wanted.
 #[derive(Clone, Copy)]
@@ -82,6 +73,11 @@ pub(crate) fn simulate(
     let mut inputs = model.graph.inputs(&roots).into_iter();
     let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested();
     let fresh = Totals::new(gpu, 1, averages.moments.quads)?;
+    let (members, state_quads) = (simulator.design.members, simulator.design.rows.state);
+    let between = |quads| Between::new(gpu, cloud.rows_of(&cloud.blocks[0]), quads, steps + 1);
+    let between = (members > 0)
+        .then(|| Ok([between(state_quads)?, between(observe.quads)?]))
+        .transpose()?;
     let (mut records, mut values) = (Vec::new(), Vec::new());
     let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
         let mut moments = on_device.moments[RUNNING]
@@ -91,9 +87,24 @@ pub(crate) fn simulate(
             averages.measure(queue, cloud, None, 0, &fresh, 0)?;
             moments = fresh.means().repeat(0);
         }
-        records.push(sample(queue, cloud, cloud.blocks[0].records(), kept)?);
+        for ([of_states, of_observed], (index, block)) in
+            between.iter().cycle().zip(cloud.blocks.iter().enumerate())
+        {
+            let (weighting, values) = (cloud.weighting(index), cloud.scratch.rows(observe.quads));
+            let size = members >> u32::from(solution.is_halved);
+            of_states.add(queue, block.records(), weighting, size, node)?;
+            observe.run(queue, weighting.rows, &[block.records()], values)?;
+            of_observed.add(queue, values, weighting, size, node)?;
+        }
+        records.push(sample(
+            queue,
+            model,
+            cloud,
+            cloud.blocks[0].records(),
+            kept,
+        )?);
         averages.average(queue, &observe, cloud, moments, observed.cell(node, 0))?;
-        values.push(sample_of(queue, &observe, cloud, moments, kept)?);
+        values.push(sample_of(queue, model, &observe, cloud, moments, kept)?);
         match comparison.as_ref().zip(scratch.as_ref()) {
             Some((with, scratch)) => with.measure(queue, cloud, node, moments, scratch),
             None => Ok(()),
@@ -101,12 +112,21 @@ pub(crate) fn simulate(
     };
     population.run(queue, simulator, &on_device, request.noise, visit)?;
     health::check_paths(model, &population.marginals(queue)?, stage)?;
+    let mut between = |part: usize| {
+        between
+            .as_ref()
+            .map(|both| both[part].totals.read(queue))
+            .transpose()
+    };
+    let (of_states, of_observed) = (between(0)?, between(1)?);
     let states = Columns {
         statistics: population.columns(queue)?,
+        between: of_states,
         samples: records,
     };
     let observations = Columns {
         statistics: observed.read(queue)?,
+        between: of_observed,
         samples: values,
     };
 
@@ -134,17 +154,23 @@ pub(crate) fn simulate(
             simulator,
             &laws[TERMINAL],
             &on_device,
-            cloud,
+            &population,
             cost.terminal,
             kept,
         )?;
         let terminal = terminal.series("objective.terminal", 0..1, timeline, stage)?;
-        Ok(cost::expected(&running, &terminal, timeline, particles))
+        Ok(cost::expected(
+            &running,
+            &terminal,
+            timeline,
+            (cloud.particles(), members.max(2)),
+        ))
     });
     let cost = cost.transpose()?;
     let errors = comparison.map(|comparison| comparison.errors(queue));
     Ok(Simulation {
-        particles,
+        particles: cloud.particles(),
+        members: (members > 0).then_some(members),
         times: timeline.times(steps),
         variables,
         cost,
@@ -171,6 +197,10 @@ pub(crate) fn reported(model: &Model, mut simulation: Simulation) -> Simulation 
     for series in &mut simulation.variables {
         keep(&mut series.mean, 1, &kept);
         keep(&mut series.std, 1, &kept);
+        series
+            .common_std
+            .iter_mut()
+            .for_each(|spreads| keep(spreads, 1, &kept));
         keep(&mut series.paths, series.size, &kept);
     }
     simulation
@@ -179,6 +209,7 @@ pub(crate) fn reported(model: &Model, mut simulation: Simulation) -> Simulation 
 /// A map's values for the first `kept` particles.
 fn sample_of(
     queue: &mut Queue,
+    model: &Model,
     map: &Map,
     cloud: &Cloud,
     moments: Table,
@@ -190,11 +221,17 @@ fn sample_of(
         let tables = [block.records(), block.sums(), moments];
         map.run(queue, cloud.rows_of(block), &tables, values)?;
     }
-    sample(queue, cloud, values, kept)
+    sample(queue, model, cloud, values, kept)
 }
 
 /// The first `kept` rows of a table over the first block, extrapolated from the paths' two copies.
-fn sample(queue: &mut Queue, cloud: &Cloud, table: Table, kept: usize) -> Result<Vec<f32>> {
+fn sample(
+    queue: &mut Queue,
+    model: &Model,
+    cloud: &Cloud,
+    table: Table,
+    kept: usize,
+) -> Result<Vec<f32>> {
     if kept == 0 {
         return Ok(Vec::new());
     }
@@ -202,7 +239,8 @@ fn sample(queue: &mut Queue, cloud: &Cloud, table: Table, kept: usize) -> Result
     let mut read =
         |first: usize| queue.read(table.array, table.skip(first).span(kept, table.stride));
     let mut values = read(0)?;
-    if cloud.levels == 1 {
+    // Where one copy meets a boundary and the other does not, their difference means nothing.
+    if cloud.levels == 1 || model.boundary.confines_x() || model.boundary.stops_y() {
         return Ok(values);
     }
     let coarse = read(block.particles)?;
@@ -232,54 +270,17 @@ fn sample(queue: &mut Queue, cloud: &Cloud, table: Table, kept: usize) -> Result
     Ok(values)
 }
 
-impl Columns {
-    /// Fails if the columns are not sound. A single node is the horizon.
-    fn series(
-        &self,
-        name: &str,
-        columns: Range<usize>,
-        timeline: Timeline,
-        stage: usize,
-    ) -> Result<Series> {
-        let mut nodes = self.statistics.iter();
-        if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
-        {
-            let time = health::time_of(node, self.statistics.len(), timeline);
-            return Err(health::diverged(&format!("`{name}`"), "", time, stage));
-        }
-        let over_time = |of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {
-            let row = |row: &Vec<MeanVariance>| row[columns.clone()].iter().map(of).collect();
-            self.statistics.iter().map(row).collect()
-        };
-        let (width, first, size) = (self.statistics[0].len(), columns.start, columns.len());
-        let path = |particle: usize| {
-            let nodes = self.samples.iter();
-            nodes.flat_map(move |rows| &rows[particle * width + first..][..size])
-        };
-        Ok(Series {
-            name: name.to_owned(),
-            size,
-            mean: over_time(|spread| spread.mean),
-            std: over_time(MeanVariance::std),
-            paths: (0..self.samples[0].len() / width)
-                .flat_map(path)
-                .copied()
-                .collect(),
-        })
-    }
-}
-
 /// The terminal cost of a cloud that stands at the horizon.
 fn terminal_cost(
     queue: &mut Queue,
     simulator: &Simulator,
     averages: &Averages,
     on_device: &DeviceSolution,
-    cloud: &Cloud,
+    population: &Population,
     cost: Id,
     kept: usize,
 ) -> Result<Columns> {
-    let (gpu, model) = (&simulator.gpu, &simulator.model);
+    let (gpu, model, cloud) = (&simulator.gpu, &simulator.model, &population.cloud);
 
     // Records hold the running pair terms only, so the terminal ones go where the sums would.
     let place = |input: Input| match input {
@@ -289,9 +290,12 @@ fn terminal_cost(
     let map = Map::new(gpu, "terminal cost", &model.graph, &[cost], place)?;
     let shape = simulator.design.terminal_field.as_ref();
     let mut blocks = Vec::new();
-    for block in &cloud.blocks {
-        let (rows, sum_quads) = (cloud.rows_of(block), shape.map_or(0, |shape| shape.outputs));
-        let sums = Array::new(gpu, "pair terms", rows * sum_quads)?;
+    for (index, block) in cloud.blocks.iter().enumerate() {
+        let (rows, sum_quads) = (cloud.rows_of(block), model.field_size(TERMINAL).div_ceil(4));
+        let sums = match model.common {
+            Some(_) => population.terminal_averages(index),
+            None => Array::new(gpu, "pair terms", rows * sum_quads)?,
+        };
         if let Some(shape) = shape {
             let net = on_device.net(on_device.fields[TERMINAL].start);
             let predict = Predict::new(gpu, simulator.design.activation, shape)?;
@@ -308,7 +312,8 @@ fn terminal_cost(
     let (moments, totals) = (on_device.moments[TERMINAL].rows(0), Totals::new(gpu, 1, 1)?);
     averages.average(queue, &map, &cloud, moments, totals.cell(0, 0))?;
     Ok(Columns {
-        samples: vec![sample_of(queue, &map, &cloud, moments, kept)?],
+        samples: vec![sample_of(queue, model, &map, &cloud, moments, kept)?],
         statistics: totals.read(queue)?,
+        between: None,
     })
 }

@@ -40,9 +40,11 @@ impl Trainer {
         let per_path = simulator.random.quads_per_path(steps);
         let widest = Tape::sizes(design, steps, Keep::Everything).widest();
         let most = (gpu.limits.array_quads / widest.max(per_path)).min(gpu.tiles.tape_paths);
-        let count = batch.div_ceil((most & !3).max(4));
+        let whole = design.members.max(4);
+        let batch = batch.next_multiple_of(design.members.max(1));
+        let count = batch.div_ceil((most / whole).max(1) * whole);
         // Whole fours keep antithetic paths, and the antithetic starts that they share, in one part.
-        let paths = batch.div_ceil(count).next_multiple_of(4);
+        let paths = batch.div_ceil(count).next_multiple_of(whole);
         let tape = Tape::new(gpu, design, paths, steps, Keep::Everything)?;
         let adjoint = design
             .ansatz
@@ -126,7 +128,11 @@ impl Training<'_> {
                     noise,
                     first: within,
                     // Antithetic paths from one start cancel most of the noise in the start network's gradient.
-                    repeats: if simulator.model.diffuses() { 2 } else { 1 },
+                    repeats: if simulator.model.diffuses() && simulator.model.common.is_none() {
+                        2
+                    } else {
+                        1
+                    },
                 },
                 _ => Origin::Bank {
                     states: &self.banks[segment],

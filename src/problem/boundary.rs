@@ -1,0 +1,399 @@
+//! Where X and Y may go: walls, circles, exits and obstacles, and a time step that respects them.
+
+use std::collections::HashMap;
+use std::ops::Range;
+
+use crate::expr::{Graph, Id, Input, Node, Op};
+
+/// Newton steps onto a curved boundary from within a step's noise of it.
+const PROJECTION_STEPS: usize = 2;
+/// Keeps a quotient finite where nothing diffuses.
+const TINY: f64 = 1e-30;
+/// The least uniform draw: about the error of `erf` in single precision.
+const LEAST_UNIFORM: f64 = 1e-7;
+
+/// Where one component of X lives.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Domain {
+    Line,
+    /// Between a lower and an upper reflecting wall, of which one may be missing.
+    Walls([Option<f64>; 2]),
+    /// From 0 to this period.
+    Circle(f64),
+}
+
+/// The end of an agent's path. X has hidden components for it: `alive`, then the values held.
+#[derive(Debug, Clone)]
+pub struct Exit {
+    /// Comparisons in `Time` and `X`.
+    pub conditions: Vec<Id>,
+    /// Where `alive` lies in X.
+    pub alive: usize,
+    /// What an exit now gives: each component of Y, then any cost. In the inputs of the drift.
+    pub values: Vec<Id>,
+    /// Whether Y stands still after it. A planner's does not, since the agent still counts in the law.
+    pub holds_y: bool,
+    /// Whether every start has exited already.
+    pub is_immediate: bool,
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Boundary {
+    /// Per component of X that the file states.
+    pub domains: Vec<Domain>,
+    pub exit: Option<Exit>,
+    /// Per component of Y, its lower and upper obstacle.
+    pub obstacles: Vec<[Option<Id>; 2]>,
+}
+
+/// An Euler step from the `Time` and `X` inputs, before any boundary acts.
+pub struct FreeStep<'a> {
+    pub end: &'a [Id],
+    pub dt: Id,
+    /// Row-major, with a row per component of X.
+    pub diffusion: &'a [Id],
+    /// [`Boundary::draws`] further Brownian increments, which decide what happens within the step.
+    pub draws: &'a [Id],
+}
+
+impl Domain {
+    /// The point of the domain that `x` stands for: its mirror image in the walls, or its angle.
+    pub fn fold(self, graph: &mut Graph, x: Id) -> Id {
+        match self {
+            Self::Line | Self::Walls([None, None]) => x,
+            Self::Circle(period) => {
+                let period = graph.constant(period);
+                let angle = graph.remainder(x, period);
+                graph.at_least(0.0, angle)
+            }
+            Self::Walls([Some(min), None]) => {
+                let image = graph.complement(2.0 * min, x);
+                graph.max(x, image)
+            }
+            Self::Walls([None, Some(max)]) => {
+                let image = graph.complement(2.0 * max, x);
+                graph.min(x, image)
+            }
+            Self::Walls([Some(min), Some(max)]) => {
+                let (above, round_trip) = (graph.shift(-min, x), graph.constant(2.0 * (max - min)));
+                let phase = graph.remainder(above, round_trip);
+                let back = graph.sub(round_trip, phase);
+                let above = graph.min(phase, back);
+                let image = graph.shift(min, above);
+                // A wall that is far away must not cost a point inside its digits.
+                let clamped = self.clamp(graph, x);
+                let is_inside = graph.apply(Op::Equal, &[clamped, x]);
+                let image = self.clamp(graph, image);
+                graph.choose(is_inside, x, image)
+            }
+        }
+    }
+
+    fn clamp(self, graph: &mut Graph, x: Id) -> Id {
+        let Self::Walls(walls) = self else { return x };
+        let walls = walls.map(|wall| Some(graph.constant(wall?)));
+        clamp(graph, x, walls)
+    }
+}
+
+/// `value` within the bounds that are given.
+pub fn clamp(graph: &mut Graph, value: Id, [min, max]: [Option<Id>; 2]) -> Id {
+    let raised = min.map_or(value, |min| graph.max(value, min));
+    max.map_or(raised, |max| graph.min(raised, max))
+}
+
+/// The two sides of a condition, of which the first is the larger until it holds.
+pub fn sides(graph: &mut Graph, condition: Id) -> [Id; 2] {
+    match graph.node(condition) {
+        Node::Apply(Op::Less | Op::AtMost, [a, b, _]) => [a, b],
+        _ => [graph.constant(0.5), condition],
+    }
+}
+
+/// The derivative of `value` along each Brownian motion.
+pub fn volatility(graph: &mut Graph, value: Id, diffusion: &[Id], noise: usize) -> Vec<Id> {
+    let x: Vec<Input> = (0..diffusion.len() / noise).map(Input::X).collect();
+    let gradient = graph.gradient(value, &x);
+    let along = |j: usize| {
+        let column: Vec<Id> = diffusion[j..].iter().step_by(noise).copied().collect();
+        graph.dot(&gradient, &column)
+    };
+    (0..noise).map(along).collect()
+}
+
+/// `roots` at another time and state.
+pub fn moved_to(graph: &mut Graph, roots: &[Id], time: Id, x: &[Id]) -> Vec<Id> {
+    graph.substitute(roots, |_, input| match input {
+        Input::Time => Some(time),
+        Input::X(i) => x.get(i).copied(),
+        _ => None,
+    })
+}
+
+impl Boundary {
+    /// Whether anything but its equation moves or stops X.
+    pub fn confines_x(&self) -> bool {
+        self.exit.is_some() || self.domains.iter().any(|&it| it != Domain::Line)
+    }
+
+    /// Whether Y has an obstacle.
+    pub fn stops_y(&self) -> bool {
+        self.obstacles.iter().flatten().any(Option::is_some)
+    }
+
+    /// The components that have a wall, with their walls.
+    pub fn walls(&self) -> impl Iterator<Item = (usize, [Option<f64>; 2])> {
+        self.domains
+            .iter()
+            .enumerate()
+            .filter_map(|(i, domain)| match domain {
+                Domain::Walls(walls) => Some((i, *walls)),
+                _ => None,
+            })
+    }
+
+    /// The random numbers that a step takes besides the Brownian motions.
+    pub fn draws(&self) -> usize {
+        self.walls().count() + usize::from(self.exit.is_some())
+    }
+
+    /// The distances to each exit and wall, which are 0 there and positive inside.
+    pub fn margins(&self, graph: &mut Graph) -> Vec<Id> {
+        let mut margins = self
+            .exit
+            .as_ref()
+            .map_or(Vec::new(), |exit| exit.margins(graph));
+        for (i, [min, max]) in self.walls() {
+            let x = graph.input(Input::X(i));
+            margins.extend(min.map(|min| graph.shift(-min, x)));
+            margins.extend(max.map(|max| graph.complement(max, x)));
+        }
+        margins
+    }
+
+    /// Per component of X, how far its walls push it in a step.
+    ///
+    /// A wall pushes by as much as the path would have gone beyond it, and the extreme of a Brownian
+    /// bridge can be drawn exactly (Lépingle, 1995). The weak order is then 1, where projection has ½.
+    pub fn pushes(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
+        let noise = step.diffusion.len() / step.end.len();
+        let mut pushes = vec![graph.constant(0.0); step.end.len()];
+        for ((i, walls), &draw) in self.walls().zip(step.draws) {
+            let (from, row) = (
+                graph.input(Input::X(i)),
+                &step.diffusion[i * noise..][..noise],
+            );
+            let (rate, moved) = (graph.dot(row, row), graph.sub(step.end[i], from));
+            let uniform = uniform(graph, draw, step.dt);
+            let logarithm = graph.apply(Op::Log, &[uniform]);
+            let (variance, excess) = (graph.mul(rate, step.dt), graph.scale(-2.0, logarithm));
+            let square = graph.dot(&[moved, variance], &[moved, excess]);
+            let range = graph.sqrt(square);
+            let sum = graph.add(from, step.end[i]);
+            for (wall, side) in walls.into_iter().zip([-1.0, 1.0]) {
+                let Some(wall) = wall else { continue };
+                let middle = graph.shift(-2.0 * wall, sum);
+                let middle = graph.scale(side, middle);
+                let twice_beyond = graph.add(middle, range);
+                let twice_beyond = graph.at_least(0.0, twice_beyond);
+                let push = graph.scale(-0.5 * side, twice_beyond);
+                pushes[i] = graph.add(pushes[i], push);
+            }
+        }
+        pushes
+    }
+
+    /// Where a step ends.
+    pub fn confine(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
+        let (mut end, pushes) = (step.end.to_vec(), self.pushes(graph, step));
+        for (i, _) in self.walls() {
+            let pushed = graph.add(end[i], pushes[i]);
+            end[i] = self.domains[i].clamp(graph, pushed);
+        }
+        if let Some(exit) = &self.exit {
+            end = exit.stop(graph, &FreeStep { end: &end, ..*step });
+        }
+        for (x, domain) in end.iter_mut().zip(&self.domains) {
+            *x = match domain {
+                Domain::Circle(_) => domain.fold(graph, *x),
+                _ if self.exit.is_some() => domain.clamp(graph, *x),
+                _ => *x,
+            };
+        }
+        end
+    }
+}
+
+/// A uniform draw, from a Brownian increment over `dt`.
+fn uniform(graph: &mut Graph, increment: Id, dt: Id) -> Id {
+    let root = graph.sqrt(dt);
+    let score = graph.div(increment, root);
+    let uniform = graph.normal_cdf(score);
+    graph.at_least(LEAST_UNIFORM, uniform)
+}
+
+/// One condition of an exit, over one step.
+struct Passage {
+    chance: Id,
+    /// The share of the step that is done by then, and the place.
+    share: Id,
+    place: Vec<Id>,
+}
+
+impl Exit {
+    /// The components of X that hold the values.
+    pub fn held(&self) -> Range<usize> {
+        self.alive + 1..self.alive + 1 + self.values.len()
+    }
+
+    fn margins(&self, graph: &mut Graph) -> Vec<Id> {
+        let margin = |&condition: &Id| {
+            let [a, b] = sides(graph, condition);
+            graph.sub(a, b)
+        };
+        self.conditions.iter().map(margin).collect()
+    }
+
+    /// 1 where no condition holds.
+    pub fn is_inside(&self, graph: &mut Graph) -> Id {
+        let one = graph.constant(1.0);
+        self.conditions.iter().fold(one, |inside, &condition| {
+            let fails = graph.complement(1.0, condition);
+            graph.mul(inside, fails)
+        })
+    }
+
+    /// The values of an agent who has exited. One who starts beyond the boundary has yet to store them.
+    pub fn settled(&self, graph: &mut Graph) -> Vec<Id> {
+        let (zero, time) = (graph.constant(0.0), graph.input(Input::Time));
+        let has_begun = graph.less(zero, time);
+        let settled = |(i, &now): (usize, &Id)| {
+            let held = graph.input(Input::X(i));
+            graph.choose(has_begun, held, now)
+        };
+        self.held().zip(&self.values).map(settled).collect()
+    }
+
+    /// Ends a step at the boundary, with the chance that a Brownian bridge between its ends crosses it
+    /// (Gobet, 2000). The weak order is then 1, where a test at the ends has ½.
+    fn stop(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
+        let passages: Vec<Passage> = self
+            .conditions
+            .iter()
+            .map(|&it| self.passage(graph, it, step))
+            .collect();
+        let draw = uniform(graph, step.draws[step.draws.len() - 1], step.dt);
+
+        // The conditions share out the unit interval, and the draw picks one or none.
+        let (zero, time) = (graph.constant(0.0), graph.input(Input::Time));
+        let (mut place, mut share) = (step.end[..self.alive].to_vec(), zero);
+        let (mut survival, mut stays, mut fired) =
+            (graph.constant(1.0), graph.constant(1.0), Vec::new());
+        for passage in &passages {
+            let spared = graph.complement(1.0, passage.chance);
+            survival = graph.mul(survival, spared);
+            let still = graph.apply(Op::AtMost, &[draw, survival]);
+            let fires = graph.sub(stays, still);
+            for (x, &there) in place.iter_mut().zip(&passage.place) {
+                *x = graph.choose(fires, there, *x);
+            }
+            (share, stays) = (graph.choose(fires, passage.share, share), still);
+            fired.push(fires);
+        }
+
+        // On the boundary a strict comparison is false, and rounding may make any other so.
+        let first_mark = usize::MAX / 2;
+        let mut marked = HashMap::new();
+        for (k, &condition) in self.conditions.iter().enumerate() {
+            if graph.as_constant(condition).is_none() {
+                let mark = graph.input(Input::Free(first_mark + k));
+                marked.insert(condition, graph.max(condition, mark));
+            }
+        }
+        let values = graph.replace(&self.values, &marked);
+        let elapsed = graph.mul(share, step.dt);
+        let when = graph.add(time, elapsed);
+        let values = moved_to(graph, &values, when, &place);
+        let values = graph.substitute(&values, |_, input| match input {
+            Input::Free(k) => fired.get(k.checked_sub(first_mark)?).copied(),
+            _ => None,
+        });
+
+        let mut end = place;
+        end.push(stays);
+        end.extend(
+            values
+                .into_iter()
+                .map(|value| graph.choose(stays, zero, value)),
+        );
+        let mut frozen: Vec<Id> = (0..=self.alive).map(|i| graph.input(Input::X(i))).collect();
+        frozen.extend(self.settled(graph));
+        let alive = frozen[self.alive];
+        end.into_iter()
+            .zip(frozen)
+            .map(|(moved, frozen)| graph.choose(alive, moved, frozen))
+            .collect()
+    }
+
+    fn passage(&self, graph: &mut Graph, condition: Id, step: &FreeStep) -> Passage {
+        let noise = step.diffusion.len() / step.end.len();
+        let ([a, b], time) = (sides(graph, condition), graph.input(Input::Time));
+        let (margin, later) = (graph.sub(a, b), graph.add(time, step.dt));
+        let before = graph.at_least(0.0, margin);
+        let after = moved_to(graph, &[margin], later, step.end)[0];
+        let volatility = volatility(graph, margin, step.diffusion, noise);
+        let rate = graph.dot(&volatility, &volatility);
+        let variance = graph.mul(rate, step.dt);
+        let (variance, inside) = (graph.at_least(TINY, variance), graph.at_least(0.0, after));
+        let product = graph.mul(before, inside);
+        let ratio = graph.div(product, variance);
+        let exponent = graph.scale(-2.0, ratio);
+
+        let beyond = graph.apply(Op::Abs, &[after]);
+        let travelled = graph.add(before, beyond);
+        let travelled = graph.at_least(TINY, travelled);
+        let share = graph.div(before, travelled);
+        let elapsed = graph.mul(share, step.dt);
+        let when = graph.add(time, elapsed);
+        let between = |i: usize| {
+            let from = graph.input(Input::X(i));
+            let moved = graph.sub(step.end[i], from);
+            let moved = graph.mul(share, moved);
+            graph.add(from, moved)
+        };
+        let mut place: Vec<Id> = (0..self.alive).map(between).collect();
+
+        // Given that it touches, a bridge has moved along the noise's covariance times the normal.
+        let rows = step.diffusion.chunks(noise).take(self.alive);
+        let conormal: Vec<Id> = rows.map(|row| graph.dot(row, &volatility)).collect();
+        let rate = graph.at_least(TINY, rate);
+        let x: Vec<Input> = (0..self.alive).map(Input::X).collect();
+        let is_flat = matches!(
+            graph.degree(&[margin], |input| x.contains(&input)),
+            Some(..=1)
+        );
+        for _ in 0..if is_flat { 1 } else { PROJECTION_STEPS } {
+            let left = moved_to(graph, &[margin], when, &place)[0];
+            let length = graph.div(left, rate);
+            for (x, &direction) in place.iter_mut().zip(&conormal) {
+                let moved = graph.mul(length, direction);
+                *x = graph.sub(*x, moved);
+            }
+        }
+        for (side, level) in [(a, b), (b, a)] {
+            if let Node::Input(Input::X(i)) = graph.node(side)
+                && graph
+                    .inputs(&[level])
+                    .iter()
+                    .all(|&input| input == Input::Time)
+            {
+                place[i] = moved_to(graph, &[level], when, &[])[0];
+            }
+        }
+        Passage {
+            chance: graph.exp(exponent),
+            share,
+            place,
+        }
+    }
+}

@@ -1,0 +1,34 @@
+//! The mean and the noise of numbers that are measured batch by batch.
+
+use nalgebra::DVector;
+
+/// Some batches' sums of numbers and of their squares.
+pub(crate) struct Tally {
+    sums: [DVector<f64>; 2],
+    pub count: f64,
+}
+
+impl Tally {
+    pub fn new(size: usize) -> Self {
+        Self {
+            sums: [(); 2].map(|()| DVector::zeros(size)),
+            count: 0.0,
+        }
+    }
+
+    pub fn add(&mut self, numbers: &DVector<f64>) {
+        self.sums[0] += numbers;
+        self.sums[1] += numbers.component_mul(numbers);
+        self.count += 1.0;
+    }
+
+    pub fn mean(&self) -> DVector<f64> {
+        &self.sums[0] / self.count
+    }
+
+    /// The standard deviation of one batch.
+    pub fn noise(&self) -> DVector<f64> {
+        let excess = &self.sums[1] - self.sums[0].component_mul(&self.mean());
+        excess.map(|excess| (excess.abs() / (self.count - 1.0)).sqrt())
+    }
+}
