@@ -4,11 +4,11 @@ CARGO ?= cargo
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 PEERS = $(TARGET)/peers
 SEEDS ?= 5
-# The one that scripts/ensure-test-tools.sh has given NumPy.
-PYTHON = $${MVBSDE_PYTHON:-$$(ls target/python/bin/python 2>/dev/null || echo python3)}
+# scripts/ensure-python-tools.sh fills it.
+VENV = target/python
 export MVBSDE ?= $(abspath $(TARGET))/release/mvbsde
 
-.PHONY: demo test portability lint compare accuracy reproduce test-build release
+.PHONY: demo test test-python portability lint compare accuracy reproduce test-build release
 
 ## Solve the flocking example into a new folder under runs/.
 demo:
@@ -21,19 +21,28 @@ demo:
 test: test-build
 	@bash scripts/ensure-test-tools.sh
 	LP_NUM_THREADS=0 $(CARGO) test --locked
+	$(MAKE) test-python
+
+## Build the Python package into the tests' environment, and run its tests.
+test-python:
+	@bash scripts/ensure-test-tools.sh
+	MATURIN_PEP517_ARGS="--profile dev --locked" $(VENV)/bin/pip install --quiet --disable-pip-version-check --force-reinstall --no-deps .
+	LP_NUM_THREADS=0 $(VENV)/bin/pytest --quiet
 
 ## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
 portability: test-build
 	CARGO=$(CARGO) bash scripts/portability.sh
 
-## Check formatting, lints and imports, and that the library builds without the command.
-lint: $(TARGET)/ruff/bin/ruff
-	$(CARGO) fmt --check
-	$(CARGO) clippy --locked --all-targets -- -D warnings
+## Check formatting, lints, types and imports, and that the library builds without the command.
+lint:
+	@bash scripts/ensure-python-tools.sh
+	$(CARGO) fmt --all --check
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	$(CARGO) clippy --locked --lib --no-default-features -- -D warnings
 	! $(CARGO) tree --locked --no-default-features -e normal | grep clap
 	python3 scripts/check_imports.py
-	$(TARGET)/ruff/bin/ruff check .
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/mypy
 
 ## Time mvbsde and its JAX and KeOps peers in one sitting.
 compare: release $(PEERS)/installed
@@ -45,7 +54,7 @@ accuracy: release
 	@bash scripts/ensure-test-tools.sh
 	python3 benches/accuracy.py $(SEEDS)
 	python3 benches/draws.py 1000 60
-	$(PYTHON) benches/draws.py 1000 30 games
+	$(VENV)/bin/python benches/draws.py 1000 30 games
 
 ## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
 reproduce: release
@@ -59,11 +68,6 @@ test-build:
 release:
 	$(CARGO) build --locked --release
 	@bash scripts/ensure-adapter.sh $(MVBSDE)
-
-$(TARGET)/ruff/bin/ruff:
-	@python3 -c 'import ensurepip, venv' 2>/dev/null || bash scripts/apt-install.sh "The lints need Python." python3 python3-venv
-	python3 -m venv $(TARGET)/ruff
-	$(TARGET)/ruff/bin/pip install --quiet --disable-pip-version-check ruff
 
 $(PEERS)/installed: benches/peers/requirements.txt
 	python3 -m venv $(PEERS)

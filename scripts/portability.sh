@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # The checks that need more than one driver, or are too slow for `make test`: the kernels and short
-# solves under the Vulkan validation layers and through OpenGL, the HLSL under glslang, and tuning.
+# solves under the Vulkan validation layers and through OpenGL, the kernels on SwiftShader,
+# the HLSL under glslang, and tuning.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 missing=()
-for package in vulkan-validationlayers libegl1 libgl1-mesa-dri glslang-tools spirv-tools; do
+for package in vulkan-validationlayers libegl1 libgl1-mesa-dri glslang-tools spirv-tools chromium; do
     if [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) != *"ok installed" ]]; then
         missing+=("$package")
     fi
@@ -57,6 +58,12 @@ validated short_solve
 echo "== OpenGL"
 WGPU_BACKEND=gl "$cargo" test --locked --lib every_kernel_agrees
 short_solve --adapter gl
+
+echo "== SwiftShader, from Chromium's package"
+for tiles in cpu gpu; do
+    VK_ICD_FILENAMES=/usr/lib/chromium/vk_swiftshader_icd.json \
+        "$mvbsde" devices --test --adapter swiftshader --tiles "$tiles"
+done
 
 echo "== HLSL under glslang, SPIR-V under spirv-val, and tuning"
 "$cargo" test --locked --lib --test cli -- --ignored outside_tools tuned_shapes

@@ -18,7 +18,9 @@ fn packed(row: u32, column: u32) -> vec2u {
     let unit = sqrt(max(origin(p.quads + quad), vec4f()));
     let score = (features(row * p.quads + quad) - origin(quad)) / max(unit, vec4f(1e-30));
     let bounded = clamp(score, vec4f(-65504.0), vec4f(65504.0));
-    return vec2u(pack2x16float(bounded.xy), pack2x16float(bounded.zw));
+    // Direct3D rounds toward zero, which would shrink every score. So they are rounded to the nearest here.
+    let rounded = bitcast<vec4f>((bitcast<vec4u>(bounded) + 0x1000u) & vec4u(0xffffe000u));
+    return vec2u(pack2x16float(rounded.xy), pack2x16float(rounded.zw));
 }
 
 fn run(thread: u32) {

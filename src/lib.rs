@@ -37,6 +37,8 @@
 
 #[doc(hidden)]
 pub mod bench;
+#[doc(hidden)]
+pub mod binding;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -50,7 +52,7 @@ mod solver;
 mod verify;
 
 pub use error::{Error, Result};
-pub use gpu::{AdapterInfo, Gpu};
+pub use gpu::{AdapterInfo, Gpu, TileProfile, Work};
 pub use problem::{Example, Problem};
 pub use run::{
     Cost, Existing, Outcome, PairSum, Paths, Population, Seconds, Solution, Solve, Statistics,

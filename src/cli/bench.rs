@@ -20,6 +20,7 @@ const LONG_RUN: f64 = 0.1;
   mvbsde bench
   mvbsde bench pairs --kernel gaussian --particles 16384 --json
   mvbsde bench pairs --problem mine.json --storage f16
+  mvbsde bench --report my-gpu.md
   mvbsde bench --tune --save")]
 pub struct Arguments {
     /// What to time [default: all three]
@@ -49,6 +50,9 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
 
+    /// Write one Markdown page on this adapter: its limits, checks, rates and two solves
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["job", "kernel", "problem", "set", "storage", "json", "tune", "forget"])]
+    report: Option<PathBuf>,
     /// Search for the tile shapes that are fastest on this adapter
     #[arg(long, conflicts_with_all = ["job", "kernel", "problem", "set", "storage"])]
     tune: bool,
@@ -133,6 +137,9 @@ impl Arguments {
                     break;
                 }
             }
+        }
+        if let Some(file) = &self.report {
+            return super::owner_report::write(&gpu, peak, &rows, file);
         }
         if self.json {
             return Ok(());

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, Write};
 
+pub use crate::run::text::aligned as table;
 use crate::solver::Cancel;
 use crate::{Error, Result};
 
@@ -29,25 +30,6 @@ pub fn note(text: impl Display) {
 
 pub fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
-}
-
-/// Rows in aligned columns, after a blank line. A header alone gives nothing.
-pub fn table(rows: &[Vec<String>]) -> String {
-    let [header, _, ..] = rows else {
-        return String::new();
-    };
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-    let widths: Vec<_> = (0..header.len()).filter_map(width).collect();
-    let mut text = String::from("\n");
-    for row in rows {
-        let cells = row.iter().zip(&widths);
-        let line: String = cells
-            .map(|(cell, &width)| format!("{cell:width$}  "))
-            .collect();
-        text += line.trim_end();
-        text.push('\n');
-    }
-    text
 }
 
 /// Mesa looks for a Wayland display, and with no session, as in a container or a batch job,

@@ -5,6 +5,7 @@ mod console;
 mod eval;
 mod inspect;
 mod options;
+mod owner_report;
 mod profile;
 mod progress;
 mod report;
@@ -14,6 +15,7 @@ mod simulate;
 mod solve;
 mod sweep;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -56,8 +58,13 @@ enum Command {
 
 /// Runs the command that the process's arguments give. It must be the first thing that `main` does.
 pub fn main() -> ExitCode {
+    main_with(std::env::args_os().collect()).into()
+}
+
+/// The same for these arguments, of which the first is the program's name. Gives the exit code.
+pub fn main_with(arguments: Vec<OsString>) -> u8 {
     console::silence_wayland();
-    let error = match run() {
+    let error = match run(arguments) {
         Ok(code) => return code,
         Err(error) => error,
     };
@@ -65,11 +72,11 @@ pub fn main() -> ExitCode {
         Error::Interrupted => console::note("Interrupted."),
         _ => console::note(format!("error: {error}")),
     }
-    ExitCode::from(error.exit_code())
+    error.exit_code()
 }
 
-fn run() -> Result<ExitCode> {
-    let matches = Cli::command().get_matches();
+fn run(arguments: Vec<OsString>) -> Result<u8> {
+    let matches = Cli::command().get_matches_from(arguments);
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (_, command_matches) = matches.subcommand().expect("a command is required");
     let done = match cli.command {
@@ -86,7 +93,7 @@ fn run() -> Result<ExitCode> {
         Command::Schema(arguments) => arguments.run(),
         Command::Completions(arguments) => arguments.run(Cli::command()),
     };
-    done.map(|()| ExitCode::SUCCESS)
+    done.map(|()| 0)
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use clap::Args;
 
 use crate::Result;
+use crate::TileProfile;
 use crate::gpu::Gpu;
 use crate::problem::Problem;
 
@@ -43,11 +44,21 @@ pub struct AdapterOption {
     /// The GPU to use: its number in `mvbsde devices`, or a part of its name
     #[arg(long, value_name = "NAME")]
     pub adapter: Option<String>,
+    /// Force a tile profile [default: that of the adapter's kind]
+    #[arg(long, value_parser = ["cpu", "gpu"])]
+    pub tiles: Option<String>,
 }
 
 impl AdapterOption {
     pub fn open(&self) -> Result<Gpu> {
-        Gpu::open(self.adapter.as_deref())
+        let profile = self.tiles.as_deref().map(|name| {
+            if name == "cpu" {
+                TileProfile::Cpu
+            } else {
+                TileProfile::Gpu
+            }
+        });
+        Gpu::open_with(self.adapter.as_deref(), profile)
     }
 }
 

@@ -8,11 +8,11 @@ use crate::{Error, Result};
 pub fn run(gpu: &Gpu) -> Result<()> {
     console::note(format!("Checking every kernel on {}.", gpu.name()));
     let checks = verify::every_kernel(gpu)?;
-    console::print(table(&checks))?;
+    console::print(console::table(&rows(&checks)))?;
     verdict(&gpu.name(), &checks)
 }
 
-fn table(checks: &[Check]) -> String {
+pub fn rows(checks: &[Check]) -> Vec<Vec<String>> {
     let header = ["kernel", "error", "allowed", "verdict"].map(String::from);
     let row = |check: &Check| {
         vec![
@@ -23,7 +23,7 @@ fn table(checks: &[Check]) -> String {
         ]
     };
     let rows = [header.to_vec()].into_iter().chain(checks.iter().map(row));
-    console::table(&rows.collect::<Vec<_>>())
+    rows.collect()
 }
 
 fn verdict(adapter: &str, checks: &[Check]) -> Result<()> {
@@ -52,7 +52,7 @@ mod tests {
             error,
             allowed,
         });
-        assert_eq!(table(&checks).matches("FAILED").count(), 2);
+        assert_eq!(console::table(&rows(&checks)).matches("FAILED").count(), 2);
         let error = verdict("It", &checks).unwrap_err();
         assert_eq!(error.exit_code(), 3);
         assert!(error.to_string().contains("in: fit; blend."), "{error}");

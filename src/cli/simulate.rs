@@ -7,10 +7,10 @@ use clap::Args;
 use super::console;
 use super::options::{AdapterOption, count};
 use crate::Result;
-use crate::problem::Problem;
+
 use crate::run::files::to_json;
 use crate::run::folder::{Folder, REPORT};
-use crate::run::{Population, Solution, summary};
+use crate::run::{Solution, summary};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -71,7 +71,7 @@ impl Arguments {
         };
         let particles = summary::count(population.particles, "particle");
         let mut text = format!("{}: {particles}\n", solution.outcome().name);
-        text += &describe(solution.problem(), &population);
+        text += &summary::of_population(solution.problem(), &population);
         solution.set_population(population);
         if let Some(out) = &out {
             solution.save_in(out)?;
@@ -82,13 +82,4 @@ impl Arguments {
             false => console::print(text),
         }
     }
-}
-
-/// The main statistics of a population.
-pub fn describe(problem: &Problem, population: &Population) -> String {
-    let mut text = console::table(&summary::end_values(problem.model(), population));
-    if let Some(cost) = summary::cost(population) {
-        text += &format!("\nExpected cost: {cost}\n");
-    }
-    text + &console::table(&summary::errors(population))
 }

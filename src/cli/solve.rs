@@ -1,7 +1,6 @@
 //! `mvbsde solve`.
 
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
 use clap::Args;
 
@@ -13,8 +12,8 @@ use crate::run::folder::{self, Folder, MODEL, REPORT};
 use crate::run::model_file::ModelFile;
 use crate::run::record::expect_run;
 use crate::run::sweep::SEED_KEY;
-use crate::run::text::{file_name, rounded};
-use crate::run::{Existing, Solution, Solve, Status, summary};
+use crate::run::text::file_name;
+use crate::run::{Existing, Solve, Status, summary};
 use crate::{Error, Result};
 
 /// The exit code under `--strict`.
@@ -75,7 +74,7 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    pub fn run(mut self) -> Result<ExitCode> {
+    pub fn run(mut self) -> Result<u8> {
         let cancel = console::cancel_on_interrupt();
         let problem = self.load_problem()?;
         if self.track_errors && problem.exact().is_none() {
@@ -120,7 +119,11 @@ impl Arguments {
 
         let solution = solved?;
         if !self.quiet {
-            console::print(describe(&solution, folder.path()))?;
+            let (text, report) = (
+                summary::of_solve(solution.problem(), solution.outcome()),
+                folder.path().join(REPORT),
+            );
+            console::print(format!("{text}\nReport: {}", report.display()))?;
         }
         if self.profile {
             console::print(profile::describe(&gpu)?)?;
@@ -133,11 +136,7 @@ impl Arguments {
             console::note(caution);
         }
         let has_failed = self.strict && solution.outcome().status != Status::Converged;
-        Ok(if has_failed {
-            ExitCode::from(NOT_CONVERGED)
-        } else {
-            ExitCode::SUCCESS
-        })
+        Ok(if has_failed { NOT_CONVERGED } else { 0 })
     }
 
     fn load_problem(&mut self) -> Result<Problem> {
@@ -185,23 +184,4 @@ fn run_to_resume(first: &Path, problem: &Problem) -> Option<PathBuf> {
         saved.is_ok_and(|saved| saved.identity.expect_same(problem, path).is_ok())
     };
     runs.iter().rfind(is_of_problem).or(runs.last()).cloned()
-}
-
-fn describe(solution: &Solution, folder: &Path) -> String {
-    let outcome = solution.outcome();
-    let population = &outcome.population;
-    let mut text = format!(
-        "{}: {}\n{} s ({} s compiling) on {}\n",
-        outcome.name,
-        summary::verdict(outcome),
-        rounded(outcome.seconds.total),
-        rounded(outcome.seconds.compile),
-        outcome.adapter,
-    );
-    text += &super::simulate::describe(solution.problem(), population);
-    if let Some(gain) = summary::exploitability(outcome) {
-        text += &format!("Exploitability: {gain}\n");
-    }
-    text += &console::table(&summary::estimates(outcome));
-    text + &format!("\nReport: {}", folder.join(REPORT).display())
 }

@@ -18,6 +18,22 @@ fn mirror_height(quads: usize) -> usize {
     rows + usize::from(rows.is_power_of_two() && rows < 8192)
 }
 
+/// The device is still sound after this, so a smaller solve can follow on it.
+fn refused(adapter: &str, label: &str, quads: usize) -> Error {
+    let keys = match label {
+        "labels" => "`solver.labelled` or `solver.steps`",
+        "paths" | "increments" => "`solver.particles`, `solver.batch` or `solver.steps`",
+        "weights" | "gradients" | "fit's traces" | "fit's deltas" => {
+            "`solver.hidden` or `solver.batch`"
+        }
+        _ => "`solver.particles`",
+    };
+    let mib = quads as f64 / 65_536.0;
+    Error::Device(format!(
+        "{adapter} has no memory for {mib:.1} MiB of {label}. Finished stages are kept: free some and resume, or lower {keys}"
+    ))
+}
+
 /// A zero-initialised array of quads. Clones share the storage.
 #[derive(Clone)]
 pub(crate) struct Array(Arc<Storage>);
@@ -80,6 +96,10 @@ impl Array {
             )));
         }
         let grain = if gpu.tiles.mirror { MIRROR_WIDTH } else { 1 };
+        let refusals = gpu
+            .shared
+            .device
+            .push_error_scope(wgpu::ErrorFilter::OutOfMemory);
         let buffer = gpu.shared.device.create_buffer(&wgpu::BufferDescriptor {
             label: Some(label),
             size: 16 * quads.max(1).next_multiple_of(grain) as u64,
@@ -88,6 +108,9 @@ impl Array {
                 | wgpu::BufferUsages::COPY_DST,
             mapped_at_creation: false,
         });
+        if pollster::block_on(refusals.pop()).is_some() {
+            return Err(refused(&gpu.name(), label, quads));
+        }
         gpu.check()?;
         Ok(Self(Arc::new(Storage {
             id: NEXT_ID.fetch_add(1, Ordering::Relaxed),

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
+use super::TileProfile;
 use super::profile::Profile;
+use super::work::{Meter, Work};
 use super::{AdapterInfo, Kernel, Limits, Tiles, adapter};
 use crate::{Error, Result};
 
@@ -16,6 +18,8 @@ pub struct Gpu {
     pub(super) shared: Arc<Shared>,
     pub(crate) tiles: Tiles,
     pub(crate) limits: Limits,
+    /// What this handle and its clones have queued.
+    pub(super) meter: Arc<Mutex<Meter>>,
     #[cfg(test)]
     pub(super) rehearsal: Option<super::tests::translation::Rehearsal>,
 }
@@ -24,6 +28,7 @@ pub(super) struct Shared {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
     pub info: AdapterInfo,
+    pub offered: wgpu::Limits,
     pub failure: Arc<OnceLock<String>>,
     pub loss: Arc<OnceLock<String>>,
     /// By their text, and whether they are checked.
@@ -39,12 +44,21 @@ impl Gpu {
 
     /// Opens the adapter with the given index in [`Gpu::adapters`], backend or part of a name.
     pub fn open(adapter: Option<&str>) -> Result<Self> {
+        Self::open_with(adapter, None)
+    }
+
+    /// The same, with the plain shapes of a tile profile if one is given.
+    pub fn open_with(adapter: Option<&str>, profile: Option<TileProfile>) -> Result<Self> {
         let adapter = adapter::choose(adapter)?;
         let info = AdapterInfo::of(&adapter);
         let offered = adapter.get_info();
         let is_cpu = offered.device_type == wgpu::DeviceType::Cpu;
 
-        let mut tiles = if is_cpu { Tiles::CPU } else { Tiles::GPU }.tuned_for(&info)?;
+        let mut tiles = match profile {
+            Some(TileProfile::Cpu) => Tiles::CPU,
+            Some(TileProfile::Gpu) => Tiles::GPU,
+            None => if is_cpu { Tiles::CPU } else { Tiles::GPU }.tuned_for(&info)?,
+        };
         let mut features = adapter.features() & wgpu::Features::TIMESTAMP_QUERY;
         let mut limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
         tiles.share &=
@@ -58,6 +72,11 @@ impl Gpu {
         let our_limits = Limits {
             array_quads: (limits.max_storage_buffer_binding_size / 16) as usize,
             memory: is_cpu.then(host_memory).flatten(),
+            busy_threads: if is_cpu && tiles.mirror {
+                1
+            } else {
+                Limits::BUSY_GPU_THREADS
+            },
             ..Limits::default()
         };
 
@@ -92,6 +111,7 @@ impl Gpu {
             device,
             queue,
             info,
+            offered: adapter.limits(),
             failure,
             loss,
             kernels: Mutex::default(),
@@ -101,6 +121,7 @@ impl Gpu {
             shared: Arc::new(shared),
             tiles,
             limits: our_limits,
+            meter: Arc::default(),
             #[cfg(test)]
             rehearsal: None,
         })
@@ -115,6 +136,38 @@ impl Gpu {
     /// The adapter's name.
     pub fn name(&self) -> String {
         self.shared.info.name.clone()
+    }
+
+    /// The adapter's own limits, of which the kernels use only WebGPU's defaults.
+    pub(crate) fn offered_limits(&self) -> Vec<(&'static str, u64)> {
+        macro_rules! named { ($($name:ident),*) => { vec![$((stringify!($name), self.shared.offered.$name.into())),*] }; }
+        named![
+            max_compute_workgroup_storage_size,
+            max_compute_invocations_per_workgroup,
+            max_compute_workgroups_per_dimension,
+            max_storage_buffers_per_shader_stage
+        ]
+        .into_iter()
+        .chain([
+            (
+                "max_storage_buffer_binding_size",
+                self.shared.offered.max_storage_buffer_binding_size,
+            ),
+            ("max_buffer_size", self.shared.offered.max_buffer_size),
+        ])
+        .collect()
+    }
+
+    /// The same device, under counts of its own.
+    pub(crate) fn metered(&self) -> Self {
+        Self {
+            meter: Arc::default(),
+            ..self.clone()
+        }
+    }
+
+    pub(crate) fn work(&self) -> Work {
+        lock(&self.meter).read()
     }
 
     pub(crate) fn info(&self) -> &AdapterInfo {

@@ -13,6 +13,7 @@ mod queue;
 mod shader;
 mod tiles;
 mod tuning;
+mod work;
 
 #[cfg(test)]
 pub(crate) mod tests;
@@ -24,5 +25,7 @@ pub(crate) use kernel::{Arg, Kernel, args};
 pub use queue::Cancel;
 pub(crate) use queue::Queue;
 pub(crate) use shader::Shader;
+pub use tiles::TileProfile;
 pub(crate) use tiles::{Limits, Tiles};
 pub(crate) use tuning::{KNOBS, Knob};
+pub use work::Work;

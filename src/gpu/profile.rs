@@ -68,18 +68,29 @@ impl Gpu {
     pub(crate) fn peak_flops(&self) -> Result<f64> {
         const UNROLLED: usize = 16;
         const TURNS: usize = 256;
+        const LEAST_SECONDS: f64 = 0.02;
+        const MOST_REPEATS: usize = 1024;
         let kernel = self.kernel("peak", "peak", serde_json::json!({ "unrolled": UNROLLED }))?;
         let threads = self.tiles.threads.max(16_384);
         let flops = (threads * TURNS * UNROLLED * 24) as f64;
         let sink = Array::new(self, "peak's results", threads)?;
         let mut queue = Queue::new(self, Cancel::default())?;
-        let mut best: f64 = 0.0;
-        for _ in 0..8 {
-            let started = Instant::now();
-            let args = args![turns = TURNS, factor = 0.999, sink = &sink];
-            queue.run(&kernel, threads, flops, &args)?;
+        let (mut best, mut repeats, mut timed) = (0.0_f64, 1, 0);
+        while timed < 6 {
+            let (started, args) = (
+                Instant::now(),
+                args![turns = TURNS, factor = 0.999, sink = &sink],
+            );
+            (0..repeats).try_for_each(|_| queue.run(&kernel, threads, flops, &args))?;
             queue.read(&sink, 0..1)?;
-            best = best.max(flops / started.elapsed().as_secs_f64());
+            let seconds = started.elapsed().as_secs_f64();
+            best = best.max(repeats as f64 * flops / seconds);
+            // A shorter run would time the wait for its result.
+            if seconds < LEAST_SECONDS && repeats < MOST_REPEATS {
+                repeats *= 2;
+            } else {
+                timed += 1;
+            }
         }
         Ok(best)
     }

@@ -26,6 +26,11 @@ impl Cancel {
         self.0.store(true, Ordering::Relaxed);
     }
 
+    /// Lets the work that holds this flag go on again.
+    pub(crate) fn reset(&self) {
+        self.0.store(false, Ordering::Relaxed);
+    }
+
     /// Whether [`Cancel::cancel`] was called.
     pub fn is_cancelled(&self) -> bool {
         self.0.load(Ordering::Relaxed)
@@ -46,7 +51,8 @@ pub(crate) struct Queue {
     flops: f64,
     in_flight: Option<wgpu::SubmissionIndex>,
     tally: (Kernel, Array),
-    submissions: u32,
+    /// How many of those counts have been queued.
+    tallies: u32,
     /// When profiling: a timestamp pair per dispatch, and each one's kernel and flops.
     timestamps: Option<wgpu::QuerySet>,
     timed: Vec<(Kernel, f64)>,
@@ -84,7 +90,7 @@ impl Queue {
             flops: 0.0,
             in_flight: None,
             tally: (tally, Array::new(gpu, "tally", 1)?),
-            submissions: 0,
+            tallies: 0,
             timestamps,
             timed: Vec::new(),
         })
@@ -114,15 +120,21 @@ impl Queue {
             lock(&self.gpu.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
         }
         let is_full = self.params.len() / PARAMS_BYTES + 2 > MOST_DISPATCHES;
-        if is_full || (self.flops > 0.0 && self.flops + flops > self.gpu.limits.flops) {
+        let load = self.gpu.limits.load(flops, threads);
+        if is_full || (self.flops > 0.0 && self.flops + load > self.gpu.limits.flops) {
             self.submit()?;
         }
+        self.flops += load;
         self.record(kernel, threads, flops, args);
         Ok(())
     }
 
     /// Copies quads from one array to another.
     pub fn copy(&mut self, from: &Array, quads: Range<usize>, to: &Array, at: usize) {
+        // On Metal each pass is a command buffer, and one can be killed while the next runs on.
+        if !self.gpu.tiles.mirror {
+            self.count_pass();
+        }
         self.pass = None;
         let (start, size) = (16 * quads.start as u64, 16 * quads.len() as u64);
         self.encoder
@@ -139,22 +151,36 @@ impl Queue {
 
     /// Waits for all recorded work, and returns the values in a range of quads.
     pub fn read(&mut self, array: &Array, quads: Range<usize>) -> Result<Vec<f32>> {
-        self.submit()?;
-        let bytes = 16 * quads.len() as u64;
-        let staging = self.staging(bytes + 16);
-        let start = 16 * quads.start as u64;
-        self.encoder
-            .copy_buffer_to_buffer(array.buffer(), start, &staging, 0, bytes);
-        self.encoder
-            .copy_buffer_to_buffer(self.tally.1.buffer(), 0, &staging, bytes, 16);
+        self.read_many([(array, quads)]).map(|[values]| values)
+    }
+
+    /// The same for several ranges, with one wait.
+    pub fn read_many<const N: usize>(
+        &mut self,
+        wanted: [(&Array, Range<usize>); N],
+    ) -> Result<[Vec<f32>; N]> {
+        self.seal()?;
+        let total: usize = wanted.iter().map(|(_, quads)| quads.len()).sum();
+        let (staging, mut at) = (self.staging(16 * (total as u64 + 1)), 0);
+        for (array, quads) in wanted.iter().chain([&(&self.tally.1, 0..1)]) {
+            let (start, bytes) = (16 * quads.start as u64, 16 * quads.len() as u64);
+            self.encoder
+                .copy_buffer_to_buffer(array.buffer(), start, &staging, at, bytes);
+            at += bytes;
+        }
         self.send()?;
         self.bind_groups.clear();
-        let mut values: Vec<f32> = self.map(&staging)?;
-        if values[4 * quads.len()].to_bits() != self.submissions {
+        let values: Vec<f32> = self.map(&staging)?;
+        self.collect_timestamps()?;
+        if values[4 * total].to_bits() != self.tallies {
             return Err(self.gpu.failed("it stopped work before its end"));
         }
-        values.truncate(4 * quads.len());
-        Ok(values)
+        let mut rest = &values[..];
+        Ok(wanted.map(|(_, quads)| {
+            rest.split_off(..4 * quads.len())
+                .unwrap_or_default()
+                .to_vec()
+        }))
     }
 
     /// The same for a whole array.
@@ -227,7 +253,7 @@ impl Queue {
             groups.div_ceil(per_row) as u32,
             1,
         );
-        self.flops += flops;
+        lock(&self.gpu.meter).add_dispatch(threads, flops);
     }
 
     fn refresh_mirror(&mut self, array: &Array) {
@@ -286,23 +312,35 @@ impl Queue {
         bind_group.clone()
     }
 
-    /// Submits the recorded dispatches, with a last one that counts their completion.
+    /// Ends the open pass with a dispatch that counts its completion.
+    fn count_pass(&mut self) {
+        if self.pass.is_some() || self.gpu.tiles.mirror {
+            let (kernel, count) = self.tally.clone();
+            self.record(&kernel, 1, 0.0, &args![count = &count]);
+            (self.pass, self.tallies) = (None, self.tallies + 1);
+        }
+    }
+
     fn submit(&mut self) -> Result<()> {
+        self.seal()?;
+        self.send()?;
+        self.collect_timestamps()
+    }
+
+    /// Readies the recorded dispatches to be sent.
+    fn seal(&mut self) -> Result<()> {
         if self.cancel.is_cancelled() {
             return Err(Error::Interrupted);
         }
         if self.params.is_empty() {
             return Ok(());
         }
-        let (kernel, count) = self.tally.clone();
-        self.record(&kernel, 1, 0.0, &args![count = &count]);
-        self.submissions += 1;
+        self.count_pass();
         let queue = &self.gpu.shared.queue;
         queue.write_buffer(&self.params_buffer, 0, &self.params);
         self.params.clear();
         self.flops = 0.0;
-        self.send()?;
-        self.collect_timestamps()
+        Ok(())
     }
 
     /// Sends the encoder's commands, then waits for those sent before, so that the host records
@@ -314,6 +352,7 @@ impl Queue {
         let commands = std::mem::replace(&mut self.encoder, next).finish();
         self.gpu.check()?;
         let sent = shared.queue.submit([commands]);
+        lock(&self.gpu.meter).work.submissions += 1;
         self.gpu.check()?;
         let sent = sent.ok_or_else(|| self.gpu.failed("it refused work"))?;
         match self.in_flight.replace(sent) {
@@ -351,6 +390,7 @@ impl Queue {
 
     /// Reads a staging buffer that the last commands sent have filled.
     fn map<T: bytemuck::Pod>(&mut self, staging: &wgpu::Buffer) -> Result<Vec<T>> {
+        lock(&self.gpu.meter).work.readbacks += 1;
         let (sender, receiver) = std::sync::mpsc::channel();
         staging.map_async(wgpu::MapMode::Read, .., move |outcome| {
             let _ = sender.send(outcome.is_ok());
@@ -367,9 +407,13 @@ impl Queue {
 
     fn collect_timestamps(&mut self) -> Result<()> {
         let timed = std::mem::take(&mut self.timed);
-        let Some(set) = self.timestamps.clone() else {
+        let Some(set) = self.timestamps.clone().filter(|_| !timed.is_empty()) else {
             return Ok(());
         };
+        // Metal has a timestamp only once the command buffer that writes it has completed.
+        if let Some(submission) = self.in_flight.take() {
+            self.poll(submission)?;
+        }
         let size = 16 * timed.len() as u64;
         let device = &self.gpu.shared.device;
         let resolved = device.create_buffer(&wgpu::BufferDescriptor {

@@ -1,5 +1,15 @@
 //! The shapes of work that suit an adapter, and the limits that work is split under.
 
+/// A family of tile shapes. Each adapter gets the one for its kind, unless another is forced.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum TileProfile {
+    /// Few threads, each with many registers.
+    Cpu,
+    /// Many threads, each with few.
+    Gpu,
+}
+
 /// Tile shapes. They change the speed and the rounding of a result, never its meaning.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Tiles {
@@ -70,8 +80,20 @@ pub(crate) struct Limits {
     pub loops: usize,
     /// Arithmetic in one submission: some 50 ms of a slow GPU, far below any watchdog.
     pub flops: f64,
+    /// A dispatch of fewer threads takes as long as if it had this many, each doing as much.
+    pub busy_threads: usize,
     /// Bytes of device memory, where that can be known.
     pub memory: Option<u64>,
+}
+
+impl Limits {
+    /// A GPU's thread may do as little as 0.1 GFLOP/s, so this many do what a slow GPU does in all.
+    pub const BUSY_GPU_THREADS: usize = 1024;
+
+    /// What a dispatch counts against [`Limits::flops`].
+    pub fn load(&self, flops: f64, threads: usize) -> f64 {
+        flops * (self.busy_threads as f64 / threads.max(1) as f64).max(1.0)
+    }
 }
 
 impl Default for Limits {
@@ -82,6 +104,7 @@ impl Default for Limits {
             groups: 65_535,
             loops: 40_000,
             flops: 5e9,
+            busy_threads: 1,
             memory: None,
         }
     }

@@ -115,7 +115,7 @@ impl SubstepCost {
         threads: usize,
         limits: &Limits,
     ) -> Vec<Range<usize>> {
-        let by_flops = (limits.flops / (self.flops * paths as f64)) as usize;
+        let by_flops = (limits.flops / limits.load(self.flops * paths as f64, threads)) as usize;
         let by_loops = limits.loops / (self.loops * paths.div_ceil(threads));
         let most = by_flops.min(by_loops).max(1);
         let starts = substeps.clone().step_by(most);

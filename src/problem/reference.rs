@@ -98,6 +98,7 @@ impl Averages<'_> {
     pub fn input(&self, own: usize, other: usize, input: Input) -> f64 {
         match input {
             Input::Time => self.cloud.time,
+            Input::Count => self.cloud.x.len() as f64,
             Input::X(k) => self.cloud.x[own][k],
             Input::Y(k) => self.cloud.y[own][k],
             Input::Z(k) => self.cloud.z[own][k],

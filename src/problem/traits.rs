@@ -139,6 +139,12 @@ impl Model {
                 .any(is_backward)
     }
 
+    /// The arithmetic of one pair of particles in a scenario before T.
+    pub(crate) fn scenario_pair_flops(&self) -> f64 {
+        let sums = self.common.iter().flat_map(|common| &common.laws[0].sums);
+        self.graph.cost(&Vec::from_iter(sums.map(|sum| sum.body))) as f64
+    }
+
     /// Whether an agent plays against the others of its scenario.
     pub(crate) fn has_scenario_crowd(&self) -> bool {
         self.common.is_some() && self.objective.as_ref().is_some_and(|it| !it.is_planned)

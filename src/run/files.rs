@@ -20,6 +20,7 @@ const PARTIAL_PREFIX: &str = ".mvbsde-partial-";
 pub struct Batch {
     removed: Vec<&'static str>,
     written: Vec<Contents>,
+    dispensable: Vec<&'static str>,
 }
 
 impl Batch {
@@ -32,6 +33,12 @@ impl Batch {
     /// Removes a file, if it is there, before any new one takes its place.
     pub fn remove(&mut self, name: &'static str) -> &mut Self {
         self.removed.push(name);
+        self
+    }
+
+    /// Lets a file stay as it is if it cannot be replaced, as when a spreadsheet has it open on Windows.
+    pub fn may_keep(&mut self, name: &'static str) -> &mut Self {
+        self.dispensable.push(name);
         self
     }
 
@@ -50,18 +57,71 @@ impl Batch {
             filled.map_err(|error| cannot_write(&path, &error))?;
             partials.push((partial, path));
         }
-        for path in self.removed.iter().map(|name| folder.join(name)) {
-            match fs::remove_file(&path) {
-                Err(error) if error.kind() != ErrorKind::NotFound => {
-                    return Err(cannot_write(&path, &error));
+        // Files are only set aside at first, so that a failure can put them all back.
+        let mut aside = Vec::new();
+        let mut change = || -> Result<()> {
+            for name in &self.removed {
+                let (path, place) = (
+                    folder.join(name),
+                    Partial::new(folder, &format!("old-{name}")),
+                );
+                match rename(&path, &place.0) {
+                    Ok(()) => aside.push((place, path)),
+                    Err(error)
+                        if error.kind() == ErrorKind::NotFound
+                            || self.dispensable.contains(name) => {}
+                    Err(error) => return Err(cannot_write(&path, &error)),
                 }
-                _ => {}
             }
+            for ((partial, path), (name, _)) in partials.iter().zip(&self.written) {
+                match rename(&partial.0, path) {
+                    Err(error) if !self.dispensable.contains(&name.as_str()) => {
+                        return Err(cannot_write(path, &error));
+                    }
+                    _ => {}
+                }
+            }
+            Ok(())
+        };
+        change().inspect_err(|_| {
+            aside
+                .iter()
+                .for_each(|(place, path)| drop(rename(&place.0, path)))
+        })
+    }
+}
+
+/// On Windows a virus scanner holds each new file for a moment, and a rename fails until it lets go.
+fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    const SHARING_VIOLATION: i32 = 32;
+    const WAITS: [u64; 4] = [10, 40, 150, 500];
+    let is_held = |error: &io::Error| {
+        cfg!(windows)
+            && (error.kind() == ErrorKind::PermissionDenied
+                || error.raw_os_error() == Some(SHARING_VIOLATION))
+    };
+    for wait in WAITS {
+        match fs::rename(from, to) {
+            Err(error) if is_held(&error) => {
+                std::thread::sleep(std::time::Duration::from_millis(wait))
+            }
+            done => return done,
         }
-        for (partial, path) in &partials {
-            fs::rename(&partial.0, path).map_err(|error| cannot_write(path, &error))?;
+    }
+    fs::rename(from, to)
+}
+
+/// A network share may have no way to sync, and then there is nothing to wait for.
+fn unless_unsupported(synced: io::Result<()>) -> io::Result<()> {
+    const ENOTSUP_ON_MACOS: i32 = 45;
+    match synced {
+        Err(error)
+            if error.kind() == ErrorKind::Unsupported
+                || cfg!(target_os = "macos") && error.raw_os_error() == Some(ENOTSUP_ON_MACOS) =>
+        {
+            Ok(())
         }
-        Ok(())
+        other => other,
     }
 }
 
@@ -76,7 +136,11 @@ impl Partial {
     fn fill(&self, bytes: &[u8], sync: bool) -> io::Result<()> {
         let mut file = File::create(&self.0)?;
         file.write_all(bytes)?;
-        if sync { file.sync_data() } else { Ok(()) }
+        if sync {
+            unless_unsupported(file.sync_data())
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -201,5 +265,29 @@ mod tests {
     fn a_later_format_asks_for_an_upgrade() {
         let parsed = parse_json::<serde_json::Value>(Path::new("r.json"), br#"{"format": 3}"#);
         assert!(parsed.unwrap_err().to_string().contains("Upgrade"));
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_replaced_costs_no_other_and_may_be_kept() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name: &str| folder.path().join(name);
+        fs::write(path("result"), "old").unwrap();
+        fs::create_dir_all(path("table/held")).unwrap();
+        let mut batch = Batch::default();
+        batch
+            .remove("result")
+            .write("table", "new")
+            .write("model", "new");
+        assert!(batch.commit(folder.path()).is_err());
+        assert_eq!(fs::read(path("result")).unwrap(), b"old");
+        batch.may_keep("table").commit(folder.path()).unwrap();
+        assert!(path("model").exists() && !path("result").exists());
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 2);
+    }
+
+    #[test]
+    fn a_share_that_cannot_sync_is_no_failure() {
+        assert!(unless_unsupported(Err(ErrorKind::Unsupported.into())).is_ok());
+        assert!(unless_unsupported(Err(ErrorKind::StorageFull.into())).is_err());
     }
 }

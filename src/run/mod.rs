@@ -10,6 +10,7 @@ mod pair_sum;
 mod paths;
 pub(crate) mod record;
 pub(crate) mod report;
+mod slices;
 mod solution;
 mod solve;
 pub(crate) mod summary;

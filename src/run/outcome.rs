@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::files::{self, FORMAT, damaged};
 use super::paths::Paths;
+use super::slices::Slice;
+use crate::gpu::Work;
 use crate::problem::Model;
 use crate::solver::{
     Errors, Estimate, Exploitability, LargestError, OtherSolution, Simulation, Verdict,
@@ -65,6 +67,9 @@ pub struct Outcome {
     pub adapter: String,
     /// The time it took.
     pub seconds: Seconds,
+    /// What the device was asked to do, since the last resume. Runs of format 1 have none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub work: Option<Work>,
     /// The number of stages done.
     pub stages: usize,
     /// The estimated error of all of Y at t = 0, relative to Y's root mean square over the
@@ -82,6 +87,8 @@ pub struct Outcome {
     /// The statistics of a fresh population under the solution.
     #[serde(flatten)]
     pub population: Population,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) slices: Vec<Slice>,
 }
 
 /// Wall time in seconds.
@@ -158,12 +165,14 @@ impl Outcome {
             other_solution: None,
             adapter,
             seconds: Seconds::default(),
+            work: None,
             stages: 0,
             relative_error_estimate: None,
             largest_error_estimate: None,
             error_estimate: BTreeMap::new(),
             settings,
             population: Population::default(),
+            slices: Vec::new(),
         }
     }
 

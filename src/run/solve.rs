@@ -8,6 +8,7 @@ use super::history::History;
 use super::model_file::ModelFile;
 use super::outcome::{Outcome, Population, Seconds, named_errors};
 use super::record::{expect_run, read_history, read_outcome};
+use super::slices;
 use super::solution::Solution;
 use super::writer::Writer;
 use crate::gpu::Gpu;
@@ -165,39 +166,43 @@ impl<'a> Solve<'a> {
         let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
         let mut clock = Clock::start(self.gpu, history.seconds());
 
-        let finished = self.start(&mut problem, resumed).and_then(|mut solver| {
-            writer
-                .iter_mut()
-                .for_each(|writer| writer.reformulate(&problem));
-            history.align(solver.stages());
-            outcome.settings = serde_json::json!(solver.settings());
-            while solver.verdict().is_none() {
-                if solver.wants_value() {
-                    problem = problem.in_formulation(Formulation::Value)?;
-                    solver.reformulate(problem.model(), self.cancel.clone())?;
-                    writer
-                        .iter_mut()
-                        .for_each(|writer| writer.reformulate(&problem));
-                }
-                match solver.next_stage() {
-                    Err(Error::Diverged(_)) if solver.wants_value() => continue,
-                    stage => stage?,
-                }
-                self.record_stage(
-                    &problem,
-                    &mut solver,
-                    &mut history,
-                    &mut clock,
-                    writer.as_mut(),
-                )?;
+        let gpu = self.gpu.metered();
+        let finished = self
+            .start(&gpu, &mut problem, resumed)
+            .and_then(|mut solver| {
+                writer
+                    .iter_mut()
+                    .for_each(|writer| writer.reformulate(&problem));
+                history.align(solver.stages());
                 outcome.settings = serde_json::json!(solver.settings());
-            }
-            let simulation = solver.simulate(None, None, problem.exact())?;
-            outcome.population = Population::from_simulation(problem.model(), simulation)?;
-            Ok(solver)
-        });
+                while solver.verdict().is_none() {
+                    if solver.wants_value() {
+                        problem = problem.in_formulation(Formulation::Value)?;
+                        solver.reformulate(problem.model(), self.cancel.clone())?;
+                        writer
+                            .iter_mut()
+                            .for_each(|writer| writer.reformulate(&problem));
+                    }
+                    match solver.next_stage() {
+                        Err(Error::Diverged(_)) if solver.wants_value() => continue,
+                        stage => stage?,
+                    }
+                    self.record_stage(
+                        &problem,
+                        &mut solver,
+                        &mut history,
+                        &mut clock,
+                        writer.as_mut(),
+                    )?;
+                    outcome.settings = serde_json::json!(solver.settings());
+                }
+                let simulation = solver.simulate(None, None, problem.exact())?;
+                outcome.slices = slices::cut(&problem, &mut solver, &simulation)?;
+                outcome.population = Population::from_simulation(problem.model(), simulation)?;
+                Ok(solver)
+            });
         outcome.stages = history.rows.len();
-        outcome.seconds = clock.seconds();
+        (outcome.seconds, outcome.work) = (clock.seconds(), Some(gpu.work()));
 
         match finished {
             Ok(solver) => {
@@ -220,7 +225,12 @@ impl<'a> Solve<'a> {
     }
 
     /// `problem` takes the value formulation if the related run had to.
-    fn start(&self, problem: &mut Problem, resumed: Option<&Checkpoint>) -> Result<Engine> {
+    fn start(
+        &self,
+        gpu: &Gpu,
+        problem: &mut Problem,
+        resumed: Option<&Checkpoint>,
+    ) -> Result<Engine> {
         let mut related = None;
         if let (None, Some(folder)) = (resumed, &self.start_from) {
             expect_run(folder)?;
@@ -239,7 +249,7 @@ impl<'a> Solve<'a> {
             .map(Beginning::Resumed)
             .or(related.as_ref().map(Beginning::Related));
         Engine::new(
-            self.gpu,
+            gpu,
             model,
             settings,
             cancel,

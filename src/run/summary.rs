@@ -1,8 +1,8 @@
 //! The key numbers of an outcome as rows of text, for the terminal and the report alike.
 
 use super::outcome::{Outcome, Population};
-use super::text::{components, rounded, significant};
-use crate::problem::Model;
+use super::text::{aligned, component, components, rounded, significant};
+use crate::problem::{Model, Problem};
 
 /// Rows of cells, the header first.
 pub type Table = Vec<Vec<String>>;
@@ -37,6 +37,67 @@ pub fn verdict(outcome: &Outcome) -> String {
         text += &format!(" (estimated relative error {error}, tolerance {tolerance})");
     }
     text
+}
+
+/// The numbers that most solves are for, each with its estimated error.
+pub fn headlines(problem: &Problem, outcome: &Outcome) -> Vec<(String, String)> {
+    const MOST: usize = 8;
+    let (model, population) = (problem.model(), &outcome.population);
+    let mut facts = Vec::from_iter(cost(population).map(|cost| ("Expected cost".to_owned(), cost)));
+    let mut variables = model.variables();
+    variables.rotate_left(model.forward.len());
+    for (name, size) in variables {
+        let is_chosen = model.backward.iter().any(|it| it.name == name)
+            || problem.document()["controls"].get(name).is_some();
+        let Some((found, estimate)) = population
+            .variables
+            .get(name)
+            .map(|found| (found, outcome.error_estimate.get(name)))
+        else {
+            continue;
+        };
+        let (when, means, error) = match is_chosen {
+            true => ("t = 0", found.mean.first(), estimate.map(|it| it.initial)),
+            false => (
+                "T",
+                found.mean.last(),
+                estimate.and_then(|it| it.statistics),
+            ),
+        };
+        let error = error.map_or(String::new(), |error| {
+            format!(" ± {}", significant(error, 2))
+        });
+        let label = format!("Mean of {} at {when}", component(name, 0, size));
+        facts.extend(means.map(|means| (label, significant(means[0], 5) + &error)));
+    }
+    facts.truncate(MOST);
+    facts
+}
+
+/// A run's verdict, time and main numbers, as the terminal shows them.
+pub fn of_solve(problem: &Problem, outcome: &Outcome) -> String {
+    let mut text = format!(
+        "{}: {}\n{} s ({} s compiling) on {}\n",
+        outcome.name,
+        verdict(outcome),
+        rounded(outcome.seconds.total),
+        rounded(outcome.seconds.compile),
+        outcome.adapter
+    );
+    text += &of_population(problem, &outcome.population);
+    if let Some(gain) = exploitability(outcome) {
+        text += &format!("Exploitability: {gain}\n");
+    }
+    text + &aligned(&estimates(outcome))
+}
+
+/// The main statistics of a population.
+pub fn of_population(problem: &Problem, population: &Population) -> String {
+    let mut text = aligned(&end_values(problem.model(), population));
+    if let Some(cost) = cost(population) {
+        text += &format!("\nExpected cost: {cost}\n");
+    }
+    text + &aligned(&errors(population))
 }
 
 /// What is known of other solutions.

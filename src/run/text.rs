@@ -45,6 +45,25 @@ pub fn file_name(text: &str) -> String {
     }
 }
 
+/// Rows in aligned columns, after a blank line. A header alone gives nothing.
+pub fn aligned(rows: &[Vec<String>]) -> String {
+    let [header, _, ..] = rows else {
+        return String::new();
+    };
+    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
+    let widths: Vec<_> = (0..header.len()).filter_map(width).collect();
+    let mut text = String::from("\n");
+    for row in rows {
+        let cells = row.iter().zip(&widths);
+        let line: String = cells
+            .map(|(cell, &width)| format!("{cell:width$}  "))
+            .collect();
+        text += line.trim_end();
+        text.push('\n');
+    }
+    text
+}
+
 /// Rows as CSV, with a quote before any text that a spreadsheet would run as a formula.
 pub fn to_csv(rows: impl IntoIterator<Item = Vec<String>>) -> Vec<u8> {
     let mut writer = csv::Writer::from_writer(Vec::new());

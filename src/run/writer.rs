@@ -69,7 +69,11 @@ impl<'a> Writer<'a> {
     /// Saves all that a resume needs.
     pub fn save_stage(&mut self, solver: &Engine, history: &History) -> Result<()> {
         let settings = serde_json::json!(solver.settings());
-        let batch = self.progress(Some(solver), &settings, history);
+        let mut batch = self.progress(Some(solver), &settings, history);
+        if self.owns_files {
+            // The next stage writes them whole again.
+            batch.may_keep(STAGES).may_keep(PROBLEM);
+        }
         let sync = self.last_sync.elapsed() >= WORTH_SYNCING;
         batch.commit_with(self.folder.path(), sync)?;
         if sync {

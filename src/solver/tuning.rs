@@ -87,6 +87,8 @@ pub(crate) mod scenarios {
     /// The first and the largest size of one in training. Stratified and in antithetic pairs, 32 paths give
     /// a smooth average within about 1%. The largest is `estimate::STARTS`.
     pub const MEMBERS: (usize, usize) = (32, 256);
+    /// Stratified, their bias falls with the square of their size, so only beyond this shortfall does it quadruple.
+    pub const FAR_TOO_SMALL: f64 = 5.0;
     /// The least scenarios in a batch. With fewer, the common noise drowns out the gradient.
     pub const IN_A_BATCH: usize = 8;
     /// The validation paths have this many, since they give the size of Y.
@@ -455,6 +457,8 @@ pub(crate) mod work {
     pub const VALUE_TRAFFIC: f64 = 80.0;
     /// The dispatches of one optimiser step.
     pub const PER_ITERATION: f64 = 5e6;
+    /// With common noise, those of each of its substeps.
+    pub const PER_SUBSTEP: f64 = 1e6;
 }
 
 /// The stopping rule.

@@ -5,6 +5,7 @@
 //! `devices --test`, `bench` and the unit tests share these checks.
 
 mod crowd;
+mod edges;
 mod expressions;
 mod learning;
 mod markovian;
@@ -13,6 +14,7 @@ mod paths;
 mod random;
 mod reductions;
 mod rig;
+mod scenarios;
 
 #[cfg(test)]
 mod tests;
@@ -89,6 +91,9 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
         ("blend", reductions::blend_error(queue, 5)?),
         ("pairs, totals", pairs(queue, Storage::F32)?),
+        ("scenario", scenarios::scenarios_error(queue, 3, 5)?),
+        ("shocks", scenarios::shocks_error(queue, 37, true)?),
+        ("walls, exits", edges::step_error(queue, 37)?),
         ("start", paths.start),
         ("rollout", paths.rollout),
         ("terminal", paths.terminal),

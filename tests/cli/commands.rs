@@ -123,3 +123,23 @@ fn shaders_writes_each_kernel_as_valid_wgsl() {
         assert_eq!(module.entry_points[0].name, "main");
     }
 }
+
+#[test]
+fn either_tile_profile_gives_the_answer_and_counts_its_work() {
+    let scratch = Scratch::new();
+    let [cpu, gpu] = ["cpu", "gpu"].map(|tiles| {
+        scratch
+            .run(&format!("solve tiny.json --out {tiles} --tiles {tiles}"))
+            .succeeds();
+        scratch.json(&format!("{tiles}/result.json"))
+    });
+    let mean =
+        |result: &serde_json::Value| result["variables"]["y"]["mean"][0][0].as_f64().unwrap();
+    assert!((mean(&cpu) - mean(&gpu)).abs() < 1e-3);
+    assert_ne!(cpu["work"], gpu["work"]);
+    let count = |name: &str| gpu["work"][name].as_u64().unwrap();
+    assert!(
+        count("dispatches") > count("submissions") && count("submissions") >= count("readbacks")
+    );
+    assert!(count("readbacks") > 0 && count("median_threads") > 0);
+}

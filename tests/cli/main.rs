@@ -5,14 +5,18 @@
 
 mod bench;
 mod commands;
+mod edges;
 mod eval;
 mod folder;
 mod formats;
 mod games;
 mod library;
 mod manual;
+mod particles;
 mod report;
 mod resume;
+mod scenarios;
+mod solved;
 mod support;
 mod sweep;
 mod verdict;

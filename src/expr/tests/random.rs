@@ -30,6 +30,8 @@ pub(crate) fn within_domain(graph: &mut Graph, op: Op, mut operands: [Id; 3]) ->
         Op::Log | Op::Sqrt | Op::Pow => operands[0] = graph.exp(operands[0]),
         Op::Div => operands[1] = graph.exp(operands[1]),
         Op::Tan => operands[0] = graph.scale(0.5, operands[0]),
+        // It is a derivative only where the surrogate moves with the value.
+        Op::Through => operands[1] = graph.shift(1.0, operands[0]),
         Op::Where => {
             let zero = graph.constant(0.0);
             operands[0] = graph.apply(Op::Less, &[zero, operands[0]]);

@@ -13,7 +13,7 @@ use super::profiles;
 use crate::gpu::device::lock;
 use crate::gpu::{Cancel, Gpu, Shader, Tiles};
 use crate::problem::Problem;
-use crate::solver::Solver;
+use crate::solver::{Beginning, Engine};
 
 /// WGSL's least limit on the variables of one function, and on the private ones of a shader.
 const VARIABLE_BYTES: u32 = 8192;
@@ -69,12 +69,24 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
             .set_all(brief.map(|key| (format!("solver.{key}"), "1")))
             .unwrap();
         let model = problem.model();
-        let mut solver = Solver::new(&gpu, model, problem.settings(), Cancel::default()).unwrap();
+        let mut solver = Engine::new(
+            &gpu,
+            model,
+            problem.settings(),
+            Cancel::default(),
+            Beginning::Afresh,
+        )
+        .unwrap();
         while solver.verdict().is_none() {
             solver.next_stage().unwrap();
         }
         solver.simulate(Some(64), None, problem.exact()).unwrap();
-        solver.evaluate(&[0.0], &vec![0.0; model.x_size()]).unwrap();
+        solver
+            .evaluate(
+                &[0.0],
+                &vec![0.0; model.stated_size() + model.summary().len()],
+            )
+            .unwrap();
     }
     gpu.peak_flops().unwrap();
 

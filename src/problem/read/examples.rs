@@ -37,6 +37,13 @@ pub const FILES: &[(&str, &str)] = files![
     "hjb",
     "allen-cahn",
     "y-diffusion",
+    "common-shock",
+    "investors",
+    "congestion",
+    "contagion",
+    "american-basket",
+    "kuramoto",
+    "cucker-smale",
 ];
 
 /// Every built-in file.

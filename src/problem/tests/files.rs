@@ -146,12 +146,15 @@ fn solver_settings_are_read_and_checked() {
 #[test]
 fn the_schema_offers_every_setting_and_only_choices_that_load() {
     let optional = [("solver.formulation", "costate"), ("solver.grading", "1")];
+    let shocked = Problem::load_with("common-shock", [("solver.scenarios", "8")]).unwrap();
+    assert_eq!(shocked.settings().scenarios, Some(8));
     let game = Problem::load_with("lq-game", optional).unwrap();
     let (schema, settings) = (schema(), json!(game.settings()));
     let offered = schema["properties"]["solver"]["properties"]
         .as_object()
         .unwrap();
-    assert!(offered.keys().eq(settings.as_object().unwrap().keys()));
+    let without_common_noise = offered.keys().filter(|key| *key != "scenarios");
+    assert!(without_common_noise.eq(settings.as_object().unwrap().keys()));
     for (key, property) in offered {
         for choice in property["enum"].as_array().into_iter().flatten() {
             let problem = with(&game, &[(&format!("solver.{key}"), &choice.to_string())]);

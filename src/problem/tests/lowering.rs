@@ -78,7 +78,7 @@ pub(super) fn assert_contract(model: &Model) {
             reads_only(&[moment.body], &|input| match input {
                 Moment(k) => law.moments[k].pass < moment.pass,
                 Sum(k) => law.sums[k].pass < moment.pass,
-                _ => own_x(input) || matches!(input, Time | Y(_) | Z(_)),
+                _ => own_x(input) || matches!(input, Time | Y(_) | Z(_) | Count),
             });
         }
         for sum in &law.sums {

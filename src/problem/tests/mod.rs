@@ -7,6 +7,7 @@ mod language;
 mod limits;
 mod lowering;
 mod tables;
+mod wider;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};

@@ -2,17 +2,19 @@
 
 mod axis;
 mod exact;
+mod feedback;
 mod figure;
 mod page;
 mod single;
 mod statistics;
 mod sweep;
+mod variable;
 mod views;
 
 use std::path::Path;
 
 pub use page::Page;
-pub use single::of_run;
+pub use single::{answer, of_run};
 
 use super::files::Batch;
 use super::folder::{REPORT, SWEEP_PLAN, SWEEP_TABLE};

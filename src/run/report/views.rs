@@ -17,17 +17,18 @@ pub const PROGRESS: [&str; 2] = [STAGE, SECONDS];
 /// More variables than this would bury the page.
 const MOST_VARIABLES: usize = 12;
 
-/// The names and sizes of the variables that get figures. The page is told if that is not all.
+/// The names and sizes of the variables that get figures.
+pub fn first_variables(model: &Model) -> Vec<(&str, usize)> {
+    model.variables().into_iter().take(MOST_VARIABLES).collect()
+}
+
+/// The same, and the page is told if that is not all.
 pub fn drawn_variables<'a>(page: &mut Page, model: &'a Model) -> Vec<(&'a str, usize)> {
-    let mut drawn = model.variables();
-    if drawn.len() > MOST_VARIABLES {
-        page.note(&format!(
-            "Only the first {MOST_VARIABLES} of {} variables are drawn; result.json has them all.",
-            drawn.len()
-        ));
-        drawn.truncate(MOST_VARIABLES);
+    let count = model.variables().len();
+    if count > MOST_VARIABLES {
+        page.note(&format!("Only the first {MOST_VARIABLES} of {count} variables are drawn; result.json has them all."));
     }
-    drawn
+    first_variables(model)
 }
 
 /// Something that should fall as the solve goes on, against one of the [`PROGRESS`] columns.

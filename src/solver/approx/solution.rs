@@ -305,8 +305,28 @@ impl Solution {
 
     /// Takes over what the device has made of an upload of this solution.
     pub fn download(&mut self, queue: &mut Queue, on_device: &DeviceSolution) -> Result<()> {
-        let values = queue.read_all(&on_device.weights.values)?;
-        let averages = queue.read_all(&on_device.weights.averages)?;
+        let DeviceSolution {
+            weights,
+            moments,
+            samples,
+            ..
+        } = on_device;
+        let arrays = [
+            &weights.values,
+            &weights.averages,
+            &moments[0],
+            &moments[1],
+            &samples[0].features,
+            &samples[1].features,
+        ];
+        let [
+            values,
+            averages,
+            running,
+            terminal,
+            running_sample,
+            terminal_sample,
+        ] = queue.read_many(arrays.map(|array| (array, 0..array.quads())))?;
         let mut at = 0;
         for network in self.networks_mut() {
             let end = at + network.values.len();
@@ -316,13 +336,12 @@ impl Solution {
             network.square = quads.flat_map(|q| &q[4..]).copied().collect();
             at = end;
         }
-        for (index, law) in self.laws.iter_mut().enumerate() {
-            if !law.moments.is_empty() {
-                law.moments = queue.read_all(&on_device.moments[index])?;
-            }
-            if !law.sample.is_empty() {
-                law.sample = queue.read_all(&on_device.samples[index].features)?;
-            }
+        for (law, read) in self
+            .laws
+            .iter_mut()
+            .zip([(running, running_sample), (terminal, terminal_sample)])
+        {
+            (law.moments, law.sample) = read;
         }
         Ok(())
     }

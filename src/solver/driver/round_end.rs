@@ -186,6 +186,7 @@ impl Solver {
                     * VALUE_TRAFFIC
                     * (4 * design.rows.record) as f64,
             pair: averages.pair_flops(),
+            scenario_pair: self.simulator.model.scenario_pair_flops(),
             is_direct: design.direct,
             is_coupled: design.coupled || design.ansatz.is_some(),
             is_nested: averages.is_nested(),

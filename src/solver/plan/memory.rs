@@ -45,14 +45,14 @@ fn per_labelled(design: &Design, steps: usize) -> usize {
     field.chain(terminal).max().unwrap_or(0)
 }
 
-fn besides_particles(design: &Design, round: &Round) -> u64 {
+fn besides_particles(design: &Design, round: &Round, tiles: &Tiles) -> u64 {
     // The larger kind of tape, so that the figure does not depend on the device.
     let design = &Design {
         in_subgroups: false,
         ..design.clone()
     };
     let tape = Tape::sizes(design, round.steps / round.segments, Keep::Everything);
-    let tape = tape.arrays.iter().sum::<usize>() * round.batch.min(Tiles::CPU.tape_paths);
+    let tape = tape.arrays.iter().sum::<usize>() * round.batch.min(tiles.tape_paths);
     let labels = 2 * round.labelled * per_labelled(design, round.steps);
     OVERHEAD + 2 * 16 * (tape + labels) as u64
 }
@@ -75,7 +75,8 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
         round = round.after_warm_up(model, settings);
     }
     let design = Architecture::first(model, settings).design(model, settings, round.segments > 1);
-    besides_particles(&design, &round) + round.particles as u64 * per_particle(model, &design)
+    besides_particles(&design, &round, &Tiles::GPU)
+        + round.particles as u64 * per_particle(model, &design)
 }
 
 /// Refuses a round that the device cannot hold, with the size that it could.
@@ -96,7 +97,15 @@ pub(crate) fn check(
         )));
     }
     let (fixed, each) = (
-        besides_particles(design, round),
+        besides_particles(
+            design,
+            round,
+            if limits.busy_threads > 1 {
+                &Tiles::GPU
+            } else {
+                &Tiles::CPU
+            },
+        ),
         per_particle(model, design),
     );
     let needed = fixed + round.particles as u64 * each;

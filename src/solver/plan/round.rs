@@ -13,7 +13,7 @@ use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
-use crate::solver::tuning::scenarios::{IN_A_BATCH, MEMBERS};
+use crate::solver::tuning::scenarios::{FAR_TOO_SMALL, IN_A_BATCH, MEMBERS};
 use crate::solver::tuning::search;
 use crate::solver::tuning::sizes::RESOLUTION;
 
@@ -263,7 +263,11 @@ impl Round {
             (shortfall > 1.0).then(|| (shortfall * shortfall).clamp(GROWTH.0, GROWTH.1))
         };
         if shortfall.moments > 1.0 && settings.members().is_none() {
-            let factor = if shortfall.moments > GROWTH.0 { 4 } else { 2 };
+            let factor = if shortfall.moments > FAR_TOO_SMALL {
+                4
+            } else {
+                2
+            };
             next.members = (factor * self.members).min(MEMBERS.1);
         }
         if settings.is_markovian() {

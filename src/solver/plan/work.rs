@@ -12,6 +12,8 @@ pub(crate) struct Costs {
     /// The arithmetic of one path in one substep, and of one pair of particles.
     pub substep: f64,
     pub pair: f64,
+    /// That of one pair within a scenario of the common noise.
+    pub scenario_pair: f64,
     pub is_direct: bool,
     pub is_coupled: bool,
     pub is_nested: bool,
@@ -29,11 +31,15 @@ impl Costs {
         let substeps = (round.steps * self.substeps_per_step) as f64;
         let pair = PAIR_WEIGHT * self.pair;
         let direct = f64::from(self.is_direct) * 2.0 * DIRECT_SAMPLE as f64 * pair;
-        let row = self.substep + ROW_TRAFFIC + direct;
+        let row = self.substep
+            + ROW_TRAFFIC
+            + direct
+            + PAIR_WEIGHT * self.scenario_pair * round.members as f64;
         let passes = if self.is_coupled { 3.0 } else { 2.0 };
         let training = (round.iterations * round.batch) as f64 * substeps * passes * row;
         let fits = f64::from(self.has_field) * round.fit_iterations as f64;
-        let dispatches = ((round.iterations * round.segments) as f64 + fits) * PER_ITERATION;
+        let dispatches = ((round.iterations * round.segments) as f64 + fits) * PER_ITERATION
+            + f64::from(round.members > 0) * round.iterations as f64 * substeps * PER_SUBSTEP;
         let targets = if self.is_nested {
             2 * round.particles
         } else {

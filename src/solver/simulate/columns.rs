@@ -39,15 +39,20 @@ impl Columns {
             let nodes = self.samples.iter();
             nodes.flat_map(move |rows| &rows[particle * width + first..][..size])
         };
+        let mut common_std = self
+            .between
+            .as_ref()
+            .map(|nodes| over_time(nodes, MeanVariance::std));
+        // All scenarios start from one law. Only their samples of it differ.
+        common_std
+            .iter_mut()
+            .for_each(|spreads| spreads[0].fill(0.0));
         Ok(Series {
             name: name.to_owned(),
             size,
             mean: over_time(&self.statistics, |spread| spread.mean),
             std: over_time(&self.statistics, MeanVariance::std),
-            common_std: self
-                .between
-                .as_ref()
-                .map(|nodes| over_time(nodes, MeanVariance::std)),
+            common_std,
             paths: (0..self.samples[0].len() / width)
                 .flat_map(path)
                 .copied()

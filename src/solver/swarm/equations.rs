@@ -5,7 +5,7 @@ use crate::expr::{Graph, Id, Input};
 use crate::gpu::Gpu;
 use crate::kernels::{Averages, Map, Moments, Place, Random, Rows, Scenarios, Shocks, Timeline};
 use crate::problem::boundary::FreeStep;
-use crate::problem::{Average, Model, Storage};
+use crate::problem::{Model, Storage};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
 
 /// The maps read the tables (records, sums, moments, shocks).
@@ -106,12 +106,9 @@ impl Kernels {
         );
         let is_average = |input| matches!(input, Input::Moment(_) | Input::Field(_));
         let observes_averages = graph.inputs(&observed).into_iter().any(is_average);
-        let law = model.running_law();
-        let bodies = |all: &[Average]| Vec::from_iter(all.iter().map(|it| it.body));
-        let own_flops = graph.cost(&[next.clone(), bodies(&law.moments)].concat());
-        let pair_flops = averages[RUNNING]
-            .pair_flops()
-            .max(f64::from(model.common.is_some()) * graph.cost(&bodies(&law.sums)) as f64);
+        let moments = model.running_law().moments.iter().map(|moment| moment.body);
+        let own_flops = graph.cost(&Vec::from_iter(moments.chain(next.iter().copied())));
+        let pair_flops = averages[RUNNING].pair_flops() + model.scenario_pair_flops();
 
         let mut map = |name: &str, law: usize, roots: &[Id]| {
             let roots = exactly(&mut graph, model, law, roots);

@@ -18,7 +18,16 @@ const ROUNDING: f64 = 3e-5;
 
 #[track_caller]
 fn assert_within(error: Result<f64>, allowed: f64, case: impl std::fmt::Debug) {
-    let error = error.unwrap();
+    // WGSL promises less of a built-in function than lavapipe gives.
+    let is_exact = profiles()[0].name().contains("llvmpipe");
+    let (error, allowed) = (
+        error.unwrap(),
+        if is_exact {
+            allowed
+        } else {
+            allowed.max(ALLOWED)
+        },
+    );
     assert!(error.is_finite(), "{case:?}: a value is not finite");
     assert!(error <= allowed, "{case:?}: the error is {error:e}");
 }
@@ -44,7 +53,7 @@ fn cramped(gpu: &Gpu) -> Gpu {
         groups: 3,
         loops: 24,
         flops: 2e4,
-        memory: None,
+        ..Limits::default()
     };
     gpu
 }
@@ -146,5 +155,31 @@ fn extrapolation_takes_twice_the_fine_copy_less_the_coarse_one() {
             }
             assert_within(Ok(comparison.error()), 1e-6, (levels, quads));
         }
+    }
+}
+
+#[test]
+fn scenarios_shocks_and_steps_at_a_boundary() {
+    for mut queue in queues() {
+        for (count, members) in [(1, 1), (3, 5), (9, 8), (2, 13)] {
+            assert_within(
+                scenarios::scenarios_error(&mut queue, count, members),
+                ROUNDING,
+                (count, members),
+            );
+        }
+        for (particles, is_paired) in [(1, true), (131, true), (131, false)] {
+            assert_within(
+                scenarios::shocks_error(&mut queue, particles, is_paired),
+                ROUNDING,
+                particles,
+            );
+        }
+        assert_within(edges::step_error(&mut queue, 301), ROUNDING, "edges");
+        assert_within(
+            scenarios::scenarios_error(&mut queue_on(&cramped(queue.gpu())), 7, 9),
+            ROUNDING,
+            "cramped",
+        );
     }
 }
