@@ -4,7 +4,14 @@
 >>> solution.status, solution.std("v")[-1]                   # doctest: +SKIP
 """
 
-from ._errors import ConvergenceWarning, DeviceError, DivergedError, Error, InputError, ProblemWarning
+from ._errors import (
+    ConvergenceWarning,
+    DeviceError,
+    DivergedError,
+    Error,
+    InputError,
+    ProblemWarning,
+)
 from ._native import VERSION as __version__
 from ._pairs import pair_sum
 from ._population import Cost, Population
@@ -12,4 +19,20 @@ from ._problem import Problem, examples
 from ._solution import Solution, load
 from ._solve import solve
 
-__all__ = ["ConvergenceWarning", "Cost", "DeviceError", "DivergedError", "Error", "InputError", "Population", "Problem", "ProblemWarning", "Solution", "__version__", "examples", "load", "pair_sum", "solve"]
+__all__ = [
+    "ConvergenceWarning",
+    "Cost",
+    "DeviceError",
+    "DivergedError",
+    "Error",
+    "InputError",
+    "Population",
+    "Problem",
+    "ProblemWarning",
+    "Solution",
+    "__version__",
+    "examples",
+    "load",
+    "pair_sum",
+    "solve",
+]

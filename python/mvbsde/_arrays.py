@@ -22,13 +22,17 @@ def real(values: ArrayLike, name: str) -> NDArray[Any]:
     except ValueError as error:
         raise InputError(f"`{name}` is not an array: {error}") from None
     if array.dtype.kind not in "biuf" or np.ma.is_masked(values):
-        raise InputError(f"`{name}` must hold real numbers with none masked, and its type is {array.dtype}.")
+        raise InputError(
+            f"`{name}` must hold real numbers with none masked, and its type is {array.dtype}."
+        )
     with np.errstate(over="ignore"):
         is_bad = ~np.isfinite(array.astype(np.float32))
     if is_bad.any():
         place = tuple(int(i) for i in np.argwhere(is_bad)[0])
         index = f"[{', '.join(map(str, place))}]" if place else ""
-        raise InputError(f"`{name}{index}` is {array[place]}, but every value must be finite in single precision.")
+        raise InputError(
+            f"`{name}{index}` is {array[place]}, but every value must be finite in single precision."
+        )
     return array
 
 
@@ -40,7 +44,9 @@ def rows(values: ArrayLike, name: str, size: int | None) -> Floats:
     if array.shape == (size,):
         return array[None]
     if array.ndim != 2 or array.shape[1] != (size or array.shape[1]):
-        raise InputError(f"`{name}` has the shape {array.shape}, but it must be (points, {size or 'size'}).")
+        raise InputError(
+            f"`{name}` has the shape {array.shape}, but it must be (points, {size or 'size'})."
+        )
     return array
 
 
@@ -61,11 +67,15 @@ def from_bytes(data: bytes, *shape: int) -> Floats:
 def whole(value: Any, name: str, least: int) -> int:
     """A count, which may be written as 1e6."""
     try:
-        number = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        number = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
     except TypeError:
         number = least - 1
     if not least <= number < 2**64:
-        raise InputError(f"`{name}` is {value!r}, but it must be a whole number of at least {least}.")
+        raise InputError(
+            f"`{name}` is {value!r}, but it must be a whole number of at least {least}."
+        )
     return number
 
 

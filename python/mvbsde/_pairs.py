@@ -25,10 +25,17 @@ def pair_sum(
     """
     sources = targets if sources is None else sources
     if not targets or targets.keys() != sources.keys():
-        raise InputError(f"the targets have the variables {list(targets)} and the sources {list(sources)}. Give both the same, and at least one.")
+        raise InputError(
+            f"the targets have the variables {list(targets)} and the sources {list(sources)}. Give both the same, and at least one."
+        )
     own = {name: _arrays.rows(targets[name], f"targets[{name!r}]", None) for name in targets}
     sizes = {name: part.shape[1] for name, part in own.items()}
-    others = {name: _arrays.rows(sources[name], f"sources[{name!r}]", size) for name, size in sizes.items()}
+    others = {
+        name: _arrays.rows(sources[name], f"sources[{name!r}]", size)
+        for name, size in sizes.items()
+    }
     tables = [_arrays.side_by_side(parts, may_repeat=False) for parts in (own, others)]
-    data, size = device(adapter).pair_sum(expression, list(sizes.items()), tables[0].tobytes(), tables[1].tobytes())
+    data, size = device(adapter).pair_sum(
+        expression, list(sizes.items()), tables[0].tobytes(), tables[1].tobytes()
+    )
     return _arrays.from_bytes(data, len(tables[0]), size)

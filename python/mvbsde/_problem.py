@@ -38,7 +38,9 @@ class Problem:
         elif isinstance(source, str | os.PathLike):
             self._native = native.Problem.load(os.fspath(source))
         else:
-            raise InputError(f"a problem is a dict, a path or an example's name, not {type(source).__name__}.")
+            raise InputError(
+                f"a problem is a dict, a path or an example's name, not {type(source).__name__}."
+            )
         self._warn(besides=[])
 
     @classmethod

@@ -30,7 +30,9 @@ class Solution(Population):
     problem: Problem
     """The problem that it solves."""
 
-    def __init__(self, native: _native.Solution, cancel: _native.Cancel, scratch: Scratch | None = None) -> None:
+    def __init__(
+        self, native: _native.Solution, cancel: _native.Cancel, scratch: Scratch | None = None
+    ) -> None:
         super().__init__(*native.outcome())
         self.problem = Problem._of(native.problem(), scratch)
         self._text, self._page = native.views()
@@ -60,7 +62,9 @@ class Solution(Population):
         """
         sizes = dict(self.problem._native.point_parts())
         if point.keys() != sizes.keys():
-            raise InputError(f"a point needs {', '.join(sizes)}, but {', '.join(point) or 'nothing'} was given.")
+            raise InputError(
+                f"a point needs {', '.join(sizes)}, but {', '.join(point) or 'nothing'} was given."
+            )
         parts = {name: _arrays.rows(point[name], name, size) for name, size in sizes.items()}
         table = _arrays.side_by_side({"t": _arrays.rows(t, "t", 1), **parts}, may_repeat=True)
         if len(table) == 0:
@@ -73,14 +77,18 @@ class Solution(Population):
             warnings.warn(message, ProblemWarning, stacklevel=2)
         return {name: _arrays.from_bytes(data, len(table), -1) for name, data in values}
 
-    def simulate(self, particles: int | float, seed: int = 1, *, interacting: bool = False) -> Population:
+    def simulate(
+        self, particles: int | float, seed: int = 1, *, interacting: bool = False
+    ) -> Population:
         """A fresh population of any size under this solution.
 
         If `interacting`, its agents feel each other in place of the mean field.
         """
         count, seed = _arrays.whole(particles, "particles", 1), _arrays.whole(seed, "seed", 0)
         native, cancel = self._open()
-        return Population(*interruptibly(lambda _: native.simulate(count, seed, interacting), cancel))
+        return Population(
+            *interruptibly(lambda _: native.simulate(count, seed, interacting), cancel)
+        )
 
     def save(self, folder: StrPath) -> None:
         """Writes a run's folder, as `mvbsde solve` does. It must not hold a run already."""

@@ -58,7 +58,9 @@ def solve(
     line = Progress(is_watched() if progress is None else progress)
     try:
         native = interruptibly(
-            lambda report: _native.Solution.solve(gpu, checked._native, folder, related, cancel, report),
+            lambda report: _native.Solution.solve(
+                gpu, checked._native, folder, related, cancel, report
+            ),
             cancel,
             line.show,
         )
@@ -69,5 +71,7 @@ def solve(
         line.clear()
     solution = Solution(native, cancel, checked._scratch)
     if solution.status != "converged":
-        warnings.warn(f"not converged. {solution.result['advice']}", ConvergenceWarning, stacklevel=2)
+        warnings.warn(
+            f"not converged. {solution.result['advice']}", ConvergenceWarning, stacklevel=2
+        )
     return solution

@@ -1,7 +1,6 @@
+import mvbsde
 import pytest
 from support import QUICK
-
-import mvbsde
 
 
 @pytest.fixture(scope="session")

@@ -3,14 +3,17 @@
 import os
 import shutil
 
+import mvbsde
 import pytest
 from playwright.sync_api import sync_playwright
 
-import mvbsde
-
 STARVED = {"solver.stages": 2, "solver.iterations": 10, "solver.steps": 6, "solver.tolerance": 1}
 CASES = {
-    "lq-game": ["The population over time", "The control and Y against the state", "Exploitability"],
+    "lq-game": [
+        "The population over time",
+        "The control and Y against the state",
+        "Exploitability",
+    ],
     "common-shock": ["The population over time", "in some scenarios", "Cost and exploitability"],
     "kuramoto": ["The population over time", "Density of"],
 }
@@ -18,10 +21,16 @@ CASES = {
 
 @pytest.fixture(scope="module")
 def browser():
-    program = os.environ.get("MVBSDE_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
+    program = (
+        os.environ.get("MVBSDE_CHROMIUM")
+        or shutil.which("chromium")
+        or shutil.which("google-chrome")
+    )
     assert program, "install Chromium, or name it in MVBSDE_CHROMIUM"
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=["--disable-gpu", "--disable-quic"])
+        yield playwright.chromium.launch(
+            executable_path=program, args=["--disable-gpu", "--disable-quic"]
+        )
 
 
 @pytest.mark.filterwarnings("ignore::mvbsde.ConvergenceWarning")

@@ -7,12 +7,11 @@ import sys
 import threading
 from pathlib import Path
 
+import mvbsde
 import numpy as np
 import pytest
-from support import QUICK
-
-import mvbsde
 from mvbsde._device import device
+from support import QUICK
 
 COMMAND = Path(sys.executable).with_name("mvbsde")
 ENDLESS = {"solver.stages": 100_000, "solver.iterations": 5}
@@ -33,7 +32,11 @@ def test_a_solution_has_the_right_values_in_the_documented_shapes(solution):
 
 def test_the_command_gives_the_same_bits(solution, tmp_path):
     (tmp_path / "problem.json").write_text(json.dumps(mvbsde.Problem(QUICK).to_dict()))
-    subprocess.run([COMMAND, "solve", "problem.json", "--seed", "1", "--out", "run", "-q"], cwd=tmp_path, check=True)
+    subprocess.run(
+        [COMMAND, "solve", "problem.json", "--seed", "1", "--out", "run", "-q"],
+        cwd=tmp_path,
+        check=True,
+    )
     loaded = mvbsde.load(tmp_path / "run")
     assert loaded.result["variables"] == solution.result["variables"]
     assert np.array_equal(np.load(tmp_path / "run/paths.npz")["y"], solution.paths["y"])
@@ -50,7 +53,14 @@ def test_any_order_stride_and_real_type_is_read_alike(solution):
     points = np.array([[1, 0], [0, -1], [1, 1]])
     wanted = solution.evaluate(t=0.5, x=points.astype(np.float32))["y"]
     strided = np.repeat(points, 2, axis=0)[::2]
-    for x in [points, np.asfortranarray(points), strided, points.astype(">f8"), points.astype(np.float16), points.tolist()]:
+    for x in [
+        points,
+        np.asfortranarray(points),
+        strided,
+        points.astype(">f8"),
+        points.astype(np.float16),
+        points.tolist(),
+    ]:
         assert np.array_equal(solution.evaluate(t=np.full(3, 0.5), x=x)["y"], wanted)
     assert np.array_equal(solution.evaluate(0.5, x=points[0])["y"], wanted[:1])
 
@@ -92,7 +102,11 @@ def test_problems_and_solutions_pickle_with_their_data(solution, tmp_path):
     assert np.array_equal(copy.evaluate(0.3, x=[1, 1])["y"], solution.evaluate(0.3, x=[1, 1])["y"])
 
     np.save(tmp_path / "rows.npy", np.array([[1.0], [3.0]]))
-    stored = pickle.dumps(mvbsde.Problem({"horizon": 1, "forward": {"x": {"initial": {"file": tmp_path / "rows.npy"}}}}))
+    stored = pickle.dumps(
+        mvbsde.Problem(
+            {"horizon": 1, "forward": {"x": {"initial": {"file": tmp_path / "rows.npy"}}}}
+        )
+    )
     (tmp_path / "rows.npy").unlink()
     assert mvbsde.solve(pickle.loads(stored), seed=3).mean("x")[-1] == pytest.approx(2)
 

@@ -301,6 +301,7 @@ impl Statement {
         model.mean_field.extend(stopping_regions(
             &mut model.graph,
             &model.backward,
+            &model.driver,
             &model.boundary,
         ));
         truncate_roots(&mut model);
@@ -344,10 +345,16 @@ impl Statement {
     }
 }
 
-/// `stop(y)` for each variable with an obstacle: 1 where it lies on one.
+/// Where it is best to stop, waiting one step loses so little that a network's error can hide it. So Y
+/// counts as on an obstacle within this share of it.
+const CONTACT: f64 = 0.002;
+
+/// `stop(y)` for each variable with an obstacle: 1 where it lies on one. On an obstacle of 0, such as
+/// a worthless option, that takes a driver that presses Y onto it.
 fn stopping_regions(
     graph: &mut Graph,
     variables: &[Variable],
+    driver: &[Id],
     boundary: &Boundary,
 ) -> Vec<Quantity> {
     let has_obstacle = |it: &&Variable| {
@@ -363,8 +370,18 @@ fn stopping_regions(
                 boundary.obstacles[i],
                 graph.constant(0.0),
             );
-            let below = min.map_or(never, |min| graph.apply(Op::AtMost, &[y, min]));
-            let above = max.map_or(never, |max| graph.apply(Op::AtMost, &[max, y]));
+            let mut touches = |obstacle: Id, side: f64| {
+                let gap = graph.sub(y, obstacle);
+                let (gap, push) = (graph.scale(side, gap), graph.scale(side, driver[i]));
+                let size = graph.apply(Op::Abs, &[obstacle]);
+                let margin = graph.scale(CONTACT, size);
+                let (is_near, is_on) = (graph.less(gap, margin), graph.apply(Op::AtMost, &[gap, never]));
+                let is_pressed = graph.less(push, never);
+                let is_held = graph.mul(is_on, is_pressed);
+                graph.max(is_near, is_held)
+            };
+            let below = min.map_or(never, |min| touches(min, 1.0));
+            let above = max.map_or(never, |max| touches(max, -1.0));
             graph.max(below, above)
         };
         Quantity {

@@ -43,11 +43,11 @@ fn an_american_put_is_worth_what_a_binomial_tree_says() {
     assert_near(first_mean(&solution, "y"), 4.4867, 0.03);
     assert_eq!(
         solution
-            .evaluate(&[0.5; 2], &[30.0, 40.0])
+            .evaluate(&[0.5; 6], &[28.0, 30.0, 32.0, 36.0, 40.0, 70.0])
             .unwrap()
             .get("stop(y)")
             .unwrap(),
-        [1.0, 0.0]
+        [1.0, 1.0, 1.0, 0.0, 0.0, 0.0]
     );
 }
 
