@@ -20,13 +20,13 @@ demo:
 ## so lavapipe is spared its worker threads.
 test: test-build
 	@bash scripts/ensure-test-tools.sh
-	LP_NUM_THREADS=0 $(CARGO) test --locked
+	LP_NUM_THREADS=0 $(CARGO) test --locked --workspace
 	$(MAKE) test-python
 
 ## Build the Python package into the tests' environment, and run its tests.
 test-python:
 	@bash scripts/ensure-test-tools.sh
-	MATURIN_PEP517_ARGS="--profile dev --locked" $(VENV)/bin/pip install --quiet --disable-pip-version-check --force-reinstall --no-deps .
+	MATURIN_PEP517_ARGS="--profile dev --locked --features as-tested" $(VENV)/bin/pip install --quiet --disable-pip-version-check --force-reinstall --no-deps .
 	LP_NUM_THREADS=0 $(VENV)/bin/pytest --quiet
 
 ## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
@@ -62,7 +62,8 @@ reproduce: release
 
 # The tests' own build of the command serves to look for an adapter, so wgpu is built once.
 test-build:
-	$(CARGO) test --locked --no-run
+	@bash scripts/ensure-python-tools.sh
+	$(CARGO) test --locked --workspace --no-run
 	@bash scripts/ensure-adapter.sh $(TARGET)/debug/mvbsde
 
 release:

@@ -375,7 +375,10 @@ fn stopping_regions(
                 let (gap, push) = (graph.scale(side, gap), graph.scale(side, driver[i]));
                 let size = graph.apply(Op::Abs, &[obstacle]);
                 let margin = graph.scale(CONTACT, size);
-                let (is_near, is_on) = (graph.less(gap, margin), graph.apply(Op::AtMost, &[gap, never]));
+                let (is_near, is_on) = (
+                    graph.less(gap, margin),
+                    graph.apply(Op::AtMost, &[gap, never]),
+                );
                 let is_pressed = graph.less(push, never);
                 let is_held = graph.mul(is_on, is_pressed);
                 graph.max(is_near, is_held)

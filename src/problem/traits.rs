@@ -117,11 +117,15 @@ impl Model {
         self.boundary.confines_x() || self.boundary.stops_y() || self.common.is_some()
     }
 
-    /// Whether an average is a kernel estimate, whose bias falls as the population grows.
-    pub(crate) fn has_bandwidth(&self) -> bool {
+    /// Whether an average reads the population's size, as a density and a quantile's derivative do.
+    pub(crate) fn smooths_law(&self) -> bool {
         let bodies = self.laws().map(Law::bodies).concat();
         self.graph.inputs(&bodies).contains(&Input::Count)
-            && self.laws().iter().any(|law| !law.sums.is_empty())
+    }
+
+    /// Whether a pair term is a kernel estimate, whose bias falls as the population grows.
+    pub(crate) fn has_bandwidth(&self) -> bool {
+        self.smooths_law() && self.laws().iter().any(|law| !law.sums.is_empty())
     }
 
     /// Whether an average within a scenario reads Y or Z, which in turn read the scenario's summary.

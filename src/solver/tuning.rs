@@ -217,6 +217,9 @@ pub(crate) mod batching {
 
 /// The pilot simulation.
 pub(crate) mod pilot {
+    /// A kernel estimate is singular at a start from one point, so the first guess lets the particles
+    /// spread for this share of the horizon.
+    pub const SPREADING: f64 = 0.5;
     /// Scales need only be right within `scaling::SLACK`.
     pub const PARTICLES: usize = 512;
     pub const LABELLED: usize = 256;

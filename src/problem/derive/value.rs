@@ -41,6 +41,8 @@ impl Value {
             driver: vec![with_externality(running, hamiltonian)?],
             obstacles: Vec::new(),
         };
+        // What is reported is read from the running law, where a kernel estimate may be singular.
+        let is_smoothed = symbolic.uses(&costate.terminal, |input| input == Input::Count);
         let graph = &mut symbolic.graph;
         // The common noise also moves the value through the law, so only the agent's own shows its gradient.
         let z: Vec<Id> = (0..forward.noise - forward.common_noise)
@@ -56,7 +58,10 @@ impl Value {
             let at_end = graph.only_where(alive, at_end);
             graph.choose(is_before, before, at_end)
         };
-        let reported = gradient.iter().zip(&costate.terminal).map(ending).collect();
+        let reported = match is_smoothed {
+            true => gradient.clone(),
+            false => gradient.iter().zip(&costate.terminal).map(ending).collect(),
+        };
         graph.check_limits()?;
         Ok(Self {
             backward,

@@ -70,7 +70,10 @@ pub(crate) fn first_guess(
         law.sample = vec![0.0; nodes * simulator.sample_floats(index, sample_size)];
     }
 
-    let empirical = empirical_measure(simulator, laws, &solution)?;
+    let mut empirical = empirical_measure(simulator, laws, &solution)?;
+    if model.smooths_law() && !model.has_random_start() {
+        empirical.population.lead = Some(SPREADING);
+    }
     let (population, stream) = (&empirical.population, simulator.stream(Purpose::Pilot, 0));
     // The terminal law needs only X. Then the terminal condition gives Y, which the running law needs.
     for law in [TERMINAL, RUNNING] {

@@ -36,7 +36,8 @@ pub(crate) struct Population {
     pub cloud: Cloud,
     tapes: Vec<Tape>,
     rows: Rows,
-    breaks_ties: bool,
+    /// The share of a step that particles take before they are first recorded.
+    pub lead: Option<f64>,
     ends_on_terminal: bool,
     reduce: Moments,
     /// The blocks take turns with the noise, and each has its own integrals.
@@ -118,7 +119,7 @@ impl Population {
             integrals: integrals.collect::<Result<_>>()?,
             noise,
             rows: design.rows,
-            breaks_ties: needs.breaks_ties,
+            lead: needs.breaks_ties.then_some(INSTANT.into()),
             ends_on_terminal,
             reduce: Moments::new(gpu)?,
             marginals: Totals::new(gpu, steps + 1, sizes.record_quads)?,
@@ -262,10 +263,10 @@ impl Population {
                 repeats: 1,
             };
             simulator.start(queue, solution, tape, origin, 0)?;
-            if self.breaks_ties {
+            if let Some(lead) = self.lead {
                 // From one point all particles tie, but only for an instant, which must not set a whole step's mean field.
                 let mut pass = simulator.pass(solution, tape, &self.noise, 0);
-                pass.dt *= INSTANT;
+                pass.dt *= lead;
                 let stream = Stream {
                     purpose: Purpose::Ties as u32,
                     ..stream
