@@ -109,6 +109,14 @@ pub(crate) fn decide(
             shortfall.training = shortfall.training.min(CONFIRMING);
         }
         wishes.push((shortfall, most_work));
+        if is_noisy(errors) {
+            // If all that is too dear, settling on this grid may show that it is fine enough.
+            let settling = Shortfall {
+                time_step: 0.0,
+                ..shortfall.capped(CONFIRMING)
+            };
+            wishes.push((settling, most_work));
+        }
     }
     if settings.tolerance.is_none() {
         polish(&mut wishes, estimate, relative(&headlines[0]), converged);
