@@ -587,9 +587,12 @@ pub(crate) mod estimate {
     pub const MOST_DENSE_COMPONENTS: usize = 2;
     /// Nested sums cost the square of the population.
     pub const MOST_NESTED: usize = 4096;
-    /// A kernel estimate's bias goes with N^-0.4. The labels that a fit is held against take the bandwidth
-    /// of this share of its population, which doubles the bias. A narrower kernel would drown that in noise.
-    pub const BLUNTNESS: f64 = 0.177;
+    /// A kernel estimate's bias goes with N^-0.4. With this, and the larger fresh population, the labels
+    /// that a fit is held against have a quarter of its bias.
+    pub const SHARPNESS: f64 = 8.0;
+    /// This share of those labels lies so far out that its kernel meets few particles. A gap there says
+    /// more about the label than about the fit, so it is winsorised.
+    pub const LONELY_SHARE: f64 = 0.005;
     /// Moments have settled once they move by this share of their first move. A pass settles at
     /// least a step, so few take the most passes.
     pub const SETTLED: f32 = 0.02;

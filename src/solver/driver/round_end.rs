@@ -134,7 +134,6 @@ impl Solver {
             earlier: progress.earlier.as_ref(),
             reported_steps: sizes::reported_steps(settings, progress.round.steps),
             tolerance: accuracy::tolerance(settings),
-            particles: progress.round.particles,
             fresh: Needs {
                 particles,
                 labelled,

@@ -235,21 +235,18 @@ impl<'a> Estimator<'a> {
     }
 
     /// The solution under the moments and sample of a fresh population, and that population.
-    /// `trained_on` is the size of the solution's own.
     pub fn refresh(
         &self,
         queue: &mut Queue,
         solution: &Solution,
         needs: Needs,
-        trained_on: usize,
     ) -> Result<(Solution, Option<EmpiricalMeasure>)> {
         let (simulator, on_device) = (self.simulator, solution.upload(&self.simulator.gpu)?);
         if !simulator.model.has_mean_field() {
             return Ok((solution.clone(), None));
         }
         let mut empirical = self.empirical_measure(solution, needs.particles, needs.labelled)?;
-        empirical.population.cloud.sharpness =
-            BLUNTNESS * trained_on as f64 / needs.particles as f64;
+        empirical.population.cloud.sharpness = SHARPNESS;
         let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
         empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
         empirical.adopt_moments(queue, &on_device, 0.0)?;

@@ -8,7 +8,7 @@ use crate::solver::approx::marginal::{pooled, root_mean_square};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::estimate::MOST_DENSE_COMPONENTS;
+use crate::solver::tuning::estimate::{LONELY_SHARE, MOST_DENSE_COMPONENTS};
 
 /// One pair term's misfit along paths, as a constant.
 #[derive(Debug, Clone, Copy)]
@@ -52,7 +52,10 @@ pub(crate) fn measure(
                 path.map(|&value| f64::from(value)).sum::<f64>() / nodes as f64
             })
         };
-        let errors = along_paths(&errors, shape.outputs, 0);
+        let mut errors = along_paths(&errors, shape.outputs, 0);
+        if simulator.model.has_bandwidth() {
+            winsorise(&mut errors);
+        }
         let (rows, quads) = (queue.read_all(&terms.labels)?, shape.point + shape.outputs);
         let labels = along_paths(&rows, quads, shape.point);
         let model = &simulator.model;
@@ -83,6 +86,21 @@ pub(crate) fn measure(
         }
     }
     Ok(misfits)
+}
+
+/// Caps each row at the size that all but its largest entries stay within.
+fn winsorise(errors: &mut DMatrix<f64>) {
+    for mut row in errors.row_iter_mut() {
+        let mut sizes: Vec<f64> = row.iter().map(|error| error.abs()).collect();
+        let kept = ((1.0 - LONELY_SHARE) * sizes.len() as f64) as usize;
+        let cap = *sizes.select_nth_unstable_by(kept, f64::total_cmp).1;
+        // An error that is undefined must stay so.
+        row.apply(|error| {
+            if error.abs() > cap {
+                *error = cap.copysign(*error)
+            }
+        });
+    }
 }
 
 /// For each column, the nearest one outside its antithetic pair, in units of each row's spread.

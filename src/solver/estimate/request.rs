@@ -27,8 +27,6 @@ pub(crate) struct Request<'a> {
     pub tolerance: f64,
     /// The fresh population that the mean field is held against.
     pub fresh: Needs,
-    /// The size of the population that it was trained on.
-    pub particles: usize,
     pub budget: Budget,
     pub stage: usize,
 }

@@ -72,8 +72,7 @@ pub(super) fn measure(
 
     let solution = &estimator.with_unbiased_z(queue, request.solution, tolerance)?;
     let own = estimator.once(queue, &solution.upload(gpu)?)?;
-    let (fresh, empirical) =
-        estimator.refresh(queue, solution, request.fresh, request.particles)?;
+    let (fresh, empirical) = estimator.refresh(queue, solution, request.fresh)?;
     let on_device = fresh.upload(gpu)?;
     let moments = estimator.size(&estimator.once(queue, &on_device)?.less(&own));
     let [plain, _] = estimator.until(queue, &[(&on_device, 1)], wanted)?;
