@@ -8,7 +8,7 @@ SEEDS ?= 5
 VENV = target/python
 export MVBSDE ?= $(abspath $(TARGET))/release/mvbsde
 
-.PHONY: demo test test-python portability lint compare accuracy reproduce test-build release
+.PHONY: demo test test-rust test-python portability lint compare accuracy reproduce test-build python-build release
 
 ## Solve the flocking example into a new folder under runs/.
 demo:
@@ -18,15 +18,14 @@ demo:
 
 ## Run every test, after installing the tools that they call. The tests fill the cores themselves,
 ## so lavapipe is spared its worker threads.
-test: test-build
-	@bash scripts/ensure-test-tools.sh
-	LP_NUM_THREADS=0 $(CARGO) test --locked --workspace
-	$(MAKE) test-python
+test: test-build python-build
+	$(MAKE) --jobs 2 --output-sync --old-file test-build --old-file python-build test-rust test-python
 
-## Build the Python package into the tests' environment, and run its tests.
-test-python:
-	@bash scripts/ensure-test-tools.sh
-	MATURIN_PEP517_ARGS="--profile dev --locked --features as-tested" $(VENV)/bin/pip install --quiet --disable-pip-version-check --force-reinstall --no-deps .
+test-rust: test-build
+	LP_NUM_THREADS=0 $(CARGO) test --locked --workspace
+
+## Run only the Python package's tests.
+test-python: python-build
 	LP_NUM_THREADS=0 $(VENV)/bin/pytest --quiet
 
 ## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
@@ -62,9 +61,14 @@ reproduce: release
 
 # The tests' own build of the command serves to look for an adapter, so wgpu is built once.
 test-build:
-	@bash scripts/ensure-python-tools.sh
+	@bash scripts/ensure-test-tools.sh
 	$(CARGO) test --locked --workspace --no-run
 	@bash scripts/ensure-adapter.sh $(TARGET)/debug/mvbsde
+
+python-build:
+	@bash scripts/ensure-test-tools.sh
+	PATH="$(abspath $(VENV))/bin:$$PATH" MATURIN_PEP517_ARGS="--profile dev --locked --features as-tested" \
+	    pip install --quiet --disable-pip-version-check --force-reinstall --no-deps --no-build-isolation .
 
 release:
 	$(CARGO) build --locked --release

@@ -52,11 +52,11 @@ SETTINGS
 }
 
 echo "== Vulkan validation layers"
-validated "$cargo" test --locked --lib every_kernel_agrees
+validated "$cargo" test --locked --workspace --lib every_kernel_agrees
 validated short_solve
 
 echo "== OpenGL"
-WGPU_BACKEND=gl "$cargo" test --locked --lib every_kernel_agrees
+WGPU_BACKEND=gl "$cargo" test --locked --workspace --lib every_kernel_agrees
 short_solve --adapter gl
 
 echo "== SwiftShader, from Chromium's package"
@@ -66,6 +66,6 @@ for tiles in cpu gpu; do
 done
 
 echo "== HLSL under glslang, SPIR-V under spirv-val, and tuning"
-"$cargo" test --locked --lib --test cli -- --ignored outside_tools tuned_shapes
+"$cargo" test --locked --workspace --lib --test cli -- --ignored outside_tools tuned_shapes
 
 echo "All portability checks passed."

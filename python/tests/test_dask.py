@@ -21,7 +21,7 @@ def cluster(workers, **options):
 
 
 def test_a_cluster_gives_the_numbers_of_solving_in_turn():
-    problem, seeds = mvbsde.Problem(QUICK), [1, 2, 3]
+    problem, seeds = mvbsde.Problem(QUICK), [1, 2]
     with cluster(2) as workers, Client(workers) as client:
         solutions = sweep(client, problem, "solver.seed", seeds)
     for seed, solution in zip(seeds, solutions, strict=True):

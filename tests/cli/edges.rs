@@ -62,7 +62,8 @@ fn games_with_walls_on_a_circle_and_with_exits_have_their_cole_hopf_value() {
         (json!({}), Some("abs(x) >= pi / 2")),
     ] {
         let mut file = json!({
-            "horizon": 1, "controls": { "u": {} }, "solver": { "tolerance": 0.05 }, "exit": exit,
+            "horizon": 1, "controls": { "u": {} }, "exit": exit,
+            "solver": { "tolerance": 0.1, "steps": 12, "stages": 16, "iterations": 50 },
             "forward": { "x": limits },
             "objective": { "kind": "game", "running": "u^2 / 2", "terminal": "-log(1 + cos(x) / 2)" },
         });

@@ -42,6 +42,7 @@ fn a_covariance_is_that_of_either_factor() {
         let solution = converged(&json!({
             "horizon": 1, "noise": 2, "params": { "Q": [[1, 0.6], [0.6, 2]] }, "observe": { "product": "x[0] * x[1]" },
             "forward": { "x": { "initial": [0, 0], "drift": "-x", "diffusion": factor } },
+            "solver": { "steps": 16, "particles": 400_000, "tolerance": 0.01 },
         }));
         assert_near(
             last_mean(&solution.outcome().population, "product"),
@@ -53,14 +54,12 @@ fn a_covariance_is_that_of_either_factor() {
 
 #[test]
 fn a_starved_system_does_not_converge_and_says_what_to_raise() {
-    for (key, value, words) in [
-        ("solver.steps", "2", "`solver.steps`"),
-        ("solver.particles", "32", "`solver.particles`"),
+    for (steps, particles, words) in [
+        ("2", "100000", "`solver.steps`"),
+        ("32", "32", "`solver.particles`"),
     ] {
-        let problem = Problem::example("contagion")
-            .unwrap()
-            .set(key, value)
-            .unwrap();
+        let budget = [("solver.steps", steps), ("solver.particles", particles)];
+        let problem = Problem::load_with("contagion", budget).unwrap();
         let solution = Solve::new(&GPU, &problem).run().unwrap();
         assert_eq!(solution.outcome().status, Status::NotConverged);
         assert_has(solution.outcome().advice.as_ref().unwrap(), &[words]);
@@ -95,7 +94,7 @@ fn a_system_with_pair_terms_resumes_to_the_same_bits_and_is_evaluated() {
     scratch.write("points.csv", "t,x\n0,0\n0.6,1\n");
     let values = scratch.run("eval run --points points.csv").succeeds();
     assert_near(numbers(&values, "near")[0], 3.0_f64.sqrt().recip(), 0.01);
-    assert_near(numbers(&values, "rank")[1], 0.7854, 0.02);
+    assert_near(numbers(&values, "rank")[1], 0.785, 0.02);
     assert_has(
         &scratch.run("simulate run --particles 101").succeeds(),
         &["101 particles"],
@@ -112,7 +111,7 @@ fn an_interacting_population_nears_the_mean_field_as_one_over_its_root() {
         "horizon": 1, "controls": { "u": {} },
         "forward": { "x": { "initial": "1 + normal(1)", "drift": "u - E(x)", "diffusion": 0.5 } },
         "objective": { "kind": "game", "running": "u^2 / 2 + (x - E(x))^2 / 2" },
-        "solver": { "tolerance": 0.03, "steps": 4 },
+        "solver": { "tolerance": 0.03, "steps": 4, "stages": 10 },
     }));
     // The controls cancel on average, so the mean decays by itself.
     let mut gap = |particles: usize| {

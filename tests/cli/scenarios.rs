@@ -133,10 +133,15 @@ fn exploitability_is_measured_against_the_crowd_of_a_scenario() {
 
 #[test]
 fn a_crowd_that_dislikes_its_density_keeps_its_stationary_law() {
-    let problem = Problem::example("congestion")
-        .unwrap()
-        .set("solver.tolerance", "0.04")
-        .unwrap();
+    let problem = Problem::load_with(
+        "congestion",
+        [
+            ("solver.tolerance", "0.04"),
+            ("solver.steps", "6"),
+            ("solver.stages", "12"),
+        ],
+    )
+    .unwrap();
     let solution = Solve::new(&GPU, &problem).run().unwrap();
     let (outcome, spread) = (
         solution.outcome(),
