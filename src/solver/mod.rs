@@ -25,6 +25,7 @@ mod stage;
 mod state;
 mod swarm;
 mod system;
+mod tally;
 mod train;
 mod tuning;
 

@@ -588,11 +588,15 @@ pub(crate) mod estimate {
     /// Nested sums cost the square of the population.
     pub const MOST_NESTED: usize = 4096;
     /// A kernel estimate's bias goes with N^-0.4. With this, and the larger fresh population, the labels
-    /// that a fit is held against have a quarter of its bias.
-    pub const SHARPNESS: f64 = 8.0;
+    /// that a fit is held against have 0.44 of its bias, so the gap between them is the rest. A narrower
+    /// kernel would drown that gap in noise.
+    pub const SHARPNESS: f64 = 2.0;
+    pub const BIAS_PER_GAP: f64 = 1.8;
     /// This share of those labels lies so far out that its kernel meets few particles. A gap there says
     /// more about the label than about the fit, so it is winsorised.
     pub const LONELY_SHARE: f64 = 0.005;
+    /// Such labels are noisy, so each path's misfit is held against the mean of this many from nearby starts.
+    pub const NEIGHBOURS: usize = 12;
     /// Moments have settled once they move by this share of their first move. A pass settles at
     /// least a step, so few take the most passes.
     pub const SETTLED: f32 = 0.02;

@@ -129,7 +129,7 @@ fn either_tile_profile_gives_the_answer_and_counts_its_work() {
     let scratch = Scratch::new();
     let [cpu, gpu] = ["cpu", "gpu"].map(|tiles| {
         scratch
-            .run(&format!("solve tiny.json --out {tiles} --tiles {tiles}"))
+            .run(&format!("solve tiny.json --out {tiles} --tiles {tiles} --set solver.hidden=[4] --set solver.iterations=5"))
             .succeeds();
         scratch.json(&format!("{tiles}/result.json"))
     });

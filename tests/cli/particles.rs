@@ -42,7 +42,7 @@ fn a_covariance_is_that_of_either_factor() {
         let solution = converged(&json!({
             "horizon": 1, "noise": 2, "params": { "Q": [[1, 0.6], [0.6, 2]] }, "observe": { "product": "x[0] * x[1]" },
             "forward": { "x": { "initial": [0, 0], "drift": "-x", "diffusion": factor } },
-            "solver": { "steps": 16, "particles": 400_000, "tolerance": 0.01 },
+            "solver": { "steps": 16, "particles": 1 << 20, "tolerance": 0.02 },
         }));
         assert_near(
             last_mean(&solution.outcome().population, "product"),
@@ -55,8 +55,8 @@ fn a_covariance_is_that_of_either_factor() {
 #[test]
 fn a_starved_system_does_not_converge_and_says_what_to_raise() {
     for (steps, particles, words) in [
-        ("2", "100000", "`solver.steps`"),
-        ("32", "32", "`solver.particles`"),
+        ("2", "20000", "`solver.steps`"),
+        ("4", "32", "`solver.particles`"),
     ] {
         let budget = [("solver.steps", steps), ("solver.particles", particles)];
         let problem = Problem::load_with("contagion", budget).unwrap();

@@ -8,7 +8,9 @@ use crate::solver::approx::marginal::{pooled, root_mean_square};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::estimate::{LONELY_SHARE, MOST_DENSE_COMPONENTS};
+use crate::solver::tuning::estimate::{
+    BIAS_PER_GAP, LONELY_SHARE, MOST_DENSE_COMPONENTS, NEIGHBOURS,
+};
 
 /// One pair term's misfit along paths, as a constant.
 #[derive(Debug, Clone, Copy)]
@@ -64,22 +66,35 @@ pub(crate) fn measure(
         let neighbours = is_dense.then(|| {
             let start =
                 |i: usize, particle: usize| f64::from(rows[4 * particle * nodes * quads + i]);
-            nearest(DMatrix::from_fn(model.x_size(), empirical.labelled, start))
+            let count = if model.has_bandwidth() { NEIGHBOURS } else { 1 };
+            nearest(
+                DMatrix::from_fn(model.x_size(), empirical.labelled, start),
+                count,
+            )
         });
         for (errors, labels) in errors.row_iter().zip(labels.row_iter()) {
             let (bias, fitted) = (errors.mean(), errors + labels);
             let covariance = errors.dot(&fitted.add_scalar(-fitted.mean())) / errors.len() as f64;
+            let unseen = if model.has_bandwidth() {
+                BIAS_PER_GAP
+            } else {
+                1.0
+            };
+            let (offset, covariance) = (unseen * bias, unseen * covariance);
             let mut by_start = foretold * errors.variance();
             if let Some(neighbours) = &neighbours {
                 // Two paths from about one start share only the misfit that this start foretells.
-                let product = |i: usize, _| (errors[i] - bias) * (errors[neighbours[i]] - bias);
+                let product = |i: usize, _| {
+                    let around: f64 = neighbours[i].iter().map(|&j| errors[j] - bias).sum();
+                    (errors[i] - bias) * around / neighbours[i].len() as f64
+                };
                 let shared = DVector::from_fn(neighbours.len(), product);
                 let noise = (2.0 * shared.variance() / shared.len() as f64).sqrt();
                 by_start = (shared.mean().max(0.0) + noise).min(errors.variance());
             }
             misfits[law].push(Misfit {
-                pointwise: (bias.powi(2) + by_start).sqrt().copysign(bias),
-                systematic: bias
+                pointwise: (offset.powi(2) + by_start).sqrt().copysign(bias),
+                systematic: offset
                     .hypot(covariance / fitted.variance().sqrt().max(1e-30))
                     .copysign(bias),
             });
@@ -103,8 +118,8 @@ fn winsorise(errors: &mut DMatrix<f64>) {
     }
 }
 
-/// For each column, the nearest one outside its antithetic pair, in units of each row's spread.
-fn nearest(mut points: DMatrix<f64>) -> Vec<usize> {
+/// For each column, the `wanted` nearest outside its antithetic pair, in units of each row's spread.
+fn nearest(mut points: DMatrix<f64>, wanted: usize) -> Vec<Vec<usize>> {
     for mut row in points.row_iter_mut() {
         row /= row.variance().sqrt().max(1e-30);
     }
@@ -115,12 +130,17 @@ fn nearest(mut points: DMatrix<f64>) -> Vec<usize> {
             .sum()
     };
     let of = |i: usize| {
-        let others = (0..count)
+        let mut others: Vec<(f64, usize)> = (0..count)
             .filter(|&j| j / 2 != i / 2)
-            .map(|j| (distance(i, j), j));
-        others
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .map_or(i, |(_, j)| j)
+            .map(|j| (distance(i, j), j))
+            .collect();
+        if others.len() > wanted {
+            others.select_nth_unstable_by(wanted, |a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+        }
+        match others.is_empty() {
+            true => vec![i],
+            false => others.iter().take(wanted).map(|&(_, j)| j).collect(),
+        }
     };
     (0..count).map(of).collect()
 }

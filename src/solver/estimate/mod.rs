@@ -15,7 +15,6 @@ pub mod shooting;
 pub mod start;
 pub mod statistics;
 pub mod steepness;
-pub mod tally;
 
 use std::sync::Arc;
 

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::headline::{Headline, Parts, Subject};
 use super::later::worse;
 use super::samples::Budget;
-use super::tally::Tally;
 use crate::Result;
 use crate::gpu::Queue;
 use crate::kernels::Averages;
@@ -17,6 +16,7 @@ use crate::solver::approx::solution::Solution;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics::{Request, is_reported, simulate};
+use crate::solver::tally::Tally;
 use crate::solver::tuning::estimate::*;
 
 /// Per time: each component's mean and standard deviation, variable by variable, then the cost.

@@ -63,17 +63,6 @@ pub(crate) fn decide(
         .iter()
         .max_by(|a, b| a.relative_error().total_cmp(&b.relative_error()));
     let worst = worst.expect("Y at t = 0 is a headline");
-    if std::env::var_os("DBG").is_some() {
-        eprintln!("ROUND {round:?} particles {particles}");
-        for h in &headlines {
-            eprintln!(
-                "  {} size {:.3} {:.4?}",
-                h.subject,
-                h.size,
-                h.parts.zip(h.parts, |p, _| h.relative(p))
-            );
-        }
-    } // DBG
     let is_accurate = worst.relative_error() <= tolerance;
     // With no mean field there is no fixed point to reach.
     let settled = SETTLED_SHARE * accuracy::resolution(settings).max(FINEST_SETTLING);

@@ -119,7 +119,7 @@ impl Population {
             integrals: integrals.collect::<Result<_>>()?,
             noise,
             rows: design.rows,
-            lead: needs.breaks_ties.then_some(INSTANT.into()),
+            lead: needs.breaks_ties.then_some(INSTANT),
             ends_on_terminal,
             reduce: Moments::new(gpu)?,
             marginals: Totals::new(gpu, steps + 1, sizes.record_quads)?,

@@ -9,9 +9,9 @@ use crate::kernels::Stream;
 use crate::solver::estimate::headline::{Headline, Parts};
 use crate::solver::estimate::later::worse;
 use crate::solver::estimate::statistics::subjects;
-use crate::solver::estimate::tally::Tally;
 use crate::solver::records::Simulation;
 use crate::solver::swarm::{Kernels, Plan};
+use crate::solver::tally::Tally;
 use crate::solver::tuning::estimate::{LARGE_ERROR_NOISE, SAMPLING_DEVIATIONS};
 use crate::solver::tuning::swarm::*;
 
