@@ -8,10 +8,10 @@ struct Params {
     threads: u32,
 {{ course_params() }}
     field_at: u32,
-    recorded_substeps: u32,
+    recorded_phases: u32,
     record_quads: u32,
-    // 0 leaves `states` as they are, to record the last time.
-    advancing: u32,
+    // From this substep on the paths are only recorded, as they are at the last time.
+    first_still: u32,
 }
 
 @input weights
@@ -22,6 +22,7 @@ struct Params {
 @output records
 
 #include "lib/activation.wgsl"
+#set records_nodes = true
 #include "lib/substeps.wgsl"
 #include "lib/ansatz.wgsl"
 #set networks = [["z", z], ["field", field]]
@@ -91,8 +92,8 @@ fn run(path: u32) {
         at.y = here.y;
         at.z = array({% for i in range(rows.z) %}finite(here.z[{{ i }}]), {% endfor %});
 
-        if index - p.tape_substep < p.recorded_substeps {
-            let record = row * p.record_quads;
+        if substep.phase < p.recorded_phases {
+            let record = record_row(substep, path) * p.record_quads;
 {{ store("records", "record", "at.x", rows.x) }}
 {{ store("records", "record + " ~ rows.x ~ "u", "at.y", rows.y) }}
 {{ store("records", "record + " ~ rows.state ~ "u", "at.field", rows.field) }}
@@ -131,15 +132,16 @@ fn run(path: u32) {
         next[{{ i }}] = select(next[{{ i }}], state[{{ i }}], stays);
 #endfor
         next[{{ rows.x - 1 }}].{{ rows.time_lane }} = at.x[{{ rows.x - 1 }}].{{ rows.time_lane }} + substep.dt;
+        let moves = index < p.first_still;
 #for i in range(rows.state)
-        fine[{{ i }}] = select(next[{{ i }}], fine[{{ i }}], substep.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], next[{{ i }}], substep.coarse);
+        fine[{{ i }}] = select(fine[{{ i }}], next[{{ i }}], moves && !substep.coarse);
+        coarse[{{ i }}] = select(coarse[{{ i }}], next[{{ i }}], moves && substep.coarse);
 #endfor
         index++;
         if index >= p.end_substep { break; }
     }
 
-    if p.advancing == 1u {
+    if p.first_substep < p.first_still {
 {{ store("states", "fine_at", "fine", rows.state) }}
 #if levels == 2
 {{ store("states", "coarse_at", "coarse", rows.state) }}

@@ -1,17 +1,20 @@
 // Evaluates generated expressions on each row of up to four tables.
 //
-// Memory: row r of table s starts at quad at_s + r * stride_s, so a stride of 0 gives every row
-// the same values. `values` is addressed alike.
-// Threads: one per row.
+// Memory: row r of slice k of table s starts at quad at_s + r * stride_s + k * pitch_s, so a stride of 0
+// gives every row the same values. `values` is addressed alike.
+// Threads: one per slice and row.
 
 struct Params {
     threads: u32,
+    rows: u32,
     scalar: f32,
     values_at: u32,
     values_stride: u32,
+    values_pitch: u32,
 #for s in range(tables | length)
     at{{ s }}: u32,
     stride{{ s }}: u32,
+    pitch{{ s }}: u32,
 #endfor
 }
 
@@ -20,15 +23,17 @@ struct Params {
 #endfor
 @output values
 
-fn run(row: u32) {
+fn run(thread: u32) {
+    let slice = thread / p.rows;
+    let row = thread - slice * p.rows;
 #for quads in tables
 #set s = loop.index0
 #for i in quads
-    let table{{ s }}_{{ i }} = table{{ s }}(p.at{{ s }} + row * p.stride{{ s }} + {{ i }}u);
+    let table{{ s }}_{{ i }} = table{{ s }}(p.at{{ s }} + row * p.stride{{ s }} + slice * p.pitch{{ s }} + {{ i }}u);
 #endfor
 #endfor
 {{ statements }}
 #for value in values
-    values[p.values_at + row * p.values_stride + {{ loop.index0 }}u] = {{ value }};
+    values[p.values_at + row * p.values_stride + slice * p.values_pitch + {{ loop.index0 }}u] = {{ value }};
 #endfor
 }

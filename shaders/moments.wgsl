@@ -3,15 +3,18 @@
 // Sums are taken about a reference row, so that a cloud far from the origin keeps its variance.
 // Memory: `totals` has four groups of columns, `group_stride` apart: mean, variance, reference,
 // and mean less reference. `source` is the table in the first dispatch, and the first dispatch's
-// `results` (splits x quads x (reference, sum, sum of squares)) in the second.
-// Threads: one per split and quad, then one per quad.
+// `results` (splits x slices x quads x (reference, sum, sum of squares)) in the second. Each slice has
+// a row of `totals`.
+// Threads: one per split, slice and quad, then one per slice and quad.
 
 struct Params {
     threads: u32,
     quads: u32,
     splits: u32,
+    slices: u32,
     at: u32,
     stride: u32,
+    pitch: u32,
     rows: u32,
     // Rows before this one have the first weight, and the rest the second.
     boundary: u32,
@@ -30,24 +33,25 @@ struct Params {
 #endif
 
 #if finishing
-fn run(quad: u32) {
+fn run(column: u32) {
     var sum = vec4f();
     var squares = vec4f();
     var split = 0u;
     loop {
-        let at = 3u * (split * p.quads + quad);
+        let at = 3u * (split * p.threads + column);
         sum += source(at + 1u);
         squares += source(at + 2u);
         split++;
         if split >= p.splits { break; }
     }
-    let at = p.totals_at + quad;
+    let slice = column / p.quads;
+    let at = p.totals_at + slice * (4u * p.group_stride - p.quads) + column;
     if p.adding == 1u {
         let earlier = results[at + 3u * p.group_stride];
         sum += earlier;
         squares += results[at + p.group_stride] + earlier * earlier;
     }
-    let reference = source(3u * quad);
+    let reference = source(3u * column);
     results[at] = reference + sum;
     results[at + p.group_stride] = squares - sum * sum;
     results[at + 2u * p.group_stride] = reference;
@@ -55,16 +59,19 @@ fn run(quad: u32) {
 }
 #else
 fn run(thread: u32) {
-    var row = thread / p.quads;
-    let quad = thread - row * p.quads;
-    var reference = source(p.at + quad);
+    let part = thread / p.quads;
+    let quad = thread - part * p.quads;
+    var row = part / p.slices;
+    let slice = part - row * p.slices;
+    let first = p.at + slice * p.pitch + quad;
+    var reference = source(first);
     if p.adding == 1u {
-        reference = totals[p.totals_at + 2u * p.group_stride + quad];
+        reference = totals[p.totals_at + (4u * slice + 2u) * p.group_stride + quad];
     }
     var sum = vec4f();
     var squares = vec4f();
     loop {
-        let offset = source(p.at + row * p.stride + quad) - reference;
+        let offset = source(first + row * p.stride) - reference;
         let weighted = offset * select(p.second_weight, p.first_weight, row < p.boundary);
         sum += weighted;
         squares += weighted * offset;

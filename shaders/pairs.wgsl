@@ -3,8 +3,8 @@
 // What depends on one particle only is hoisted: a source's features are packed beforehand, and a
 // target's are computed once. The N x N matrix is never stored.
 // Memory: `sources` is runs x `run_stride` rows of features; even and odd runs have their own
-// weights. `partials` is splits x targets x sums, and totals.wgsl adds the splits up.
-// Threads: one per split of a run and tile of `rows` targets, held in registers. Sources are
+// weights. `partials` is splits x slices x targets x sums, and totals.wgsl adds the splits up.
+// Threads: one per split of a run, slice and tile of `rows` targets, held in registers. Sources are
 // summed in blocks, which keeps the rounding error far below that of one long sum.
 
 struct Params {
@@ -19,6 +19,11 @@ struct Params {
     splits_per_run: u32,
     even_weight: f32,
     odd_weight: f32,
+    slices: u32,
+    moments_pitch: u32,
+    targets_pitch: u32,
+    // In rows.
+    sources_pitch: u32,
 }
 
 @input moments
@@ -73,17 +78,19 @@ fn run(thread: u32) {
 #endif
     // Whole workgroups share a split, so that their threads read the same sources.
     let tiles = (p.target_count + {{ rows * workgroup - 1 }}u) / {{ rows * workgroup }}u * {{ workgroup }}u;
-    let split = thread / tiles;
-    let first_target = (thread - split * tiles) * {{ rows }}u;
+    let part = thread / tiles;
+    let first_target = (thread - part * tiles) * {{ rows }}u;
+    let split = part / p.slices;
+    let slice = part - split * p.slices;
     let run_index = split / p.splits_per_run;
-    let run_start = p.first_source + run_index * p.run_stride;
+    let run_start = p.first_source + slice * p.sources_pitch + run_index * p.run_stride;
     let span = (p.run_length + p.splits_per_run - 1u) / p.splits_per_run;
     var source = run_start + (split - run_index * p.splits_per_run) * span;
     let end = min(source + span, run_start + p.run_length);
 
-    let moment = {{ load("moments", "p.moments_at", moment_quads) }};
+    let moment = {{ load("moments", "p.moments_at + slice * p.moments_pitch", moment_quads) }};
 #for r in range(rows)
-    let at{{ r }} = p.targets_at + min(first_target + {{ r }}u, p.target_count - 1u) * p.target_stride;
+    let at{{ r }} = p.targets_at + slice * p.targets_pitch + min(first_target + {{ r }}u, p.target_count - 1u) * p.target_stride;
     let own{{ r }} = own_features({{ load("targets", "at" ~ r, x_quads) }}, moment);
     var total{{ r }}: {{ Sums }};
 #endfor
@@ -127,7 +134,7 @@ fn run(thread: u32) {
     let weight = select(p.even_weight, p.odd_weight, (run_index & 1u) == 1u);
 #for r in range(rows)
     if first_target + {{ r }}u < p.target_count {
-        let at = (split * p.target_count + first_target + {{ r }}u) * {{ sum_quads }}u;
+        let at = (part * p.target_count + first_target + {{ r }}u) * {{ sum_quads }}u;
 #for i in range(sum_quads)
         partials[at + {{ i }}u] = weight * total{{ r }}[{{ i }}];
 #endfor

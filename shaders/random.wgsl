@@ -5,7 +5,7 @@
 // not depend on how work is split, and a grid of half the steps with twice the `grains` follows
 // the same Brownian motion.
 //
-// A `bridged` kernel draws one step. `integrals` (pairs x quads) holds the time integral of what is
+// A thread of a `bridged` kernel draws `drawn` steps in turn. `integrals` (pairs x quads) holds the time integral of what is
 // left of each Brownian motion, scaled to a standard normal. A rotation splits it and a fresh draw
 // into the next increment and the next such integral, so the integral over the horizon can be given.
 
@@ -22,6 +22,7 @@ struct Params {
 #if bridged
     // The steps of the horizon.
     steps: u32,
+    drawn: u32,
 #endif
 }
 
@@ -39,10 +40,8 @@ fn normals(u: vec4f) -> vec4f {
     return radius.xxyy * vec4f(cos(angle.x), sin(angle.x), cos(angle.y), sin(angle.y));
 }
 
-fn run(thread: u32) {
-    let substep_quads = p.pairs * p.quads;
-    let step = thread / substep_quads;
-    let within = thread - step * substep_quads;
+// Draws one step's increments, for the pair and the quad at `within`.
+fn draw(step: u32, within: u32{{ ", integral: ptr<function, vec4f>" if bridged }}) {
     let pair = within / p.quads;
     let quad = within - pair * p.quads;
     let key = {{ stream_key() | trim }};
@@ -50,21 +49,18 @@ fn run(thread: u32) {
 
     var first_half = vec4f();
     var second_half = vec4f();
-#if bridged
-    var integral = integrals[thread];
-#endif
     var grain = 0u;
     loop {
         let counter = vec4u(p.first_pair + pair, (p.first_step + step) * count + grain, quad, 0u);
         let u = uniforms(threefry(counter, key));
 #if bridged
         // The integral weighs the draws that are left by m, m - 1, ..., 1.
-        let m = f32((p.steps - p.first_step) * count - grain);
+        let m = f32((p.steps - p.first_step - step) * count - grain);
         let share = 6.0 * m / ((m + 1.0) * (2.0 * m + 1.0));
         let rest = (m - 1.0) * (2.0 * m - 1.0) / ((m + 1.0) * (2.0 * m + 1.0));
         let fresh = normals(u);
-        let value = p.scale * (sqrt(share) * integral + sqrt(rest) * fresh);
-        integral = sqrt(rest) * integral - sqrt(share) * fresh;
+        let value = p.scale * (sqrt(share) * *integral + sqrt(rest) * fresh);
+        *integral = sqrt(rest) * *integral - sqrt(share) * fresh;
 #else
         let value = select(u, normals(u) * p.scale, quad < p.normal_quads);
 #endif
@@ -74,13 +70,27 @@ fn run(thread: u32) {
         if grain >= count { break; }
     }
 
-#if bridged
-    integrals[thread] = integral;
-#endif
+    let substep_quads = p.pairs * p.quads;
     let at = step * (2u * p.levels - 1u) * substep_quads + within;
     values[at] = first_half;
     if p.levels == 2u {
         values[at + substep_quads] = first_half + second_half;
         values[at + 2u * substep_quads] = second_half;
     }
+}
+
+fn run(thread: u32) {
+#if bridged
+    var integral = integrals[thread];
+    var step = 0u;
+    loop {
+        draw(step, thread, &integral);
+        step++;
+        if step >= p.drawn { break; }
+    }
+    integrals[thread] = integral;
+#else
+    let step = thread / (p.pairs * p.quads);
+    draw(step, thread - step * p.pairs * p.quads);
+#endif
 }

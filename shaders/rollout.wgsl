@@ -18,13 +18,13 @@ struct Params {
     noise_pairs: u32,
     z_at: u32,
     field_at: u32,
-    // How many of the tape's substeps are recorded, and whether with Z.
-    recorded_substeps: u32,
+    // How many of each step's substeps are recorded, and whether with Z.
+    recorded_phases: u32,
     record_quads: u32,
     tracing: u32,
     field_trace_at: u32,
-    // 0 leaves `states` as they are, to record the last time.
-    advancing: u32,
+    // From this substep on the paths are only recorded, as they are at the last time.
+    first_still: u32,
 }
 
 @input weights
@@ -38,6 +38,7 @@ struct Params {
 #endif
 
 #include "lib/activation.wgsl"
+#set records_nodes = true
 #include "lib/substeps.wgsl"
 #set networks = [["z", z], ["field", field]]
 #if subgroup
@@ -113,8 +114,8 @@ fn run(path: u32) {
         at.field = {{ load("given", "row * " ~ given_quads ~ "u", rows.field) }};
 #endif
 
-        if index - p.tape_substep < p.recorded_substeps {
-            let record = row * p.record_quads;
+        if substep.phase < p.recorded_phases {
+            let record = record_row(substep, path) * p.record_quads;
 {{ store("records", "record", "state", rows.state) }}
 {{ store("records", "record + " ~ rows.state ~ "u", "at.field", rows.field) }}
             if p.record_quads == {{ rows.record }}u {
@@ -123,20 +124,19 @@ fn run(path: u32) {
         }
 
         let step = increment(at);
+        let moves = index < p.first_still;
 #for i in range(rows.state)
         state[{{ i }}] += step.drift_part[{{ i }}] * substep.dt + step.noise_part[{{ i }}];
+        fine[{{ i }}] = select(fine[{{ i }}], state[{{ i }}], moves && !substep.coarse);
 #if levels == 2
-        fine[{{ i }}] = select(state[{{ i }}], fine[{{ i }}], substep.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], state[{{ i }}], substep.coarse);
-#else
-        fine[{{ i }}] = state[{{ i }}];
+        coarse[{{ i }}] = select(coarse[{{ i }}], state[{{ i }}], moves && substep.coarse);
 #endif
 #endfor
         index++;
         if index >= p.end_substep { break; }
     }
 
-    if p.advancing == 1u {
+    if p.first_substep < p.first_still {
 {{ store("states", "fine_at", "fine", rows.state) }}
 #if levels == 2
 {{ store("states", "coarse_at", "coarse", rows.state) }}

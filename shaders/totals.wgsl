@@ -1,7 +1,8 @@
 // Adds up the splits of a pair sum, in a fixed order.
 //
-// Memory: `partials` is splits x rows x quads. Row r of `sums` starts at `at + r * stride`.
-// Threads: one per row and quad.
+// Memory: `partials` is splits x slices x rows x quads. Row r of slice s of `sums` starts at
+// `at + r * stride + s * pitch`.
+// Threads: one per slice, row and quad.
 
 struct Params {
     threads: u32,
@@ -9,6 +10,8 @@ struct Params {
     splits: u32,
     at: u32,
     stride: u32,
+    rows: u32,
+    pitch: u32,
     // 1 adds to the sums over earlier sources.
     adding: u32,
 }
@@ -25,7 +28,8 @@ fn run(thread: u32) {
         if split >= p.splits { break; }
     }
     let row = thread / p.quads;
-    let at = p.at + row * p.stride + thread - row * p.quads;
+    let slice = row / p.rows;
+    let at = p.at + slice * p.pitch + (row - slice * p.rows) * p.stride + thread - row * p.quads;
     if p.adding == 1u {
         sum += sums[at];
     }

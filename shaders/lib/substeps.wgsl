@@ -6,6 +6,8 @@
 
 struct Substep {
     coarse: bool,
+    // Its place among the substeps of its time step.
+    phase: u32,
     // Half steps since t = 0: the substep's row of `moments`.
     half_step: u32,
     time: f32,
@@ -32,6 +34,7 @@ fn substep_at(index: u32) -> Substep {
     let half_step = 2u * step + phase / 2u;
     let dt = select(0.5 * p.dt, p.dt, coarse);
 #else
+    let phase = 0u;
     let coarse = false;
     let half_step = 2u * index;
     let dt = p.dt;
@@ -45,11 +48,19 @@ fn substep_at(index: u32) -> Substep {
     let left = log_1p((here - exp(-b)) / (1.0 + exp(-b)));
     let fall = exp_m1(2.0 * b * dt / horizon);
     let length = log_1p(here * fall / (1.0 + fall + here)) * horizon / b;
-    return Substep(coarse, half_step, select(horizon - left * horizon / b, 0.0, half_step == 0u), length, sqrt(length / dt));
+    return Substep(coarse, phase, half_step, select(horizon - left * horizon / b, 0.0, half_step == 0u), length, sqrt(length / dt));
 #else
-    return Substep(coarse, half_step, time, dt, 1.0);
+    return Substep(coarse, phase, half_step, time, dt, 1.0);
 #endif
 }
+
+#if records_nodes is defined
+// A path's row among the records, which has the first `recorded_phases` substeps of each step.
+fn record_row(substep: Substep, path: u32) -> u32 {
+    let step = (substep.half_step >> 1u) - p.tape_substep / {{ 2 * levels - 1 }}u;
+    return (step * p.recorded_phases + substep.phase) * p.count + path;
+}
+#endif
 
 // Everything that the problem's coefficients may read.
 struct Point {

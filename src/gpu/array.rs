@@ -48,12 +48,27 @@ struct Storage {
     stale: Mutex<Option<Range<usize>>>,
 }
 
-/// Rows within an array: row r starts at quad `at + r * stride`.
+/// Rows within an array: row r of slice s starts at quad `at + r * stride + s * pitch`. A *slice* is
+/// mostly one time, so that a single dispatch can take a population at many.
 #[derive(Clone, Copy)]
 pub(crate) struct Table<'a> {
     pub array: &'a Array,
     pub at: usize,
     pub stride: usize,
+    pub pitch: usize,
+}
+
+/// How much of a table a dispatch takes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Extent {
+    pub rows: usize,
+    pub slices: usize,
+}
+
+impl From<usize> for Extent {
+    fn from(rows: usize) -> Self {
+        Self { rows, slices: 1 }
+    }
 }
 
 impl Table<'_> {
@@ -68,17 +83,33 @@ impl Table<'_> {
         Self { at, ..self }
     }
 
-    /// One row, repeated for every row of the tables beside it.
+    /// The same table in slices of `rows` rows.
+    pub fn in_slices(self, rows: usize) -> Self {
+        let pitch = rows * self.stride;
+        Self { pitch, ..self }
+    }
+
+    /// The same table without its first slices.
+    pub fn skip_slices(self, slices: usize) -> Self {
+        self.skip_quads(slices * self.pitch)
+    }
+
+    /// One row, repeated for every row of the tables beside it. Each further slice takes the next.
     pub fn repeat(self, row: usize) -> Self {
         Self {
             stride: 0,
-            ..self.skip(row)
+            ..self.skip(row).in_slices(1)
         }
     }
 
-    /// The quads that `rows` rows of `width` quads cover.
-    pub fn span(&self, rows: usize, width: usize) -> Range<usize> {
-        self.at..self.at + rows.saturating_sub(1) * self.stride + width
+    /// The quads that some rows of `width` quads cover.
+    pub fn span(&self, extent: impl Into<Extent>, width: usize) -> Range<usize> {
+        let Extent { rows, slices } = extent.into();
+        self.at
+            ..self.at
+                + rows.saturating_sub(1) * self.stride
+                + slices.saturating_sub(1) * self.pitch
+                + width
     }
 }
 
@@ -140,6 +171,7 @@ impl Array {
             array: self,
             at: 0,
             stride,
+            pitch: 0,
         }
     }
 

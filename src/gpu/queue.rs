@@ -2,13 +2,14 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::array::MIRROR_WIDTH;
 use super::device::lock;
-use super::{Arg, Array, Gpu, Kernel, args};
+use super::pending::{Fetch, Staged};
+use super::{Arg, Array, Gpu, Kernel, Pending, args};
 use crate::{Error, Result};
 
 const MOST_DISPATCHES: usize = 256;
@@ -37,7 +38,7 @@ impl Cancel {
     }
 }
 
-/// Work runs in the order it was recorded. Only [`Queue::read`] waits for it.
+/// Work runs in the order it was recorded. Only the reading of a result waits for it.
 pub(crate) struct Queue {
     gpu: Gpu,
     cancel: Cancel,
@@ -56,6 +57,9 @@ pub(crate) struct Queue {
     /// When profiling: a timestamp pair per dispatch, and each one's kernel and flops.
     timestamps: Option<wgpu::QuerySet>,
     timed: Vec<(Kernel, f64)>,
+    /// Reads that are asked for. Their copies wait until an array is about to change, since each ends a pass.
+    fetches: Vec<Fetch>,
+    staged: Vec<Staged>,
 }
 
 impl Queue {
@@ -93,6 +97,8 @@ impl Queue {
             tallies: 0,
             timestamps,
             timed: Vec::new(),
+            fetches: Vec::new(),
+            staged: Vec::new(),
         })
     }
 
@@ -112,14 +118,18 @@ impl Queue {
         if threads == 0 {
             return Ok(());
         }
-        if !kernel.has_run.swap(true, Ordering::Relaxed) {
+        if self.gpu.tiles.mirror && !kernel.has_run.swap(true, Ordering::Relaxed) {
             self.wait()?;
             let started = Instant::now();
             self.record(kernel, 0, 0.0, args);
             self.wait()?;
             lock(&self.gpu.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
         }
-        let is_full = self.params.len() / PARAMS_BYTES + 2 > MOST_DISPATCHES;
+        let is_fetched = |(name, arg): &(&str, Arg)| matches!(arg, Arg::Array(array, _) if self.is_fetched(array) && kernel.shader.writes(name));
+        if args.iter().any(is_fetched) {
+            self.stage();
+        }
+        let is_full = self.params.len() / PARAMS_BYTES + 3 > MOST_DISPATCHES;
         let load = self.gpu.limits.load(flops, threads);
         if is_full || (self.flops > 0.0 && self.flops + load > self.gpu.limits.flops) {
             self.submit()?;
@@ -131,11 +141,10 @@ impl Queue {
 
     /// Copies quads from one array to another.
     pub fn copy(&mut self, from: &Array, quads: Range<usize>, to: &Array, at: usize) {
-        // On Metal each pass is a command buffer, and one can be killed while the next runs on.
-        if !self.gpu.tiles.mirror {
-            self.count_pass();
+        if self.is_fetched(to) {
+            self.stage();
         }
-        self.pass = None;
+        self.end_pass();
         let (start, size) = (16 * quads.start as u64, 16 * quads.len() as u64);
         self.encoder
             .copy_buffer_to_buffer(from.buffer(), start, to.buffer(), 16 * at as u64, size);
@@ -149,38 +158,33 @@ impl Queue {
         Ok(())
     }
 
-    /// Waits for all recorded work, and returns the values in a range of quads.
-    pub fn read(&mut self, array: &Array, quads: Range<usize>) -> Result<Vec<f32>> {
-        self.read_many([(array, quads)]).map(|[values]| values)
+    /// The values that a range of quads will have after the work recorded so far.
+    pub fn fetch<'a>(&mut self, array: &Array, quads: Range<usize>) -> Pending<'a, Vec<f32>> {
+        if quads.is_empty() {
+            return Pending::ready(Vec::new());
+        }
+        let values = Arc::new(OnceLock::new());
+        self.fetches.push(Fetch {
+            array: array.clone(),
+            quads,
+            values: Arc::clone(&values),
+        });
+        Pending::new(move |queue| {
+            if values.get().is_none() {
+                queue.wait()?;
+            }
+            let values = Arc::into_inner(values).and_then(OnceLock::into_inner);
+            values.ok_or_else(|| queue.gpu.failed("its results could not be read"))
+        })
     }
 
-    /// The same for several ranges, with one wait.
-    pub fn read_many<const N: usize>(
-        &mut self,
-        wanted: [(&Array, Range<usize>); N],
-    ) -> Result<[Vec<f32>; N]> {
-        self.seal()?;
-        let total: usize = wanted.iter().map(|(_, quads)| quads.len()).sum();
-        let (staging, mut at) = (self.staging(16 * (total as u64 + 1)), 0);
-        for (array, quads) in wanted.iter().chain([&(&self.tally.1, 0..1)]) {
-            let (start, bytes) = (16 * quads.start as u64, 16 * quads.len() as u64);
-            self.encoder
-                .copy_buffer_to_buffer(array.buffer(), start, &staging, at, bytes);
-            at += bytes;
-        }
-        self.send()?;
-        self.bind_groups.clear();
-        let values: Vec<f32> = self.map(&staging)?;
-        self.collect_timestamps()?;
-        if values[4 * total].to_bits() != self.tallies {
-            return Err(self.gpu.failed("it stopped work before its end"));
-        }
-        let mut rest = &values[..];
-        Ok(wanted.map(|(_, quads)| {
-            rest.split_off(..4 * quads.len())
-                .unwrap_or_default()
-                .to_vec()
-        }))
+    pub fn fetch_all<'a>(&mut self, array: &Array) -> Pending<'a, Vec<f32>> {
+        self.fetch(array, 0..array.quads())
+    }
+
+    /// Waits for all recorded work, and returns the values in a range of quads.
+    pub fn read(&mut self, array: &Array, quads: Range<usize>) -> Result<Vec<f32>> {
+        self.fetch(array, quads).wait(self)
     }
 
     /// The same for a whole array.
@@ -188,10 +192,68 @@ impl Queue {
         self.read(array, 0..array.quads())
     }
 
-    /// Waits for all recorded work.
+    /// Waits for all recorded work, and for all that has been fetched.
     pub fn wait(&mut self) -> Result<()> {
-        let tally = self.tally.1.clone();
-        self.read(&tally, 0..1).map(drop)
+        self.seal()?;
+        self.fetches.push(Fetch {
+            array: self.tally.1.clone(),
+            quads: 0..1,
+            values: Arc::default(),
+        });
+        self.stage();
+        let staged = std::mem::take(&mut self.staged);
+        self.send()?;
+        self.bind_groups.clear();
+        let contents: Vec<Vec<f32>> = self.map(staged.iter().map(|it| &it.buffer))?;
+        self.collect_timestamps()?;
+        let done = contents.last().map(|last| last[last.len() - 4].to_bits());
+        if done != Some(self.tallies) {
+            return Err(self.gpu.failed("it stopped work before its end"));
+        }
+        staged
+            .into_iter()
+            .zip(contents)
+            .for_each(|(staged, values)| staged.deliver(&values));
+        Ok(())
+    }
+
+    fn is_fetched(&self, array: &Array) -> bool {
+        self.fetches.iter().any(|it| it.array.id() == array.id())
+    }
+
+    /// Records the copies that the fetches are waiting for.
+    fn stage(&mut self) {
+        self.end_pass();
+        let mut fetches = std::mem::take(&mut self.fetches).into_iter().peekable();
+        while fetches.peek().is_some() {
+            let (mut some, mut total) = (Vec::new(), 0);
+            while let Some(fetch) = fetches
+                .next_if(|it| total == 0 || total + it.quads.len() <= self.gpu.limits.array_quads)
+            {
+                total += fetch.quads.len();
+                some.push(fetch);
+            }
+            let (buffer, mut at) = (self.staging(16 * total as u64), 0);
+            for Fetch { array, quads, .. } in &some {
+                let (start, bytes) = (16 * quads.start as u64, 16 * quads.len() as u64);
+                self.encoder
+                    .copy_buffer_to_buffer(array.buffer(), start, &buffer, at, bytes);
+                at += bytes;
+            }
+            let parts = some
+                .into_iter()
+                .map(|it| (it.quads.len(), it.values))
+                .collect();
+            self.staged.push(Staged { buffer, parts });
+        }
+    }
+
+    fn end_pass(&mut self) {
+        // On Metal each pass is a command buffer, and one can be killed while the next runs on.
+        if !self.gpu.tiles.mirror {
+            self.count_pass();
+        }
+        self.pass = None;
     }
 
     fn record(&mut self, kernel: &Kernel, threads: usize, flops: f64, args: &[(&str, Arg)]) {
@@ -388,21 +450,31 @@ impl Queue {
         })
     }
 
-    /// Reads a staging buffer that the last commands sent have filled.
-    fn map<T: bytemuck::Pod>(&mut self, staging: &wgpu::Buffer) -> Result<Vec<T>> {
+    /// Reads staging buffers that the commands sent have filled.
+    fn map<'a, T: bytemuck::Pod>(
+        &mut self,
+        buffers: impl Iterator<Item = &'a wgpu::Buffer>,
+    ) -> Result<Vec<Vec<T>>> {
         lock(&self.gpu.meter).work.readbacks += 1;
-        let (sender, receiver) = std::sync::mpsc::channel();
-        staging.map_async(wgpu::MapMode::Read, .., move |outcome| {
-            let _ = sender.send(outcome.is_ok());
-        });
+        let ask = |buffer: &'a wgpu::Buffer| {
+            let (sender, receiver) = std::sync::mpsc::channel();
+            buffer.map_async(wgpu::MapMode::Read, .., move |outcome| {
+                let _ = sender.send(outcome.is_ok());
+            });
+            (buffer, receiver)
+        };
+        let asked: Vec<_> = buffers.map(ask).collect();
         if let Some(submission) = self.in_flight.take() {
             self.poll(submission)?;
         }
-        // Another thread's poll may be the one that runs the callback.
-        let mapped = receiver.recv().unwrap_or(false);
-        let view = mapped.then(|| staging.get_mapped_range(..).ok()).flatten();
-        let view = view.ok_or_else(|| self.gpu.failed("its results could not be read"))?;
-        Ok(bytemuck::allocation::pod_collect_to_vec(&view))
+        let contents = asked.into_iter().map(|(buffer, receiver)| {
+            // Another thread's poll may be the one that runs the callback.
+            let mapped = receiver.recv().unwrap_or(false);
+            let view = mapped.then(|| buffer.get_mapped_range(..).ok()).flatten();
+            let view = view.ok_or_else(|| self.gpu.failed("its results could not be read"))?;
+            Ok(bytemuck::allocation::pod_collect_to_vec(&view))
+        });
+        contents.collect()
     }
 
     fn collect_timestamps(&mut self) -> Result<()> {
@@ -428,7 +500,7 @@ impl Queue {
         self.encoder
             .copy_buffer_to_buffer(&resolved, 0, &staging, 0, size);
         self.send()?;
-        let ticks: Vec<u64> = self.map(&staging)?;
+        let ticks: Vec<u64> = self.map([&staging].into_iter())?.concat();
         let tick_seconds = f64::from(self.gpu.shared.queue.get_timestamp_period()) * 1e-9;
         let mut profile = lock(&self.gpu.shared.profile);
         // The empty first dispatch and the tally do no arithmetic.

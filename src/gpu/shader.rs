@@ -40,9 +40,9 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
         "lib/threefry"
     ];
     let kernels = sources![
-        "adam", "adjoint", "blend", "feedback", "fit", "gradient", "halve", "map", "moments",
-        "pairs", "peak", "predict", "random", "rollout", "scenario", "shocks", "start", "strata",
-        "tally", "targets", "terminal", "totals"
+        "adam", "adjoint", "blend", "bridge", "feedback", "fit", "gradient", "halve", "map",
+        "moments", "pairs", "peak", "predict", "random", "rollout", "scenario", "shocks", "start",
+        "strata", "tally", "targets", "terminal", "totals"
     ];
 
     let mut environment = Environment::new();
@@ -81,6 +81,12 @@ pub(crate) struct Shader {
 }
 
 impl Shader {
+    pub fn writes(&self, array: &str) -> bool {
+        self.arrays
+            .iter()
+            .any(|(name, is_output)| *is_output && name == array)
+    }
+
     /// Fills in `shaders/{file}.wgsl`. If `context` has a key `share`, the kernel can share loads,
     /// and does so where `tiles` allow it.
     pub fn assemble(

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::moments::Cell;
-use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals};
+use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals, Wave};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Gpu, Queue, Table};
@@ -99,8 +99,8 @@ impl Averages {
         widths.max().unwrap_or(0)
     }
 
-    /// Writes the moments over `sources` to a row of `totals`, and the sums over `sources` to the
-    /// first `labelled` particles of `targets`, or of `sources` itself.
+    /// Writes the moments over `sources` to a row of `totals` for each of its nodes, from `row` on, and the
+    /// sums over `sources` to the first `labelled` particles of `targets`, or of `sources` itself.
     pub fn measure(
         &self,
         queue: &mut Queue,
@@ -110,10 +110,34 @@ impl Averages {
         totals: &Totals,
         row: usize,
     ) -> Result<()> {
+        if self.storage == Storage::F16 && sources.nodes.len() > 1 {
+            // Each time has its own centre and spread to keep the half-precision scores small.
+            return sources
+                .nodes
+                .clone()
+                .zip(row..)
+                .try_for_each(|(node, row)| {
+                    let targets = targets.map(|it| it.at(node));
+                    self.measure(
+                        queue,
+                        &sources.at(node),
+                        targets.as_ref(),
+                        labelled,
+                        totals,
+                        row,
+                    )
+                });
+        }
         let moments = totals.means().repeat(row);
         for pass in &self.passes {
             if let Some((map, first_quad)) = &pass.moments {
-                self.average(queue, map, sources, moments, totals.cell(row, *first_quad))?;
+                self.average_over(
+                    queue,
+                    map,
+                    (sources, Wave::WHOLE),
+                    moments,
+                    totals.cell(row, *first_quad),
+                )?;
             }
             let Some((pairs, first_quad)) = &pass.sums else {
                 continue;
@@ -128,9 +152,11 @@ impl Averages {
             let blocks = sources.blocks.iter().filter(|_| !wanted.is_empty());
             for (index, block) in blocks.enumerate() {
                 let rows = sources.rows_of(block);
-                let features = sources.scratch.rows(pairs.pack.quads);
+                let features = sources.scratch_for(block, pairs.pack.quads);
                 let tables = [block.records(), block.sums(), moments];
-                pairs.pack.run(queue, rows, &tables, features)?;
+                pairs
+                    .pack
+                    .run(queue, sources.extent(rows), &tables, features)?;
                 let packed = Sources {
                     features: pairs.store(queue, &sources.scratch, rows, &sources.halves)?,
                     first: 0,
@@ -141,14 +167,21 @@ impl Averages {
                 };
                 for &(target, count) in &wanted {
                     let sums = target.sums().skip_quads(*first_quad);
-                    pairs.run(queue, target.records(), count, moments, packed, sums)?;
+                    pairs.run(
+                        queue,
+                        target.records(),
+                        sources.extent(count),
+                        moments,
+                        packed,
+                        sums,
+                    )?;
                 }
             }
         }
         Ok(())
     }
 
-    /// Averages a map of (records, sums, `moments`) over a cloud.
+    /// Averages a map of (records, sums, `moments`) over the population that a cloud is a wave of.
     pub fn average(
         &self,
         queue: &mut Queue,
@@ -157,11 +190,28 @@ impl Averages {
         moments: Table,
         cell: Cell,
     ) -> Result<()> {
+        self.average_over(queue, map, (cloud, cloud.wave), moments, cell)
+    }
+
+    fn average_over(
+        &self,
+        queue: &mut Queue,
+        map: &Map,
+        (cloud, wave): (&Cloud, Wave),
+        moments: Table,
+        cell: Cell,
+    ) -> Result<()> {
         for (index, block) in cloud.blocks.iter().enumerate() {
-            let values = cloud.scratch.rows(map.quads);
+            let values = cloud.scratch_for(block, map.quads);
             let tables = [block.records(), block.sums(), moments];
-            map.run_with(queue, cloud.rows_of(block), &tables, cloud.count(), values)?;
-            let weighting = cloud.weighting(index);
+            map.run_with(
+                queue,
+                cloud.extent(cloud.rows_of(block)),
+                &tables,
+                cloud.count(),
+                values,
+            )?;
+            let weighting = wave.of(cloud.weighting(index));
             self.reduce.run(queue, values, map.quads, weighting, cell)?;
         }
         Ok(())

@@ -1,10 +1,12 @@
-//! A population at one time, in blocks that each fit the device's buffers.
+//! A population at one time or at several in a row, in blocks that each fit the device's buffers.
+
+use std::ops::Range;
 
 use super::layout::level_weights;
 use super::{Averages, Map, Rows, Totals, Weighting};
 use crate::Result;
 use crate::expr::Input;
-use crate::gpu::{Array, Cancel, Gpu, Queue, Table};
+use crate::gpu::{Array, Cancel, Extent, Gpu, Queue, Table};
 use crate::problem::{Model, Storage};
 
 /// Some particles' records and pair sums: the fine copies' rows, then the coarse copies'.
@@ -15,21 +17,41 @@ pub(crate) struct Block {
     pub record_quads: usize,
     pub sums: Array,
     pub sum_quads: usize,
+    pub slicing: Slicing,
+}
+
+/// Where a block's times lie: the slice of the first, and the rows of records and of sums in a slice.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Slicing {
+    pub first: usize,
+    pub records: usize,
+    pub sums: usize,
 }
 
 impl Block {
     pub fn records(&self) -> Table<'_> {
-        self.records.rows(self.record_quads)
+        self.records
+            .rows(self.record_quads)
+            .in_slices(self.slicing.records)
+            .skip_slices(self.slicing.first)
     }
 
     pub fn sums(&self) -> Table<'_> {
-        self.sums.rows(self.sum_quads)
+        self.sums
+            .rows(self.sum_quads)
+            .in_slices(self.slicing.sums)
+            .skip_slices(self.slicing.first)
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Cloud {
     pub blocks: Vec<Block>,
     pub levels: usize,
+    /// The nodes of the time grid that its slices stand at.
+    pub nodes: Range<usize>,
+    /// Which wave it is of a population that runs in several.
+    pub wave: Wave,
     /// Kernel estimates take the bandwidth of a cloud that is this many times as large.
     pub sharpness: f64,
     /// Room for a map's results on the largest block, and for their half-precision form.
@@ -37,7 +59,31 @@ pub(crate) struct Cloud {
     pub halves: Array,
 }
 
+/// A cloud's place in a larger population.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Wave {
+    pub share: f64,
+    pub is_first: bool,
+}
+
+impl Wave {
+    pub const WHOLE: Self = Self {
+        share: 1.0,
+        is_first: true,
+    };
+
+    /// Turns weights within the cloud into weights within the population.
+    pub fn of(self, own: Weighting) -> Weighting {
+        Weighting {
+            weights: own.weights.map(|weight| self.share * weight),
+            adding: own.adding || !self.is_first,
+            ..own
+        }
+    }
+}
+
 impl Cloud {
+    /// It stands at node 0. `scratch_quads` is the room for one row in all its slices together.
     pub fn new(
         gpu: &Gpu,
         blocks: Vec<Block>,
@@ -50,6 +96,8 @@ impl Cloud {
         Ok(Self {
             blocks,
             levels,
+            nodes: 0..1,
+            wave: Wave::WHOLE,
             sharpness: 1.0,
             scratch: Array::new(gpu, "particles' features", rows * scratch_quads)?,
             halves: Array::new(gpu, "particles' features", rows * half_quads)?,
@@ -105,11 +153,47 @@ impl Cloud {
                 record_quads,
                 sums: Array::new(gpu, "pair sums", particles * sum_quads)?,
                 sum_quads,
+                slicing: Slicing::default(),
             })
         };
         let blocks = points.chunks(most.max(1) * size).map(block);
         let blocks = blocks.collect::<Result<_>>()?;
         Self::new(gpu, blocks, 1, scratch_quads, storage)
+    }
+
+    /// The same arrays, whose slices from the first on now stand at `nodes`.
+    pub fn standing_at(&self, nodes: Range<usize>) -> Self {
+        Self {
+            nodes,
+            ..self.clone()
+        }
+    }
+
+    /// The slices at some of its nodes.
+    pub fn during(&self, nodes: Range<usize>) -> Self {
+        let skipped = nodes.start - self.nodes.start;
+        let mut part = self.standing_at(nodes);
+        part.blocks
+            .iter_mut()
+            .for_each(|block| block.slicing.first += skipped);
+        part
+    }
+
+    pub fn at(&self, node: usize) -> Self {
+        self.during(node..node + 1)
+    }
+
+    /// So many rows at each of its nodes.
+    pub fn extent(&self, rows: usize) -> Extent {
+        Extent {
+            rows,
+            slices: self.nodes.len(),
+        }
+    }
+
+    /// The scratch space as a table with a row of `quads` quads for each of a block's.
+    pub fn scratch_for(&self, block: &Block, quads: usize) -> Table<'_> {
+        self.scratch.rows(quads).in_slices(self.rows_of(block))
     }
 
     pub fn particles(&self) -> usize {
@@ -168,6 +252,7 @@ impl Cloud {
         let total = self.particles() as f64;
         Weighting {
             rows: self.rows_of(&self.blocks[block]),
+            slices: self.nodes.len(),
             boundary: self.blocks[block].particles,
             weights: level_weights(self.levels).map(|weight| weight / total),
             adding: block > 0,

@@ -46,14 +46,21 @@ impl Extrapolate {
                 stride: 1,
                 ..results
             };
-            return self
-                .map
-                .run(queue, block.particles * self.quads, &tables, results);
+            return self.map.run(
+                queue,
+                cloud.extent(block.particles * self.quads),
+                &tables,
+                results,
+            );
         }
         (0..self.quads).try_for_each(|quad| {
             let tables = [values, coarse].map(|table| table.skip_quads(quad));
-            self.map
-                .run(queue, block.particles, &tables, results.skip_quads(quad))
+            self.map.run(
+                queue,
+                cloud.extent(block.particles),
+                &tables,
+                results.skip_quads(quad),
+            )
         })
     }
 }

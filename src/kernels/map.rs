@@ -6,13 +6,13 @@ use super::code::packed;
 use super::quads;
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
-use crate::gpu::{Arg, Gpu, Kernel, Queue, Table, args};
+use crate::gpu::{Arg, Extent, Gpu, Kernel, Queue, Table, args};
 
-const TABLE_ARGS: [[&str; 3]; 4] = [
-    ["table0", "at0", "stride0"],
-    ["table1", "at1", "stride1"],
-    ["table2", "at2", "stride2"],
-    ["table3", "at3", "stride3"],
+const TABLE_ARGS: [[&str; 4]; 4] = [
+    ["table0", "at0", "stride0", "pitch0"],
+    ["table1", "at1", "stride1", "pitch1"],
+    ["table2", "at2", "stride2", "pitch2"],
+    ["table3", "at3", "stride3", "pitch3"],
 ];
 
 /// Where a map finds one of its inputs.
@@ -61,42 +61,22 @@ impl Map {
         })
     }
 
-    /// Rows of `quads` quads of one table less the scalar times those of another.
-    pub fn difference(gpu: &Gpu, quads: usize) -> Result<Self> {
-        let mut graph = Graph::default();
-        let entry = |column: usize| {
-            let (first, second) = (
-                graph.input(Input::X(column)),
-                graph.input(Input::Free(column)),
-            );
-            let share = graph.input(Input::Time);
-            let second = graph.mul(share, second);
-            graph.sub(first, second)
-        };
-        let row: Vec<Id> = (0..4 * quads).map(entry).collect();
-        Self::new(gpu, "difference", &graph, &row, |input| match input {
-            Input::X(column) => Place::Column(0, column),
-            Input::Free(column) => Place::Column(1, column),
-            _ => Place::Scalar,
-        })
-    }
-
     /// `values` must not share an array with any of `tables`.
     pub fn run(
         &self,
         queue: &mut Queue,
-        rows: usize,
+        extent: impl Into<Extent>,
         tables: &[Table],
         values: Table,
     ) -> Result<()> {
-        self.run_with(queue, rows, tables, 0.0, values)
+        self.run_with(queue, extent, tables, 0.0, values)
     }
 
     /// The same for a map that reads [`Place::Scalar`].
     pub fn run_with(
         &self,
         queue: &mut Queue,
-        rows: usize,
+        extent: impl Into<Extent>,
         tables: &[Table],
         scalar: f64,
         values: Table,
@@ -104,17 +84,22 @@ impl Map {
         if self.quads == 0 {
             return Ok(());
         }
+        let extent = extent.into();
         let mut args = Vec::from(args![
+            rows = extent.rows,
+            values_pitch = values.pitch,
             scalar = scalar,
             values_at = values.at,
             values_stride = values.stride,
-            values = (values.array, values.span(rows, self.quads)),
+            values = (values.array, values.span(extent, self.quads)),
         ]);
-        for (table, [array, at, stride]) in tables.iter().zip(TABLE_ARGS) {
+        for (table, [array, at, stride, pitch]) in tables.iter().zip(TABLE_ARGS) {
             args.push((array, Arg::from(table.array)));
             args.push((at, table.at.into()));
             args.push((stride, table.stride.into()));
+            args.push((pitch, table.pitch.into()));
         }
-        queue.run(&self.kernel, rows, rows as f64 * self.flops, &args)
+        let threads = extent.rows * extent.slices;
+        queue.run(&self.kernel, threads, threads as f64 * self.flops, &args)
     }
 }

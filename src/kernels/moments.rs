@@ -1,12 +1,17 @@
 //! Weighted means and variances of a table's columns (`shaders/moments.wgsl`).
 
 use crate::Result;
-use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
+use crate::gpu::{Array, Gpu, Kernel, Pending, Queue, Table, args};
+
+/// A thread that adds no more terms than this keeps its rounding error near 1e-6.
+const MOST_TERMS: usize = 256;
 
 /// Rows of a table, with one weight before `boundary` and another from there on.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Weighting {
     pub rows: usize,
+    /// Each is averaged on its own, into consecutive rows of the totals.
+    pub slices: usize,
     pub boundary: usize,
     pub weights: [f64; 2],
     /// Whether these rows add to the totals of earlier ones.
@@ -18,6 +23,7 @@ impl Weighting {
     pub fn even(rows: usize) -> Self {
         Self {
             rows,
+            slices: 1,
             boundary: rows,
             weights: [1.0 / rows as f64, 0.0],
             adding: false,
@@ -81,20 +87,22 @@ impl Totals {
     }
 
     /// Every row's columns.
-    pub fn read(&self, queue: &mut Queue) -> Result<Vec<Vec<MeanVariance>>> {
-        if self.array.quads() == 0 {
-            return Ok(Vec::new());
-        }
+    pub fn fetch<'a>(&self, queue: &mut Queue) -> Pending<'a, Vec<Vec<MeanVariance>>> {
         let width = 4 * self.quads;
-        let columns = |row: &[f32]| {
+        let columns = move |row: &[f32]| {
             let spread = |i: usize| MeanVariance {
                 mean: row[i].into(),
                 variance: row[width + i].into(),
             };
             (0..width).map(spread).collect()
         };
-        let values = queue.read_all(&self.array)?;
-        Ok(values.chunks(4 * width).map(columns).collect())
+        queue
+            .fetch_all(&self.array)
+            .map(move |values| values.chunks(4 * width.max(1)).map(columns).collect())
+    }
+
+    pub fn read(&self, queue: &mut Queue) -> Result<Vec<Vec<MeanVariance>>> {
+        self.fetch(queue).wait(queue)
     }
 }
 
@@ -110,7 +118,7 @@ impl Moments {
             let context = serde_json::json!({ "finishing": finishing });
             gpu.kernel("moments", "moments", context)
         };
-        let room = (3 * gpu.tiles.threads.max(8192)).min(gpu.limits.array_quads);
+        let room = (3 * 16_384).min(gpu.limits.array_quads);
         Ok(Self {
             partial: kernel(false)?,
             finish: kernel(true)?,
@@ -127,15 +135,35 @@ impl Moments {
         weighting: Weighting,
         Cell { totals, at }: Cell,
     ) -> Result<()> {
-        // Both dispatches then add about as many terms, which keeps rounding and loops small.
-        let splits = weighting.rows.isqrt().min(self.partials.quads() / 3);
+        // With a root of the rows, both dispatches add as many terms. Fewer do, if they keep the device busy.
+        let columns = quads * weighting.slices;
+        let busy = queue.gpu().tiles.threads.div_ceil(columns.max(1)).max(
+            weighting
+                .rows
+                .div_ceil(MOST_TERMS.min(queue.gpu().limits.loops)),
+        );
+        let splits = weighting
+            .rows
+            .isqrt()
+            .min(busy)
+            .min(self.partials.quads() / 3);
         let most = self.partials.quads() / (3 * splits);
-        for first in (0..quads).step_by(most) {
-            let (quads, at) = (most.min(quads - first), at + first);
+        let together = (most / quads.max(1)).max(1);
+        let parts = (0..weighting.slices)
+            .step_by(together)
+            .flat_map(|slice| (0..quads).step_by(most).map(move |first| (slice, first)));
+        for (slice, first) in parts {
+            let (quads, slices) = (
+                most.min(quads - first),
+                together.min(weighting.slices - slice),
+            );
+            let at = at + totals.means().skip(slice).at + first;
             let common = args![
                 quads = quads,
                 splits = splits,
-                at = source.at + first,
+                slices = slices,
+                pitch = source.pitch,
+                at = source.skip_slices(slice).at + first,
                 stride = source.stride,
                 rows = weighting.rows,
                 boundary = weighting.boundary,
@@ -147,16 +175,21 @@ impl Moments {
             ];
             let arrays = args![
                 source = source.array,
-                results = (&self.partials, 0..3 * splits * quads),
+                results = (&self.partials, 0..3 * splits * slices * quads),
                 totals = (&totals.array, 0..0),
             ];
-            let flops = (20 * weighting.rows * quads) as f64;
+            let flops = (20 * weighting.rows * slices * quads) as f64;
             let args = [&common[..], &arrays].concat();
-            queue.run(&self.partial, splits * quads, flops, &args)?;
-            let written = at..at + 3 * totals.quads + quads;
+            queue.run(&self.partial, splits * slices * quads, flops, &args)?;
+            let written = at..at + (4 * slices - 1) * totals.quads + quads;
             let arrays = args![source = &self.partials, results = (&totals.array, written)];
-            let flops = (8 * splits * quads) as f64;
-            queue.run(&self.finish, quads, flops, &[&common[..], &arrays].concat())?;
+            let flops = (8 * splits * slices * quads) as f64;
+            queue.run(
+                &self.finish,
+                slices * quads,
+                flops,
+                &[&common[..], &arrays].concat(),
+            )?;
         }
         Ok(())
     }

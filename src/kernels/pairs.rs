@@ -6,7 +6,7 @@ use super::code::{body, component, free};
 use super::{Map, Moments, Place, Slots, Totals, Weighting, quads};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
-use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
+use crate::gpu::{Array, Extent, Gpu, Kernel, Queue, Table, args};
 use crate::problem::Storage;
 
 /// Sources per block of a thread's sum.
@@ -14,7 +14,8 @@ const BLOCK: usize = 256;
 /// The most quads of partial sums in one dispatch.
 const PARTIALS: usize = 1 << 18;
 
-/// Packed sources in runs of equal length, with one weight for even runs and one for odd.
+/// Packed sources in runs of equal length, with one weight for even runs and one for odd. Each
+/// slice of the targets has its own runs, which follow those of the slice before.
 #[derive(Clone, Copy)]
 pub(crate) struct Sources<'a> {
     pub features: &'a Array,
@@ -161,17 +162,24 @@ impl Pairs {
         Ok(halves)
     }
 
-    /// Fills a row of `sums` for each of the first `count` targets.
+    /// Fills a row of `sums` for each target.
     pub fn run(
         &self,
         queue: &mut Queue,
         targets: Table,
-        count: usize,
+        extent: impl Into<Extent>,
         moments: Table,
         sources: Sources,
         sums: Table,
     ) -> Result<()> {
-        let (limits, threads) = (queue.gpu().limits, queue.gpu().tiles.threads);
+        let Extent {
+            rows: count,
+            slices,
+        } = extent.into();
+        let (limits, threads) = (
+            queue.gpu().limits,
+            queue.gpu().tiles.threads.div_ceil(slices),
+        );
         let group = self.rows_per_thread * self.sum.shader.workgroup;
         // Sharing takes a loop iteration per source, and one more per eight.
         let per_thread = limits.loops * 3 / 4;
@@ -195,14 +203,28 @@ impl Pairs {
             let fitting = (room / splits).clamp(1, at_once);
             let whole_groups = fitting < count && fitting > 2 * group;
             let batch = fitting - usize::from(whole_groups) * (fitting % (2 * group));
-            for first_target in (0..count).step_by(batch) {
-                let batch = batch.min(count - first_target);
+            let together = (room / (splits * batch))
+                .min(pairs / (batch * length))
+                .clamp(1, slices);
+            let parts = (0..slices)
+                .step_by(together)
+                .flat_map(|slice| (0..count).step_by(batch).map(move |first| (slice, first)));
+            for (slice, first_target) in parts {
+                let (batch, slices) = (
+                    batch.min(count - first_target),
+                    together.min(slices - slice),
+                );
+                let sources_pitch = sources.runs * sources.run_length;
                 let args = args![
-                    moments_at = moments.at,
-                    targets_at = targets.skip(first_target).at,
+                    slices = slices,
+                    moments_pitch = moments.pitch,
+                    targets_pitch = targets.pitch,
+                    sources_pitch = sources_pitch,
+                    moments_at = moments.skip_slices(slice).at,
+                    targets_at = targets.skip_slices(slice).skip(first_target).at,
                     target_stride = targets.stride,
                     target_count = batch,
-                    first_source = sources.first + first,
+                    first_source = sources.first + slice * sources_pitch + first,
                     run_stride = sources.run_length,
                     run_length = length,
                     splits_per_run = splits_per_run,
@@ -212,13 +234,20 @@ impl Pairs {
                     targets = targets.array,
                     sources = sources.features,
                     origin = self.half.as_ref().map(|half| &half.origin.array),
-                    partials = (&self.partials, 0..splits * batch * self.quads),
+                    partials = (&self.partials, 0..splits * slices * batch * self.quads),
                 ];
-                let threads = splits * batch.div_ceil(group) * self.sum.shader.workgroup;
-                let flops = self.flops * (batch * length * sources.runs) as f64;
+                let threads = splits * slices * batch.div_ceil(group) * self.sum.shader.workgroup;
+                let flops = self.flops * (slices * batch * length * sources.runs) as f64;
                 queue.run(&self.sum, threads, flops, &args)?;
                 let adding = sources.adding || first > 0;
-                self.add_splits(queue, batch, splits, sums.skip(first_target), adding)?;
+                let (extent, sums) = (
+                    Extent {
+                        rows: batch,
+                        slices,
+                    },
+                    sums.skip_slices(slice).skip(first_target),
+                );
+                self.add_splits(queue, extent, splits, sums, adding)?;
             }
         }
         Ok(())
@@ -227,7 +256,7 @@ impl Pairs {
     fn add_splits(
         &self,
         queue: &mut Queue,
-        rows: usize,
+        extent: Extent,
         splits: usize,
         sums: Table,
         adding: bool,
@@ -237,11 +266,13 @@ impl Pairs {
             splits = splits,
             at = sums.at,
             stride = sums.stride,
+            rows = extent.rows,
+            pitch = sums.pitch,
             adding = adding,
             partials = &self.partials,
-            sums = (sums.array, sums.span(rows, self.quads)),
+            sums = (sums.array, sums.span(extent, self.quads)),
         ];
-        let threads = rows * self.quads;
+        let threads = extent.slices * extent.rows * self.quads;
         queue.run(&self.totals, threads, (4 * threads * splits) as f64, &args)
     }
 }

@@ -2,22 +2,25 @@
 
 use std::ops::Range;
 
-use super::{Net, Shape};
+use super::{Net, Shape, quads};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, Table, args};
 use crate::problem::Activation;
 
+/// The rows that go through all layers together, while their units stay in cache.
+const ROWS: usize = 1 << 14;
+
 pub(crate) struct Predict {
     kernel: Kernel,
-    flops: f64,
+    shape: Shape,
 }
 
 impl Predict {
     pub fn new(gpu: &Gpu, activation: Activation, shape: &Shape) -> Result<Self> {
-        let context = serde_json::json!({ "share": true, "activation": activation, "net": shape });
+        let context = serde_json::json!({ "activation": activation });
         Ok(Self {
             kernel: gpu.kernel("predict", "predict", context)?,
-            flops: shape.flops(),
+            shape: shape.clone(),
         })
     }
 
@@ -30,16 +33,56 @@ impl Predict {
         rows: Range<usize>,
         values: &Array,
     ) -> Result<()> {
-        let args = args![
-            first_row = rows.start,
-            net_at = net.at,
-            weights = net.weights,
-            points_at = points.at,
-            point_stride = points.stride,
-            points = points.array,
-            values = values,
+        let (gpu, shape) = (queue.gpu().clone(), &self.shape);
+        let widest = shape
+            .layers
+            .iter()
+            .map(|layer| layer.activated)
+            .fold(1, usize::max);
+        let most = ROWS
+            .min(gpu.limits.array_quads / widest)
+            .min(rows.len())
+            .max(1);
+        let units = [
+            Array::new(&gpu, "points", most * widest)?,
+            Array::new(&gpu, "points", most * widest)?,
         ];
-        let flops = rows.len() as f64 * self.flops;
-        queue.run(&self.kernel, rows.len(), flops, &args)
+        for first in rows.clone().step_by(most) {
+            let count = most.min(rows.end - first);
+            for layer in &shape.layers {
+                let is_last = layer.number + 1 == shape.layers.len();
+                let (results, quads, at) = match is_last {
+                    true => (values, quads(shape.size), first * quads(shape.size)),
+                    false => (&units[layer.number % 2], layer.outputs, 0),
+                };
+                let args = args![
+                    quads = quads,
+                    first_value = at,
+                    points_at = points.skip(first).at,
+                    point_stride = points.stride,
+                    net_at = net.at,
+                    point = shape.point,
+                    net_inputs = shape.inputs,
+                    time_lane = (shape.sizes[0] - 1) % 4,
+                    inputs = layer.inputs,
+                    activated = layer.activated,
+                    outputs = layer.outputs,
+                    biases = layer.biases,
+                    size = usize::from(is_last) * shape.size,
+                    heads = usize::from(is_last) * shape.heads,
+                    weights = net.weights,
+                    points = points.array,
+                    units = &units[(layer.number + 1) % 2],
+                    values = (results, at..at + count * quads),
+                ];
+                queue.run(
+                    &self.kernel,
+                    count * quads,
+                    (32 * count * layer.inputs * layer.outputs) as f64,
+                    &args,
+                )?;
+            }
+        }
+        Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Rows, quads};
 use crate::Result;
-use crate::gpu::{Arg, Array, Gpu, Kernel, Queue, args};
+use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Draws;
 
 /// Arithmetic per quad of normals, integer work included.
@@ -102,6 +102,11 @@ impl Random {
     pub fn quads_per_path(&self, steps: usize) -> usize {
         let increments = steps * (2 * self.levels - 1) * self.noise_quads;
         increments.max(self.draw_quads).div_ceil(2)
+    }
+
+    /// The most steps that [`Random::draw_steps`] may take at once: a thread loops over each one's grains.
+    pub fn most_steps(limits: &Limits) -> usize {
+        limits.loops / 8
     }
 
     /// Room for `paths` paths over `steps` time steps.
@@ -212,22 +217,16 @@ impl Random {
         self.draw(queue, (noise, None), stream, steps, grid)
     }
 
-    /// Draws one step's increments under their integrals. The steps must come in order from 0.
-    pub fn draw_step(
+    /// Draws the increments of some steps under their integrals. The steps must come in order from 0.
+    pub fn draw_steps(
         &self,
         queue: &mut Queue,
         (noise, integrals): (&Noise, &Integrals),
         stream: Stream,
-        step: usize,
+        steps: Range<usize>,
         grid: Grid,
     ) -> Result<()> {
-        self.draw(
-            queue,
-            (noise, Some(integrals)),
-            stream,
-            step..step + 1,
-            grid,
-        )
+        self.draw(queue, (noise, Some(integrals)), stream, steps, grid)
     }
 
     fn draw(
@@ -242,6 +241,7 @@ impl Random {
         let threads = steps.len() * noise.pairs * self.noise_quads;
         let shape = args![
             first_step = steps.start,
+            drawn = steps.len(),
             quads = self.noise_quads,
             normal_quads = self.noise_quads,
             levels = self.levels,
@@ -253,7 +253,9 @@ impl Random {
         ];
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
         let flops = (threads * draws * QUAD_FLOPS) as f64;
-        let kernel = integrals.map_or(&self.kernel, |_| &self.bridged);
-        queue.run(kernel, threads, flops, &args)
+        match integrals {
+            Some(_) if threads > 0 => queue.run(&self.bridged, threads / steps.len(), flops, &args),
+            _ => queue.run(&self.kernel, threads, flops, &args),
+        }
     }
 }

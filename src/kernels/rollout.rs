@@ -195,13 +195,13 @@ impl Rollout {
         self.cost.flops
     }
 
-    /// Takes the tape's states through `substeps`, or only records them there unless `advancing`.
+    /// Takes the tape's states through `substeps`. From `first_still` on it only records them.
     pub fn run(
         &self,
         queue: &mut Queue,
         pass: &Pass,
         substeps: Range<usize>,
-        advancing: bool,
+        first_still: usize,
     ) -> Result<()> {
         let tape = pass.tape;
         let (tiles, limits) = (queue.gpu().tiles, queue.gpu().limits);
@@ -211,10 +211,10 @@ impl Rollout {
         let threads = subgroups.map_or(tape.paths, |subgroups| subgroup::SIZE * subgroups);
         for substeps in self.cost.split(substeps, tape.paths, threads, &limits) {
             let own = args![
-                recorded_substeps = tape.sizes.recorded_substeps,
+                recorded_phases = tape.sizes.recorded_phases,
                 record_quads = tape.sizes.record_quads,
                 tracing = tape.keep == Keep::Everything,
-                advancing = advancing,
+                first_still = first_still,
                 states = &tape.states,
                 records = &tape.records,
                 traces = &tape.traces,

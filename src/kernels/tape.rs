@@ -11,7 +11,7 @@ use crate::gpu::{Array, Gpu};
 pub(crate) enum Keep {
     /// Only the last state, and how far it residuals its target.
     Ends,
-    /// The records at the time step's start: a population at one node of the grid.
+    /// The records at each time step's start: a population at some nodes of the grid.
     Node { with_z: bool, with_ends: bool },
     /// The records of every substep.
     Records,
@@ -41,7 +41,8 @@ pub(crate) struct Tape {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Sizes {
     pub substeps: usize,
-    pub recorded_substeps: usize,
+    /// How many of each step's substeps are recorded.
+    pub recorded_phases: usize,
     pub record_quads: usize,
     /// Where the field network's and the start network's rows begin, after the Z network's.
     pub field_trace_at: usize,
@@ -55,12 +56,12 @@ impl Tape {
     pub fn sizes(design: &Design, steps: usize, keep: Keep) -> Sizes {
         let rows = &design.rows;
         let substeps = steps * design.substeps_per_step();
-        let (recorded_substeps, record_quads) = match keep {
-            _ if design.shares_y => (substeps, rows.record),
+        let (recorded_phases, record_quads) = match keep {
+            _ if design.shares_y => (design.substeps_per_step(), rows.record),
             Keep::Ends => (0, rows.record),
             Keep::Node { with_z: false, .. } => (design.levels, rows.record - rows.z),
             Keep::Node { with_z: true, .. } => (design.levels, rows.record),
-            Keep::Records | Keep::Everything => (substeps, rows.record),
+            Keep::Records | Keep::Everything => (design.substeps_per_step(), rows.record),
         };
         let z = design.z.as_ref();
         let field = design.running_field().filter(|_| design.coupled);
@@ -79,7 +80,7 @@ impl Tape {
         };
         let arrays = [
             design.levels * rows.state,
-            recorded_substeps * record_quads,
+            steps * recorded_phases * record_quads,
             traced * (start_trace_at + design.start.trace),
             traced * (start_delta_at + design.start.deltas),
             ending * rows.state,
@@ -94,7 +95,7 @@ impl Tape {
         ];
         Sizes {
             substeps,
-            recorded_substeps,
+            recorded_phases,
             record_quads,
             field_trace_at,
             start_trace_at,

@@ -4,12 +4,42 @@ use super::model::{Law, Model, Summary};
 use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
+fn is_own(input: Input) -> bool {
+    !matches!(input, Input::Time | Input::Moment(_))
+}
+
 impl Model {
     /// Whether the forward equation reads the agent's own Y or Z.
     pub(crate) fn is_coupled(&self) -> bool {
         let forward = [&self.drift[..], &self.diffusion].concat();
         let mut inputs = self.graph.inputs(&forward).into_iter();
         inputs.any(|input| matches!(input, Input::Y(_) | Input::Z(_)))
+    }
+
+    /// Whether the equations are affine in the agent's own X, Y and Z. So is Y then, in X.
+    pub(crate) fn is_affine(&self) -> bool {
+        let all = [
+            &self.drift[..],
+            &self.diffusion,
+            &self.driver,
+            &self.terminal,
+        ]
+        .concat();
+        matches!(self.graph.degree(&all, is_own), Some(..=1))
+            && self.laws().iter().all(|law| law.fields.is_empty())
+    }
+
+    /// Whether it is affine and its noise additive, so that Z depends on t alone.
+    pub(crate) fn is_linear_gaussian(&self) -> bool {
+        self.is_affine()
+            && self.graph.degree(&self.diffusion, is_own) == Some(0)
+            && !self.needs_decoupling_field()
+    }
+
+    /// Whether it also reads only first moments, which antithetic pairs of paths give with no noise.
+    pub(crate) fn has_exact_moments(&self) -> bool {
+        let bodies = self.laws().map(Law::bodies).concat();
+        self.is_linear_gaussian() && matches!(self.graph.degree(&bodies, is_own), Some(..=1))
     }
 
     /// Whether anything depends on the population.

@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use rand::SeedableRng;
+use rand::rngs::ChaCha8Rng;
+
 use super::approx::architecture::{Architecture, first_members};
 use super::approx::solution::DECOUPLING;
 use super::approx::{ansatz, layer};
@@ -282,6 +285,9 @@ pub(crate) fn related(
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);
+    // The related problem may have been a simpler one, with smaller networks.
+    let as_saved = architecture.clone();
+    let architecture = architecture.at_least(&Architecture::first(model, settings));
     let attempt = Attempt {
         method,
         retries: 0,
@@ -299,16 +305,19 @@ pub(crate) fn related(
     }
     let may_step = Newton::is_allowed(model, settings, &progress.round);
     progress.newton = source.newton.clone().filter(|_| may_step);
-    let count = solution.segments.len();
+    let (count, as_saved) = (
+        solution.segments.len(),
+        as_saved.design(model, settings, simulator.design.restarts),
+    );
     for (index, segment) in solution.segments.iter_mut().enumerate() {
         let nearest = index * source.round.segments / count;
         let mut z = DECOUPLING.to_owned();
         if !was_markovian {
-            segment.start = saved.network(&format!("start.{nearest}"), &segment.start.shape)?;
+            segment.start = saved.network(&format!("start.{nearest}"), &as_saved.start)?;
             z = format!("z.{nearest}");
         }
-        if let Some(network) = segment.z.as_mut().filter(|_| saved.has_network(&z)) {
-            *network = saved.network(&z, &network.shape)?;
+        if let Some(shape) = as_saved.z.as_ref().filter(|_| saved.has_network(&z)) {
+            segment.z = Some(saved.network(&z, shape)?);
         }
         let factor = solution.steps as f64 / source.round.steps as f64;
         let networks = [&mut segment.start].into_iter().chain(&mut segment.z);
@@ -322,6 +331,10 @@ pub(crate) fn related(
             *network = related;
         }
     }
+    solution.widen(
+        &simulator.design,
+        &mut ChaCha8Rng::seed_from_u64(simulator.seed),
+    );
     pilot::refresh(queue, &simulator, laws, solution)?;
     Ok((simulator, state))
 }

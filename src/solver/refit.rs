@@ -14,12 +14,12 @@ use super::approx::network::Network;
 use super::approx::regression::{Descent, Regression};
 use super::approx::scales;
 use super::approx::solution::Solution;
-use super::estimate::shooting::Shooting;
+use super::estimate::shooting::{Extra, Shooting, Shot};
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};
 use super::tuning::refit::{BATCH, LABELS, RATE};
 use crate::Result;
-use crate::gpu::{Array, Queue};
+use crate::gpu::{Array, Pending, Queue};
 use crate::kernels::Stream;
 
 /// Trains the first segment's start network for this many steps, on labels from its own paths.
@@ -82,10 +82,27 @@ fn labels(
     let on_device = solution.upload(&simulator.gpu)?;
     let (width, mut rows) = (shape.point + shape.outputs, Vec::new());
     let count = count.min(simulator.gpu.limits.array_quads / width);
-    for number in 0..(count / STARTS).max(1) {
-        let (residuals, x, y) =
-            shooting.residuals_and_starts(queue, simulator, &on_device, stream, number)?;
-        let corrected: DMatrix<f64> = y - &inverses.errors(residuals)[0];
+    let shoot = |number| {
+        shooting.shoot_afresh(
+            queue,
+            simulator,
+            &on_device,
+            ((stream, 1), number),
+            (0, Extra::Starts),
+        )
+    };
+    let shots: Vec<Pending<Shot>> = (0..(count / STARTS).max(1))
+        .map(shoot)
+        .collect::<Result<_>>()?;
+    for shot in shots {
+        let Shot {
+            residuals,
+            first_x,
+            first_y,
+            ..
+        } = shot.wait(queue)?;
+        let (x, corrected): (_, DMatrix<f64>) =
+            (&first_x[0], &first_y[0] - &inverses.errors(residuals)[0]);
         for start in 0..STARTS {
             let of_copy = |level: usize| -> DVector<f64> {
                 corrected

@@ -21,7 +21,7 @@ use super::train::train;
 use super::tuning::batching::BANKED;
 use super::tuning::rates::FADING;
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::problem::{Method, Settings};
 
 /// A round's kernels and arrays, which hold nothing from one stage to the next.
@@ -31,7 +31,7 @@ pub(crate) struct Workspace {
     pub particles: usize,
     trainer: Trainer,
     features: Option<Features>,
-    pub validation: Validation,
+    validation: Validation,
 }
 
 /// Which stage is played.
@@ -52,7 +52,7 @@ pub(crate) struct Outcome {
 }
 
 impl Workspace {
-    /// Algorithm 1. The host reads nothing until all the work is queued.
+    /// Algorithm 1. The host waits for the device once, when all the work is queued.
     pub fn run(
         &self,
         queue: &mut Queue,
@@ -62,7 +62,9 @@ impl Workspace {
         Turn { number, frozen }: Turn,
     ) -> Result<Outcome> {
         let State {
-            solution, progress, ..
+            solution,
+            progress,
+            validation_points,
         } = state;
         let round = &progress.round;
         let damping = progress.next_damping(&simulator.model, settings);
@@ -125,9 +127,9 @@ impl Workspace {
             &descent,
         )?;
 
-        self.validation.simulate(queue, simulator, &on_device)?;
-        let outcome = self.read(queue, simulator, &on_device, number)?;
-        solution.download(queue, &on_device)?;
+        let learned = on_device.fetch(queue);
+        let outcome = self.examine(queue, simulator, &on_device, validation_points, number)?;
+        solution.adopt(learned.wait(queue)?);
         Ok(outcome)
     }
 
@@ -146,6 +148,7 @@ impl Workspace {
                 round.labelled
             },
             banked: BANKED,
+            wave: Some(sizes::most_sources(settings).max(round.labelled)),
             ..Needs::default()
         };
         let (steps, segments, fit_batch) =
@@ -166,31 +169,41 @@ impl Workspace {
         })
     }
 
-    /// Reads the stage's statistics, and fails if any shows a blow-up.
-    fn read(
+    /// Measures what a stage has made, and fails if anything shows a blow-up.
+    fn examine(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
         solution: &DeviceSolution,
+        earlier: &[f32],
         stage: usize,
     ) -> Result<Outcome> {
         let model = &simulator.model;
-        let mut laws = [Summary::default(), Summary::default()];
-        if let Some(empirical) = &self.empirical {
-            health::check_paths(model, &empirical.population.marginals(queue)?, stage)?;
-            laws = empirical.checked_summaries(queue, simulator, stage)?;
-        }
-        let statistics = self.validation.statistics(queue, simulator)?;
-        health::check_paths(model, &statistics.marginals, stage)?;
-        health::check_residuals(model, &statistics.residuals[solution.segments - 1], stage)?;
+        let statistics = self
+            .validation
+            .simulate(queue, simulator, solution, earlier)?;
         let features = self
             .features
             .as_ref()
             .map(|it| it.measure(queue, self.trainer.tape()));
+        let features = Pending::if_any(features.transpose()?);
+        let mut laws = [Summary::default(), Summary::default()];
+        if let Some(empirical) = &self.empirical {
+            let summaries = empirical.checked_summaries(queue, simulator, stage)?;
+            health::check_paths(
+                model,
+                &empirical.population.marginals(queue).wait(queue)?,
+                stage,
+            )?;
+            laws = summaries.wait(queue)?;
+        }
+        let statistics = statistics.wait(queue)?;
+        health::check_paths(model, &statistics.marginals, stage)?;
+        health::check_residuals(model, &statistics.residuals[solution.segments - 1], stage)?;
         Ok(Outcome {
             statistics,
             laws,
-            features: features.transpose()?.unwrap_or_default(),
+            features: features.wait(queue)?.unwrap_or_default(),
         })
     }
 }

@@ -2,6 +2,8 @@
 
 use nalgebra::DVector;
 
+use super::tuning::estimate::LOOK_AGAIN;
+
 /// Some batches' sums of numbers and of their squares.
 pub(crate) struct Tally {
     sums: [DVector<f64>; 2],
@@ -31,4 +33,11 @@ impl Tally {
         let excess = &self.sums[1] - self.sums[0].component_mul(&self.mean());
         excess.map(|excess| (excess.abs() / (self.count - 1.0)).sqrt())
     }
+}
+
+/// How many batches to have at the next look, if `count` of them leave a variance that is `excess` times
+/// what is allowed. None if they will do, or are the `most` already.
+pub(crate) fn batches_for(count: usize, excess: f64, most: usize) -> Option<usize> {
+    let factor = excess.clamp(LOOK_AGAIN.0, LOOK_AGAIN.1);
+    (excess > 1.0 && count < most).then(|| most.min((count as f64 * factor).ceil() as usize))
 }

@@ -20,6 +20,10 @@ pub(crate) mod networks {
     pub const NARROW: usize = 24;
     pub const WIDE: usize = 32;
     pub const FEW_COMPONENTS: usize = 12;
+    /// For a shot from a fixed start, on which errors in Z and the pair terms have little effect.
+    pub const SLIM: usize = 16;
+    /// The hidden layers of a Z that depends on t alone.
+    pub const OF_TIME: [usize; 2] = [8, 8];
     /// The paper's depth, and one more layer where the network's error is the solve's.
     pub const SHALLOW: usize = 2;
     pub const DEEP: usize = 3;
@@ -156,7 +160,7 @@ pub(crate) mod search {
     /// third of its distance cannot fall between.
     pub const FIRST_RUNG: f64 = 0.5;
     pub const RUNG: f64 = 1.5;
-    pub const RUNGS: i32 = 12;
+    pub const RUNGS: usize = 12;
     /// Secant steps to the first rung, each at most this factor.
     pub const CALIBRATIONS: usize = 3;
     pub const MOST_CALIBRATION: f64 = 30.0;
@@ -197,6 +201,8 @@ pub(crate) mod scaling {
 pub(crate) mod batching {
     /// The most particles in one block, which bounds the scratch space that all blocks share.
     pub const BLOCK: usize = 1 << 16;
+    /// The records that a population keeps at once, 16 MiB. The usual ones then take the horizon in one dispatch.
+    pub const WINDOW_QUADS: usize = 1 << 20;
     /// The most points of an evaluation on the device at once, for the same reason.
     pub const POINTS: usize = 1 << 16;
     /// Rows per pass over all labels: enough to fill a dispatch.
@@ -273,6 +279,8 @@ pub(crate) mod sizes {
     /// Beyond the least population, sampling noise aims at this share of the tolerance, within a tenth of
     /// a solve's work and a few hundred MiB.
     pub const SAMPLING_SHARE: f64 = 0.5;
+    /// Up to this share, the noise is left as it is if less would take more than this part of the solve's work.
+    pub const DEAR_SAMPLING: (f64, f64) = (0.7, 0.1);
     pub const REPORTING_WORK: f64 = crate::solver::tuning::stopping::MOST_WORK / 10.0;
     pub const MOST_PRECISE_PARTICLES: f64 = 2e6;
     /// Every step of every path sums over this sample, whose noise is then about 2%.
@@ -360,10 +368,9 @@ pub(crate) mod rounds {
         fixed: 20,
         random: 40,
     };
-    pub const BATCH: ByStart<usize> = ByStart {
-        fixed: 256,
-        random: 128,
-    };
+    pub const BATCH: usize = 128;
+    /// The steps and the batch where Y is affine in X and Z depends on t alone, so that little noise is left.
+    pub const LINEAR_TRAINING: (usize, usize) = (20, 64);
     pub const PARTICLES: ByStart<usize> = ByStart {
         fixed: 8192,
         random: 4096,
@@ -399,6 +406,10 @@ pub(crate) mod rounds {
 
     /// The least and most growth of a budget: less is lost in noise, and more trusts one estimate too far.
     pub const GROWTH: (f64, f64) = (2.0, 6.0);
+    /// The same for the grid after the warm-up, whose own grid is often far too coarse.
+    pub const MOST_FORESEEN_GROWTH: f64 = 12.0;
+    /// The same for the steps of a fit, which are cheap.
+    pub const MOST_FIT_GROWTH: f64 = 16.0;
     /// A round that the work left cannot pay for is cut by this share at a time.
     pub const SHORTENING: f64 = 0.8;
     /// Labels cost the whole population each.
@@ -500,7 +511,9 @@ pub(crate) mod stopping {
     pub const WIDENING_SHORTFALL: f64 = 1.5;
     /// With no tolerance given, a solve that has converged goes on while that is cheap: until the
     /// time step's error is below this share of Y's size, and its work below this bound.
-    pub const POLISHED_TIME_STEP: (f64, f64) = (0.001, 2e11);
+    pub const POLISHED_TIME_STEP: (f64, f64) = (0.0015, 2e11);
+    /// A round of its own must have this factor to gain.
+    pub const POLISH_WORTH_A_ROUND: f64 = 2.5;
     /// A round that is owed anyway also polishes the time step within this much work.
     pub const POLISHED_ON_THE_WAY: f64 = 1.2e11;
     /// The same for the other errors.
@@ -562,18 +575,22 @@ pub(crate) mod newton {
 pub(crate) mod estimate {
     /// They only watch for trends, under common noise.
     pub const VALIDATION_PATHS: usize = 256;
+    /// Those whose law is held against the stage before. Under common noise, that gives the distance within a fifth.
+    pub const COMPARED_PATHS: usize = 128;
     /// The starts that all batches share: a root mean square over them is right within a tenth.
     pub const STARTS: usize = 256;
     /// Paths from each start in one batch, which then fills a dispatch.
     pub const REPEATS: usize = 16;
     /// Half a million paths, which cost about as much as a round.
     pub const MOST_BATCHES: usize = 128;
-    /// The noise is looked at again once the batches have grown by one part in this many.
-    pub const LOOK_AGAIN: usize = 4;
+    /// The least and the most that the batches grow between two looks at their noise. Each look waits for
+    /// the device, and a few batches give the noise only roughly.
+    pub const LOOK_AGAIN: (f64, f64) = (1.25, 3.0);
     /// The estimate's own noise aims at this share of the tolerance, which adds 3% to it in squares.
     pub const NOISE_SHARE: f64 = 0.25;
-    /// An error whose square is beyond this many times that aim is measured to about a seventh of itself.
-    pub const NEAR_WANTED: f64 = 2.0;
+    /// An error whose square is beyond this many times that aim may decide the verdict. It is measured
+    /// with that much less variance, or to about a seventh of itself.
+    pub const NEAR_WANTED: f64 = 4.0;
     pub const NOISE_IN_LARGE_ERROR: f64 = 0.02;
     /// Variances of the noise that an error's square must exceed to count as real: one false alarm in 50.
     pub const CLEAR_OF_NOISE: f64 = 6.0;
@@ -636,6 +653,7 @@ pub(crate) mod estimate {
     pub const LARGE_ERROR_NOISE: f64 = 0.2;
     /// A batch of two solutions under common noise, whose difference is smooth on most paths.
     pub const COMPARED_PARTICLES: usize = 2048;
+    pub const COMPARED_SHOTS: usize = 512;
     /// Their numbers are compared at this many times, which finds a transient a few steps long.
     pub const MOST_COMPARED_TIMES: usize = 32;
     /// The most arithmetic that comparing two grids may take: a few per cent of a solve's.
@@ -688,6 +706,8 @@ pub(crate) mod sample {
     pub const SAMPLE_PATHS: usize = 2048;
     pub const SAMPLE_VALUES: usize = 1 << 20;
     pub const LEAST_SAMPLE_PATHS: usize = 64;
+    /// A wave of this many particles has moments that are right within a few parts in a thousand, even unstratified.
+    pub const WAVE_WITH_MOMENTS: usize = 1 << 16;
     /// The share of the horizon before a terminal jump that is left out. The control's spread grows as
     /// the time left to the power -1/4, so it has about doubled by then.
     pub const SINGULAR_SHARE: f64 = 0.05;

@@ -88,6 +88,7 @@ impl Particles {
                 record_quads,
                 sums: Array::new(gpu, "pair sums", levels * particles * sum_quads)?,
                 sum_quads,
+                slicing: Default::default(),
             })
         };
         let blocks = (0..count).step_by(most).map(block).collect::<Result<_>>()?;

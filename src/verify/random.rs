@@ -231,7 +231,7 @@ pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usiz
     let length = (1..=count).map(|m| (m * m) as f64).sum::<f64>() * grid.dt / design.levels as f64;
     let mut found_integrals = vec![0.0; noise.pairs * width];
     for step in 0..steps {
-        random.draw_step(queue, (&noise, &integrals), stream, step, grid)?;
+        random.draw_steps(queue, (&noise, &integrals), stream, step..step + 1, grid)?;
         let found = queue.read_all(&noise.increments)?;
         // The fine copy's substeps.
         for (half, substep) in found.chunks(found_integrals.len()).step_by(2).enumerate() {

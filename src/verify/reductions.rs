@@ -18,6 +18,7 @@ pub(super) fn moments_error(queue: &mut Queue, blocks: &[usize], centre: f32) ->
         values.iter_mut().for_each(|value| *value += centre);
         let weighting = Weighting {
             rows: 2 * particles,
+            slices: 1,
             boundary: particles,
             weights,
             adding: block > 0,

@@ -45,28 +45,32 @@ impl Architecture {
     /// runs once a path, and its error is the solve's.
     pub fn first(model: &Model, settings: &Settings) -> Self {
         let size = (model.stated_size() + 1).max(model.y_size());
-        let small = vec![if size <= FEW_COMPONENTS { NARROW } else { WIDE }; SHALLOW];
+        let width = |many| if size <= FEW_COMPONENTS { many } else { WIDE };
+        let small = vec![width(NARROW); SHALLOW];
         let decoupling = if size <= FEWEST_COMPONENTS {
             vec![NARROW; DEEP]
         } else {
             vec![WIDE; SHALLOW]
         };
         let large = vec![WIDE; DEEP];
-        // From a random start, a pair term's misfit goes into Y there, and does not average out.
-        let field = if model.has_random_start() {
-            &large
-        } else {
-            &small
+        // From a random start, a misfit goes into Y there. From a fixed one, most of it averages out.
+        let slim = vec![width(SLIM); SHALLOW];
+        let field = match model.has_random_start() {
+            true => &large,
+            false if settings.is_markovian() => &small,
+            false => &slim,
         };
-        let start = if settings.is_dbdp() { &small } else { &large };
+        let (start, z) = match () {
+            _ if settings.is_markovian() => (&large, &decoupling),
+            _ if settings.is_dbdp() => (&small, &small),
+            _ if model.is_linear_gaussian() => (&Vec::new(), &Vec::from(OF_TIME)),
+            _ if model.has_random_start() => (&large, &small),
+            _ => (&large, &slim),
+        };
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();
         Self {
             start: chosen(start),
-            z: chosen(if settings.is_markovian() {
-                &decoupling
-            } else {
-                &small
-            }),
+            z: chosen(z),
             field: chosen(field),
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
@@ -97,6 +101,22 @@ impl Architecture {
             field: widen(&self.field, field),
             value: widen(&self.value, solution),
             ..*self
+        }
+    }
+
+    /// The same, but nowhere smaller than `least`. Networks of unlike depths stay, unless they have no hidden layer.
+    pub fn at_least(&self, least: &Self) -> Self {
+        let larger = |own: &[usize], least: &[usize]| match own.len() {
+            0 => least.to_vec(),
+            depth if depth == least.len() => {
+                own.iter().zip(least).map(|(&a, &b)| a.max(b)).collect()
+            }
+            _ => own.to_vec(),
+        };
+        Self {
+            start: larger(&self.start, &least.start),
+            z: larger(&self.z, &least.z),
+            ..self.clone()
         }
     }
 

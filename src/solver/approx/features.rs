@@ -3,8 +3,8 @@
 use super::network::Scale;
 use super::scales;
 use crate::Result;
-use crate::gpu::{Array, Gpu, Queue};
-use crate::kernels::{Ansatz, Design, Map, MeanVariance, Moments, Place, Tape, Totals, Weighting};
+use crate::gpu::{Array, Gpu, Pending, Queue};
+use crate::kernels::{Ansatz, Design, Map, Moments, Place, Tape, Totals, Weighting};
 use crate::solver::tuning::ansatz::FEATURE_ROWS;
 
 /// Measures the features on a tape that has recorded every substep.
@@ -40,7 +40,7 @@ impl Features {
         })
     }
 
-    pub fn measure(&self, queue: &mut Queue, tape: &Tape) -> Result<Vec<Scale>> {
+    pub fn measure<'a>(&self, queue: &mut Queue, tape: &Tape) -> Result<Pending<'a, Vec<Scale>>> {
         let (all, quads) = (tape.paths * tape.sizes.substeps, self.map.quads);
         // An odd stride takes rows of all paths, whose number is even.
         let stride = all.div_ceil(self.values.quads() / quads) | 1;
@@ -54,7 +54,10 @@ impl Features {
             Weighting::even(rows),
             self.totals.cell(0, 0),
         )?;
-        let found: Vec<MeanVariance> = self.totals.read(queue)?.concat();
-        Ok(found[..self.count].iter().map(scales::input).collect())
+        let count = self.count;
+        Ok(self
+            .totals
+            .fetch(queue)
+            .map(move |found| found[0][..count].iter().map(scales::input).collect()))
     }
 }

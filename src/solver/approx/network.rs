@@ -72,7 +72,7 @@ impl Network {
         }
     }
 
-    /// The same function in a network with wider hidden layers. New units start unheard.
+    /// The same function in a network with wider hidden layers, or with any if it had none. New units start unheard.
     pub fn widened(&self, shape: &Shape, rng: &mut impl Rng) -> Self {
         let mut wider = Self::zero(shape);
         wider.initialise(&[], &[], rng);
@@ -82,11 +82,12 @@ impl Network {
         // New weights take the mean of Adam's squares, so that their first steps are no larger.
         let typical = self.square.iter().sum::<f32>() / self.square.len() as f32;
         wider.square[4 * shape.scaling..].fill(typical);
-        for layer in 0..shape.layers.len() {
-            let ((hidden, all), now_hidden) = (self.shape.fan_in(layer), shape.fan_in(layer).0);
+        let deeper = shape.layers.len() - self.shape.layers.len();
+        for (layer, now_layer) in (0..self.shape.layers.len()).zip(deeper..) {
+            let ((hidden, all), now_hidden) = (self.shape.fan_in(layer), shape.fan_in(now_layer).0);
             for output in 0..self.shape.sizes[layer + 1] {
                 for input in hidden..now_hidden {
-                    wider.values[shape.weight(layer, input, output)] = 0.0;
+                    wider.values[shape.weight(now_layer, input, output)] = 0.0;
                 }
                 let weights = (0..all).map(|input| {
                     let now = input
@@ -97,10 +98,13 @@ impl Network {
                         };
                     (
                         self.shape.weight(layer, input, output),
-                        shape.weight(layer, now, output),
+                        shape.weight(now_layer, now, output),
                     )
                 });
-                let bias = (self.shape.bias(layer, output), shape.bias(layer, output));
+                let bias = (
+                    self.shape.bias(layer, output),
+                    shape.bias(now_layer, output),
+                );
                 for (from, to) in weights.chain([bias]) {
                     wider.values[to] = self.values[from];
                     wider.mean[to] = self.mean[from];

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::network::Network;
 use crate::Result;
-use crate::gpu::{Array, Gpu, Queue};
+use crate::gpu::{Array, Gpu, Pending, Queue};
 use crate::kernels::{Course, Design, Net, Sample, Weights};
 
 /// The index of the running law among a problem's two laws.
@@ -305,20 +305,11 @@ impl Solution {
 
     /// Takes over what the device has made of an upload of this solution.
     pub fn download(&mut self, queue: &mut Queue, on_device: &DeviceSolution) -> Result<()> {
-        let DeviceSolution {
-            weights,
-            moments,
-            samples,
-            ..
-        } = on_device;
-        let arrays = [
-            &weights.values,
-            &weights.averages,
-            &moments[0],
-            &moments[1],
-            &samples[0].features,
-            &samples[1].features,
-        ];
+        self.adopt(on_device.fetch(queue).wait(queue)?);
+        Ok(())
+    }
+
+    pub fn adopt(&mut self, Learned(mut arrays): Learned) {
         let [
             values,
             averages,
@@ -326,7 +317,7 @@ impl Solution {
             terminal,
             running_sample,
             terminal_sample,
-        ] = queue.read_many(arrays.map(|array| (array, 0..array.quads())))?;
+        ] = std::array::from_fn(|index| std::mem::take(&mut arrays[index]));
         let mut at = 0;
         for network in self.networks_mut() {
             let end = at + network.values.len();
@@ -343,11 +334,30 @@ impl Solution {
         {
             (law.moments, law.sample) = read;
         }
-        Ok(())
     }
 }
 
+/// The arrays of a [`DeviceSolution`], for [`Solution::adopt`].
+pub(crate) struct Learned(Vec<Vec<f32>>);
+
 impl DeviceSolution {
+    pub fn fetch<'a>(&self, queue: &mut Queue) -> Pending<'a, Learned> {
+        let Self {
+            weights,
+            moments,
+            samples,
+            ..
+        } = self;
+        let arrays = [
+            &weights.values,
+            &weights.averages,
+            &moments[0],
+            &moments[1],
+            &samples[0].features,
+            &samples[1].features,
+        ];
+        Pending::all(arrays.map(|array| queue.fetch_all(array))).map(Learned)
+    }
     pub fn net(&self, at: usize) -> Net<'_> {
         let weights = &self.weights.values;
         Net { weights, at }

@@ -59,7 +59,8 @@ impl Solver {
             &self.laws.averages,
             &solution,
             request,
-        )?;
+        )?
+        .wait(&mut self.queue)?;
         let size = simulation.cost.map_or(0.0, |cost| cost.size);
         let search = Search {
             simulator,
@@ -70,7 +71,8 @@ impl Solver {
             tie: tolerance * size,
             is_final,
         };
-        Ok((search.run(&mut self.queue)?, size))
+        let findings = search.run(&mut self.queue)?;
+        Ok((findings, size))
     }
 
     /// Begins the round `next` from the best policy found, if that gains more than `least`.

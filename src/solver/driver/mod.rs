@@ -189,20 +189,8 @@ impl Solver {
             frozen: None,
         };
         let outcome = workspace.run(&mut self.queue, simulator, settings, state, turn)?;
-        let (statistics, earlier) = (&outcome.statistics, &state.validation_points);
-        let distance = (!earlier.is_empty()).then(|| {
-            workspace
-                .validation
-                .distance(&mut self.queue, statistics, earlier)
-        });
-        let record = stage_record::record(
-            simulator,
-            settings,
-            state,
-            statistics,
-            &outcome.laws,
-            distance.transpose()?,
-        );
+        let statistics = &outcome.statistics;
+        let record = stage_record::record(simulator, settings, state, statistics, &outcome.laws);
         state.validation_points.clone_from(&statistics.points);
         let progress = &mut state.progress;
         if let Some(reach) = state.solution.course.reach {

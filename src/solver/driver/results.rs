@@ -109,7 +109,8 @@ impl Solver {
             stage,
         };
         let averages = &self.laws.averages;
-        statistics::simulate(&mut self.queue, simulator, averages, &solution, request)
+        statistics::simulate(&mut self.queue, simulator, averages, &solution, request)?
+            .wait(&mut self.queue)
             .map(|simulation| statistics::reported(&simulator.model, simulation))
     }
 

@@ -5,9 +5,12 @@ use rand::rngs::ChaCha8Rng;
 
 use crate::kernels::Course;
 use crate::solver::approx::architecture::Architecture;
+use crate::solver::approx::marginal;
 use crate::solver::approx::solution::RUNNING;
 use crate::solver::beginning::{self, Attempt};
+use crate::solver::estimate::estimator::Estimator;
 use crate::solver::estimate::request::{Request, Trust};
+use crate::solver::estimate::start::foresee_time_step;
 use crate::solver::estimate::statistics::{Sampler, Snapshot};
 use crate::solver::estimate::steepness::Steepness;
 use crate::solver::estimate::{self, ErrorEstimate};
@@ -28,6 +31,7 @@ use crate::solver::tuning::work::VALUE_TRAFFIC;
 use crate::{Error, Result};
 
 use super::Solver;
+use super::refitting::Refit;
 use super::results::reported_course;
 
 impl Solver {
@@ -48,11 +52,11 @@ impl Solver {
         let other = Attempt::of(progress, &self.given).by_other_method(&self.given);
         let other = other.filter(|_| progress.newton.is_none() || is_suspect);
         let mut measured = (LEAST_COMPARED_BATCHES, Vec::new());
-        let mut refitted = None;
+        let mut refitted = Refit::None;
         let decision = match progress.round.warm_up {
             true if is_suspect && other.is_some() => return Ok(other),
             true => Decision::GoOn(
-                progress.round.after_warm_up(model, &self.settings),
+                self.first_full_round(state, outcome)?,
                 progress.architecture.clone(),
             ),
             false => match self.best_estimate(state, outcome, &steepness, trust) {
@@ -74,7 +78,7 @@ impl Solver {
                     }
                     measured = (estimate.batches, estimate.foreseen());
                     let standing = Standing {
-                        is_refitted: refitted.is_some(),
+                        is_refitted: !matches!(refitted, Refit::None),
                         ..state.progress.standing(trust, other.is_some())
                     };
                     stopping::decide(
@@ -102,8 +106,8 @@ impl Solver {
                 state.progress.wants_value = true;
             }
             Decision::Stop(mut verdict) => {
-                if let Some(refitted) = refitted {
-                    *state = refitted;
+                if let Refit::Done(refitted) = refitted {
+                    *state = *refitted;
                     self.compile_for(state)?;
                 }
                 if !self.is_beaten(state, &mut verdict)? {
@@ -112,6 +116,41 @@ impl Solver {
             }
         }
         Ok(None)
+    }
+
+    /// A shot may end after one full round, if that is on the right grid. A decoupling field takes two anyway.
+    fn first_full_round(&mut self, state: &State, outcome: &Outcome) -> Result<Round> {
+        let (simulator, settings, round) = (&self.simulator, &self.settings, &state.progress.round);
+        let next = round.after_warm_up(&simulator.model, settings);
+        if settings.is_markovian() || settings.is_dbdp() || settings.steps.is_some() {
+            return Ok(next);
+        }
+        let y_sizes = marginal::y_sizes(&outcome.statistics.marginals);
+        let (y_size, stage) = (
+            marginal::root_mean_square(&y_sizes),
+            state.progress.stages.len(),
+        );
+        let estimator = Estimator::new(
+            &mut self.queue,
+            simulator,
+            &self.laws,
+            &state.solution,
+            y_sizes,
+            stage,
+        )?;
+        let errors = foresee_time_step(
+            &mut self.queue,
+            simulator,
+            &estimator,
+            &state.solution,
+            y_size,
+        )?;
+        Ok(stopping::on_foreseen_grid(
+            settings,
+            &self.costs(),
+            (round, next),
+            errors,
+        ))
     }
 
     pub(super) fn estimate(
@@ -123,7 +162,9 @@ impl Solver {
     ) -> Result<ErrorEstimate> {
         let (settings, progress) = (&self.settings, &mut state.progress);
         let ((particles, labelled), stage) = (
-            progress.round.fresh_population(settings),
+            progress
+                .round
+                .fresh_population(&self.simulator.model, settings),
             progress.stages.len(),
         );
         let request = Request {

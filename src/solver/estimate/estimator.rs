@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DMatrix;
 
 use super::samples::{Budget, Samples, Size};
-use super::shooting::{InverseJacobians, Shooting, extrapolate};
+use super::shooting::{Extra, InverseJacobians, Residuals, Shooting, Shot, extrapolate};
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::Stream;
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::scales;
@@ -17,6 +17,7 @@ use crate::solver::law::kernels::LawKernels;
 use crate::solver::simulate::health;
 use crate::solver::simulate::population::Needs;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tally::batches_for;
 use crate::solver::tuning::estimate::*;
 
 pub(crate) struct Estimator<'a> {
@@ -73,18 +74,29 @@ impl<'a> Estimator<'a> {
         // Nudges start from settled moments, so that the passes follow the nudge alone.
         let mut solution = solution.clone();
         let on_device = solution.upload(&simulator.gpu)?;
-        self.settle(queue, &empirical, &on_device, 1)?;
+        self.settle(queue, &[(&empirical, &on_device, 1)])?;
+        let base = self.once(queue, &on_device)?;
         solution.download(queue, &on_device)?;
-        let base = self.once(queue, &on_device)?.batches[0].column_mean();
-        let mut found = |solution: &Solution| -> Result<DVector<f64>> {
-            let on_device = solution.upload(&simulator.gpu)?;
-            self.settle(queue, &empirical, &on_device, 1)?;
-            Ok(self.once(queue, &on_device)?.batches[0].column_mean())
-        };
+        let nudged = nudges
+            .iter()
+            .enumerate()
+            .map(|(component, &nudge)| solution.tilted(component, nudge).upload(&simulator.gpu));
+        let nudged: Vec<DeviceSolution> = nudged.collect::<Result<_>>()?;
+        self.settle(
+            queue,
+            &Vec::from_iter(nudged.iter().map(|it| (&empirical, it, 1))),
+        )?;
+        let found: Vec<_> = nudged
+            .iter()
+            .map(|it| self.once(queue, it))
+            .collect::<Result<_>>()?;
+        let base = base.wait(queue)?.batches[0].column_mean();
         let mut shares = DMatrix::zeros(size, size);
-        for (component, &nudge) in nudges.iter().enumerate() {
-            let share = (found(&solution.tilted(component, nudge))? - &base) / nudge;
-            shares.set_column(component, &share);
+        for (component, found) in found.into_iter().enumerate() {
+            shares.set_column(
+                component,
+                &((found.wait(queue)?.batches[0].column_mean() - &base) / nudges[component]),
+            );
         }
         let inverse = shares.try_inverse();
         let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
@@ -117,9 +129,22 @@ impl<'a> Estimator<'a> {
         // Per segment: the bias, transposed into the order of Z's outputs, and its variance.
         let mut found =
             vec![(DMatrix::zeros(model.noise, model.y_size()), 0.0); on_device.segments];
-        for number in MOST_BATCHES..MOST_BATCHES + batches {
-            let (residuals, moves) =
-                shooting.residuals_and_moves(queue, simulator, &on_device, self.stream, number)?;
+        let shoot = |number| {
+            shooting.shoot(
+                queue,
+                simulator,
+                &on_device,
+                ((self.stream, 1), number),
+                Extra::Moves,
+            )
+        };
+        let shots: Vec<_> = (MOST_BATCHES..MOST_BATCHES + batches)
+            .map(shoot)
+            .collect::<Result<_>>()?;
+        for shot in shots {
+            let Shot {
+                residuals, moves, ..
+            } = shot.wait(queue)?;
             let batch = self
                 .inverse_jacobians
                 .errors(residuals)
@@ -146,59 +171,83 @@ impl<'a> Estimator<'a> {
     }
 
     /// Simulates one population again and again, each time under its own last moments, until those
-    /// stop moving. With the networks fixed, each pass settles a further stretch of time.
+    /// stop moving. With the networks fixed, each pass settles a further stretch of time. Several
+    /// solutions, each with its population and its grains, take their passes side by side.
     fn settle(
         &self,
         queue: &mut Queue,
-        empirical: &EmpiricalMeasure,
-        solution: &DeviceSolution,
-        grains: usize,
+        all: &[(&EmpiricalMeasure, &DeviceSolution, usize)],
     ) -> Result<()> {
-        let simulator = self.simulator;
-        let noise = (simulator.stream(Purpose::Estimate, self.stage), grains);
-        let mut moments = queue.read_all(&solution.moments[RUNNING])?;
-        let mut first_move = None;
+        let stream = self.simulator.stream(Purpose::Estimate, self.stage);
+        let mut moving: Vec<_> = all.iter().map(|case| (case, None)).collect();
         for _ in 0..MOST_PASSES {
-            empirical.simulate(
-                queue,
-                simulator,
-                solution,
-                noise,
-                0..solution.samples[RUNNING].size,
-            )?;
-            empirical.adopt_moments(queue, solution, 0.0)?;
-            let earlier =
-                std::mem::replace(&mut moments, queue.read_all(&solution.moments[RUNNING])?);
-            let gaps = moments
-                .iter()
-                .zip(earlier)
-                .map(|(now, earlier)| (now - earlier).abs());
-            let moved: f32 = gaps.sum();
-            if moved <= SETTLED * *first_move.get_or_insert(moved) {
-                break;
+            let mut passes = Vec::new();
+            for (case, first_move) in moving.drain(..) {
+                let (empirical, solution, grains) = *case;
+                let earlier = queue.fetch_all(&solution.moments[RUNNING]);
+                empirical.simulate(
+                    queue,
+                    self.simulator,
+                    solution,
+                    (stream, grains),
+                    0..solution.samples[RUNNING].size,
+                )?;
+                empirical.adopt_moments(queue, solution, 0.0)?;
+                passes.push((
+                    case,
+                    first_move,
+                    earlier,
+                    queue.fetch_all(&solution.moments[RUNNING]),
+                ));
+            }
+            for (case, first_move, earlier, now) in passes {
+                let gaps = now
+                    .wait(queue)?
+                    .into_iter()
+                    .zip(earlier.wait(queue)?)
+                    .map(|(now, earlier)| (now - earlier).abs());
+                let moved: f32 = gaps.sum();
+                let first_move = first_move.unwrap_or(moved);
+                if moved > SETTLED * first_move || moved.is_nan() {
+                    moving.push((case, Some(first_move)));
+                }
             }
         }
         Ok(())
     }
 
-    /// The solution under the settled moments of a population that serves to compare two grids,
-    /// and that population's marginals, if there is one.
-    pub fn settled(
+    /// A solution and its form on a grid of twice the steps, each under the settled moments of a
+    /// population on the same noise. Also that population's marginals, if there is one.
+    pub fn on_two_grids(
         &self,
         queue: &mut Queue,
         solution: &Solution,
         particles: usize,
-        grains: usize,
-    ) -> Result<(Solution, Vec<Marginal>)> {
-        let mut settled = solution.clone();
+    ) -> Result<[(Solution, Vec<Marginal>); 2]> {
+        let finer = solution.refined(2 * solution.steps, solution.segments.len());
+        let mut grids = [(solution.clone(), Vec::new()), (finer, Vec::new())];
         if !solution.is_sampled() {
-            return Ok((settled, Vec::new()));
+            return Ok(grids);
         }
-        let on_device = solution.upload(&self.simulator.gpu)?;
-        let empirical = self.empirical_measure(solution, particles, 0)?;
-        self.settle(queue, &empirical, &on_device, grains)?;
-        settled.download(queue, &on_device)?;
-        Ok((settled, empirical.population.marginals(queue)?))
+        let prepare = |(solution, _): &(Solution, _)| -> Result<_> {
+            Ok((
+                self.empirical_measure(solution, particles, 0)?,
+                solution.upload(&self.simulator.gpu)?,
+            ))
+        };
+        let [coarse, fine] = [prepare(&grids[0])?, prepare(&grids[1])?];
+        self.settle(queue, &[(&coarse.0, &coarse.1, 2), (&fine.0, &fine.1, 1)])?;
+        let found = [coarse, fine].map(|(empirical, on_device)| {
+            (
+                on_device.fetch(queue),
+                empirical.population.marginals(queue),
+            )
+        });
+        for (grid, (learned, marginals)) in grids.iter_mut().zip(found) {
+            grid.0.adopt(learned.wait(queue)?);
+            grid.1 = marginals.wait(queue)?;
+        }
+        Ok(grids)
     }
 
     fn empirical_measure(
@@ -250,10 +299,9 @@ impl<'a> Estimator<'a> {
         let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
         empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
         empirical.adopt_moments(queue, &on_device, 0.0)?;
-        let marginals = empirical.population.marginals(queue)?;
-        health::check_paths(&simulator.model, &marginals, self.stage)?;
-        let mut fresh = solution.clone();
+        let (marginals, mut fresh) = (empirical.population.marginals(queue), solution.clone());
         fresh.download(queue, &on_device)?;
+        health::check_paths(&simulator.model, &marginals.wait(queue)?, self.stage)?;
         Ok((fresh, Some(empirical)))
     }
 
@@ -261,10 +309,19 @@ impl<'a> Estimator<'a> {
         samples.size(&self.simulator.model, &self.feedback)
     }
 
-    pub fn once(&self, queue: &mut Queue, solution: &DeviceSolution) -> Result<Samples> {
-        let mut samples = Samples::default();
-        self.extend(queue, &self.small, solution, 1, &mut samples)?;
-        Ok(samples)
+    pub fn once(
+        &self,
+        queue: &mut Queue,
+        solution: &DeviceSolution,
+    ) -> Result<Pending<'_, Samples>> {
+        Ok(self
+            .small
+            .residuals(queue, self.simulator, solution, (self.stream, 1), 0)?
+            .map(|residuals| {
+                let mut samples = Samples::default();
+                self.extend(&mut samples, residuals);
+                samples
+            }))
     }
 
     /// Shoots under one solution, or two on the same Brownian motions, each with its grains. It stops
@@ -280,18 +337,24 @@ impl<'a> Estimator<'a> {
         };
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
         let mut all = [Samples::default(), Samples::default()];
-        let mut next_look = 1;
         let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
-        for batch in 1..=budget.batches(grids * STARTS * REPEATS) {
-            for ((shooting, &(solution, grains)), samples) in
-                shootings.iter().zip(solutions).zip(&mut all)
-            {
-                self.extend(queue, shooting, solution, grains, samples)?;
+        let (mut next_look, most) = (Some(1), budget.batches(grids * STARTS * REPEATS));
+        while let Some(count) = next_look {
+            let mut shots = Vec::new();
+            for number in all[0].batches.len()..count {
+                for (shooting, &(solution, grains)) in shootings.iter().zip(solutions) {
+                    shots.push(shooting.residuals(
+                        queue,
+                        self.simulator,
+                        solution,
+                        (self.stream, grains),
+                        number,
+                    )?);
+                }
             }
-            if batch < next_look {
-                continue;
+            for (index, shot) in shots.into_iter().enumerate() {
+                self.extend(&mut all[index % solutions.len()], shot.wait(queue)?);
             }
-            next_look = batch + 1 + batch / LOOK_AGAIN;
             let size = match solutions.len() {
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
@@ -301,27 +364,16 @@ impl<'a> Estimator<'a> {
             let allowed = if square <= NEAR_WANTED * wanted {
                 wanted
             } else {
-                NOISE_IN_LARGE_ERROR * square
+                (NOISE_IN_LARGE_ERROR * square).max(wanted / NEAR_WANTED)
             };
-            if size.allowance.is_nan() || size.allowance <= allowed {
-                break;
-            }
+            next_look = batches_for(count, size.allowance / allowed, most);
         }
         Ok(all)
     }
 
-    /// Adds the next batch of shooting to `samples`.
-    fn extend(
-        &self,
-        queue: &mut Queue,
-        shooting: &Shooting,
-        solution: &DeviceSolution,
-        grains: usize,
-        samples: &mut Samples,
-    ) -> Result<()> {
-        let (simulator, number) = (self.simulator, samples.batches.len());
-        let residuals =
-            shooting.residuals(queue, simulator, solution, (self.stream, grains), number)?;
+    /// Adds a batch of shooting to `samples`.
+    fn extend(&self, samples: &mut Samples, residuals: Residuals) {
+        let simulator = self.simulator;
         let errors = self.inverse_jacobians.errors(residuals).swap_remove(0);
         let squares = extrapolate(simulator, &errors.map(|error| error * error)).column_mean();
         let fine = errors
@@ -335,6 +387,5 @@ impl<'a> Estimator<'a> {
         let pairs = DMatrix::from_fn(errors.nrows(), errors.ncols() / 2, pair);
         samples.batches.push(pairs);
         samples.squares.push(squares.iter().copied().collect());
-        Ok(())
     }
 }

@@ -7,13 +7,14 @@ use nalgebra::{DMatrix, DVector};
 
 use super::later::worse;
 use super::request::Request;
-use super::shooting::{Shooting, extrapolate};
+use super::shooting::{Extra, Shooting, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;
 use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics::is_reported;
+use crate::solver::tally::batches_for;
 use crate::solver::tuning::estimate::*;
 
 /// The largest relative error of Z's mean or spread at the times looked at, or 0 if no result reads Z.
@@ -42,24 +43,46 @@ pub(super) fn measure(
     };
     let whole = over_time(&times, square).sqrt().max(f64::MIN_POSITIVE);
     let stream = simulator.stream(Purpose::Later, request.stage);
-    let (mut shooting, mut largest) = (Shooting::new(simulator, steps, 2)?, 0.0);
-    for &node in &nodes {
-        let (size, most) = match node {
-            0 => (
-                square(0).sqrt().clamp(LEAST_FIRST_Z * whole, whole),
-                FIRST_Z_BATCHES,
-            ),
-            _ => (whole, 1),
-        };
-        let most = most * request.budget.batches(nodes.len() * most * STARTS);
-        let end = (node + (Z_WINDOW * steps as f64).ceil() as usize).min(steps);
-        shooting.tilted_from = node;
-        let mut all = Vec::new();
-        for count in 1..=most {
-            let (residuals, z, moves) =
-                shooting.residuals_and_window(queue, simulator, solution, stream, count, end)?;
-            let rates = moves / (size * (times[end] - times[node]));
-            all.extend(errors(simulator, &residuals, &z, &rates));
+    let (shooting, mut largest) = (Shooting::new(simulator, steps, 2)?, 0.0);
+    let end_of = |node: usize| (node + (Z_WINDOW * steps as f64).ceil() as usize).min(steps);
+    // Per node that is not yet known: the batches to come, and a column per batch so far.
+    let mut open: Vec<_> = nodes
+        .iter()
+        .map(|&node| (node, 0..LEAST_LATER_BATCHES, Vec::new()))
+        .collect();
+    while !open.is_empty() {
+        let mut shots = Vec::new();
+        for &(node, ref batches, _) in &open {
+            for number in batches.clone() {
+                shots.push(shooting.shoot_afresh(
+                    queue,
+                    simulator,
+                    solution,
+                    ((stream, 1), number + 1),
+                    (node, Extra::Window(end_of(node))),
+                )?);
+            }
+        }
+        let mut shots = shots.into_iter();
+        for (node, batches, mut all) in std::mem::take(&mut open) {
+            let (size, most) = match node {
+                0 => (
+                    square(0).sqrt().clamp(LEAST_FIRST_Z * whole, whole),
+                    FIRST_Z_BATCHES,
+                ),
+                _ => (whole, 1),
+            };
+            for shot in shots.by_ref().take(batches.len()) {
+                let shot = shot.wait(queue)?;
+                let rates = &shot.moves[0] / (size * (times[end_of(node)] - times[node]));
+                all.extend(errors(
+                    simulator,
+                    &shot.residuals[0],
+                    &shot.held_z[0],
+                    &rates,
+                ));
+            }
+            let count = batches.end;
             let table = DMatrix::from_column_slice(all.len() / count, count, &all);
             // Of the mean and of the spread, as root mean squares over Z's entries.
             let over_entries = |values: DVector<f64>| {
@@ -72,11 +95,11 @@ pub(super) fn measure(
                     .column_variance()
                     .map(|v| (v / (count - 1) as f64).abs().sqrt()),
             );
-            let is_known =
-                noise <= (NOISE_SHARE * request.tolerance).max(LARGE_ERROR_NOISE * error);
-            if count == most || (count >= LEAST_LATER_BATCHES && is_known) {
-                largest = worse(largest, error);
-                break;
+            let allowed = (NOISE_SHARE * request.tolerance).max(LARGE_ERROR_NOISE * error);
+            let most = most * request.budget.batches(nodes.len() * most * STARTS);
+            match batches_for(count, (noise / allowed).powi(2), most) {
+                Some(more) => open.push((node, count..more, all)),
+                None => largest = worse(largest, error),
             }
         }
     }

@@ -3,11 +3,12 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::samples::Budget;
-use super::shooting::{InverseJacobians, Residuals, Shooting, extrapolate};
+use super::shooting::{Extra, InverseJacobians, Shooting, Shot, extrapolate};
 use crate::Result;
 use crate::gpu::Queue;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tally::batches_for;
 use crate::solver::tuning::estimate::*;
 
 /// Per component of Y, the largest error of its mean or spread at the times looked at.
@@ -59,45 +60,71 @@ pub(super) fn measure(
     let shooting = |(solution, _): &(&DeviceSolution, usize)| {
         Shooting::new(simulator, solution.steps / solution.segments, 2)
     };
-    let mut shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
+    let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
     let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
     let most = known.budget.batches(nodes.len() * grids * STARTS);
-    for node in nodes {
-        // Per solution: a column per batch, with a row per segment, component and statistic.
-        let mut batches: Vec<Vec<f64>> = vec![Vec::new(); solutions.len()];
-        for count in 1..=most {
-            for ((shooting, &(solution, grains)), all) in
-                shootings.iter_mut().zip(solutions).zip(&mut batches)
-            {
-                shooting.tilted_from = node * solution.steps / steps;
-                let (residuals, values) = shooting.residuals_and_values(
-                    queue,
-                    simulator,
-                    solution,
-                    (stream, grains),
-                    count,
-                )?;
-                all.extend(errors(simulator, residuals, &values, known, node));
+    // Per node that is not yet known: the batches to come, and per solution a column per
+    // batch, with a row per segment, component and statistic.
+    let mut open: Vec<_> = nodes
+        .into_iter()
+        .map(|node| {
+            (
+                node,
+                0..LEAST_LATER_BATCHES,
+                vec![Vec::new(); solutions.len()],
+            )
+        })
+        .collect();
+    while !open.is_empty() {
+        let mut shots = Vec::new();
+        for (node, batches, _) in &open {
+            for number in batches.clone() {
+                for (shooting, &(solution, grains)) in shootings.iter().zip(solutions) {
+                    let held = (node * solution.steps / steps, Extra::Values);
+                    shots.push(shooting.shoot_afresh(
+                        queue,
+                        simulator,
+                        solution,
+                        ((stream, grains), number + 1),
+                        held,
+                    )?);
+                }
             }
+        }
+        let mut shots = shots.into_iter();
+        for (node, batches, mut found) in std::mem::take(&mut open) {
+            for (index, shot) in shots
+                .by_ref()
+                .take(batches.len() * solutions.len())
+                .enumerate()
+            {
+                found[index % solutions.len()].extend(errors(
+                    simulator,
+                    shot.wait(queue)?,
+                    known,
+                    node,
+                ));
+            }
+            let count = batches.end;
             let table = |all: &Vec<f64>| DMatrix::from_column_slice(all.len() / count, count, all);
-            let (own, finer) = (table(&batches[0]), table(&batches[solutions.len() - 1]));
+            let (own, finer) = (table(&found[0]), table(&found[solutions.len() - 1]));
             let (gap, component) = (finer - &own, |row: usize| row / 2 % wanted.len());
-            let is_known = |table: &DMatrix<f64>| {
-                table.row_iter().enumerate().all(|(index, row)| {
-                    let noise = (row.variance() / (count - 1) as f64).sqrt();
+            let excess = |table: &DMatrix<f64>| {
+                let rows = table.row_iter().enumerate().map(|(index, row)| {
                     let allowed =
                         wanted[component(index)].max(LARGE_ERROR_NOISE * row.mean().abs());
-                    noise <= allowed || noise.is_nan()
-                })
+                    row.variance() / (count - 1) as f64 / (allowed * allowed)
+                });
+                rows.fold(0.0, f64::max)
             };
-            if count == most || (count >= LEAST_LATER_BATCHES && is_known(&own) && is_known(&gap)) {
-                for (table, largest) in [(own, &mut later.training), (gap, &mut later.time_step)] {
-                    for (index, row) in table.row_iter().enumerate() {
-                        largest[component(index)] =
-                            worse(largest[component(index)], row.mean().abs());
-                    }
+            if let Some(more) = batches_for(count, excess(&own).max(excess(&gap)), most) {
+                open.push((node, count..more, found));
+                continue;
+            }
+            for (table, largest) in [(own, &mut later.training), (gap, &mut later.time_step)] {
+                for (index, row) in table.row_iter().enumerate() {
+                    largest[component(index)] = worse(largest[component(index)], row.mean().abs());
                 }
-                break;
             }
         }
     }
@@ -116,8 +143,12 @@ pub(crate) fn worse(a: f64, b: f64) -> f64 {
 /// Per place held to a target and component, by how much Y's mean and spread exceed the true ones.
 fn errors(
     simulator: &Simulator,
-    residuals: Residuals,
-    values: &[[DMatrix<f64>; 2]],
+    Shot {
+        residuals,
+        first_y,
+        held_y,
+        ..
+    }: Shot,
     known: &Known,
     node: usize,
 ) -> Vec<f64> {
@@ -128,10 +159,10 @@ fn errors(
     } else {
         known.inverse_jacobians.errors(residuals.clone())
     };
-    let places = residuals.iter().zip(&at_starts).zip(values).enumerate();
-    for (segment, ((residuals, errors), [first, last])) in places {
+    let places = residuals.iter().zip(&at_starts).zip(&held_y).enumerate();
+    for (segment, ((residuals, errors), last)) in places {
         // These targets hold the noise of the paths ahead, which is no part of Y.
-        let ahead = Moments::of(simulator, if is_field { last } else { first }, errors);
+        let ahead = Moments::of(simulator, first_y.get(segment).unwrap_or(last), errors);
         for i in 0..size {
             let spread = ahead.variance[i]
                 .max(ahead.scatter[i].abs())
@@ -146,7 +177,7 @@ fn errors(
             all.extend([ahead.bias[i], excess]);
         }
         // The last segment is reported as a bridge, whose error is largest about halfway.
-        let is_bridged = segment + 1 == values.len();
+        let is_bridged = segment + 1 == held_y.len();
         let left = residuals * if is_bridged { 0.5 } else { 1.0 };
         let landed = Moments::of(simulator, &(last - residuals), &left);
         for i in (0..size).filter(|_| !is_field) {

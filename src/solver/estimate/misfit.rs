@@ -3,8 +3,10 @@
 use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
-use crate::gpu::Queue;
-use crate::solver::approx::marginal::{pooled, root_mean_square};
+use crate::gpu::{Pending, Queue};
+use crate::kernels::Shape;
+use crate::problem::Model;
+use crate::solver::approx::marginal::{Marginal, pooled, root_mean_square};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::simulator::Simulator;
@@ -22,20 +24,20 @@ pub(crate) struct Misfit {
 }
 
 /// Per law and pair term.
-pub(crate) fn measure(
+pub(crate) fn measure<'a>(
     queue: &mut Queue,
-    simulator: &Simulator,
-    solution: &Solution,
+    simulator: &'a Simulator,
+    solution: &'a Solution,
     on_device: &DeviceSolution,
     empirical: Option<&EmpiricalMeasure>,
-) -> Result<[Vec<Misfit>; 2]> {
-    let mut misfits = [Vec::new(), Vec::new()];
+) -> Result<Pending<'a, Vec<Vec<Misfit>>>> {
     let Some(empirical) = empirical else {
-        return Ok(misfits);
+        return Ok(Pending::ready(Vec::new()));
     };
-    let foretold = foretold(queue, simulator, empirical)?;
+    let (model, mut laws) = (&simulator.model, Vec::new());
     for (law, measured) in empirical.laws.iter().enumerate() {
         let (Some(terms), Some(network)) = (&measured.terms, &solution.laws[law].network) else {
+            laws.push(Pending::ready(Vec::new()));
             continue;
         };
         let (shape, nodes, mut errors) = (&network.shape, measured.nodes, Vec::new());
@@ -44,42 +46,67 @@ pub(crate) fn measure(
         terms
             .regression
             .errors(queue, net, labels, |queue, array, rows| {
-                errors.extend(queue.read(array, 0..rows.len() * shape.outputs)?);
+                errors.push(queue.fetch(array, 0..rows.len() * shape.outputs));
                 Ok(())
             })?;
-        let along_paths = |rows: &[f32], quads: usize, first: usize| {
-            DMatrix::from_fn(shape.size, empirical.labelled, |output, particle| {
-                let path = rows[4 * (particle * nodes * quads + first) + output..].iter();
-                let path = path.step_by(4 * quads).take(nodes);
-                path.map(|&value| f64::from(value)).sum::<f64>() / nodes as f64
-            })
-        };
-        let mut errors = along_paths(&errors, shape.outputs, 0);
-        if simulator.model.has_bandwidth() {
-            winsorise(&mut errors);
-        }
-        let (rows, quads) = (queue.read_all(&terms.labels)?, shape.point + shape.outputs);
-        let labels = along_paths(&rows, quads, shape.point);
-        let model = &simulator.model;
-        let is_dense =
-            model.x_size() <= MOST_DENSE_COMPONENTS && model.has_random_start() && nodes > 1;
-        let neighbours = is_dense.then(|| {
-            let start =
-                |i: usize, particle: usize| f64::from(rows[4 * particle * nodes * quads + i]);
-            let count = if model.has_bandwidth() { NEIGHBOURS } else { 1 };
-            nearest(
-                DMatrix::from_fn(model.x_size(), empirical.labelled, start),
-                count,
-            )
-        });
-        for (errors, labels) in errors.row_iter().zip(labels.row_iter()) {
+        let (labels, marginals) = (
+            queue.fetch_all(&terms.labels),
+            empirical.population.marginals(queue),
+        );
+        laws.push(Pending::new(move |queue| {
+            let (errors, foretold) = (
+                Pending::all(errors).wait(queue)?.concat(),
+                foretold(model, &marginals.wait(queue)?),
+            );
+            Ok(of_law(
+                model,
+                (shape, nodes),
+                [&errors, &labels.wait(queue)?],
+                foretold,
+            ))
+        }));
+    }
+    Ok(Pending::all(laws))
+}
+
+/// From a network's errors and its labels, each with a row per particle and node.
+fn of_law(
+    model: &Model,
+    (shape, nodes): (&Shape, usize),
+    [errors, rows]: [&[f32]; 2],
+    foretold: f64,
+) -> Vec<Misfit> {
+    let (quads, has_bandwidth) = (shape.point + shape.outputs, model.has_bandwidth());
+    let labelled = rows.len() / (4 * quads * nodes);
+    let along_paths = |rows: &[f32], quads: usize, first: usize| {
+        DMatrix::from_fn(shape.size, labelled, |output, particle| {
+            let path = rows[4 * (particle * nodes * quads + first) + output..].iter();
+            let path = path.step_by(4 * quads).take(nodes);
+            path.map(|&value| f64::from(value)).sum::<f64>() / nodes as f64
+        })
+    };
+    let (mut errors, labels) = (
+        along_paths(errors, shape.outputs, 0),
+        along_paths(rows, quads, shape.point),
+    );
+    if has_bandwidth {
+        winsorise(&mut errors);
+    }
+    let is_dense = model.x_size() <= MOST_DENSE_COMPONENTS && model.has_random_start() && nodes > 1;
+    let neighbours = is_dense.then(|| {
+        let start = |i: usize, particle: usize| f64::from(rows[4 * particle * nodes * quads + i]);
+        nearest(
+            DMatrix::from_fn(model.x_size(), labelled, start),
+            if has_bandwidth { NEIGHBOURS } else { 1 },
+        )
+    });
+    let unseen = if has_bandwidth { BIAS_PER_GAP } else { 1.0 };
+    let misfits = errors
+        .row_iter()
+        .zip(labels.row_iter())
+        .map(|(errors, labels)| {
             let (bias, fitted) = (errors.mean(), errors + labels);
             let covariance = errors.dot(&fitted.add_scalar(-fitted.mean())) / errors.len() as f64;
-            let unseen = if model.has_bandwidth() {
-                BIAS_PER_GAP
-            } else {
-                1.0
-            };
             let (offset, covariance) = (unseen * bias, unseen * covariance);
             let mut by_start = foretold * errors.variance();
             if let Some(neighbours) = &neighbours {
@@ -92,15 +119,14 @@ pub(crate) fn measure(
                 let noise = (2.0 * shared.variance() / shared.len() as f64).sqrt();
                 by_start = (shared.mean().max(0.0) + noise).min(errors.variance());
             }
-            misfits[law].push(Misfit {
+            Misfit {
                 pointwise: (offset.powi(2) + by_start).sqrt().copysign(bias),
                 systematic: offset
                     .hypot(covariance / fitted.variance().sqrt().max(1e-30))
                     .copysign(bias),
-            });
-        }
-    }
-    Ok(misfits)
+            }
+        });
+    misfits.collect()
 }
 
 /// Caps each row at the size that all but its largest entries stay within.
@@ -147,15 +173,14 @@ fn nearest(mut points: DMatrix<f64>, wanted: usize) -> Vec<Vec<usize>> {
 
 /// The share of a path that its start foretells. That share of its misfit moves Y at the start,
 /// and the rest averages out.
-fn foretold(queue: &mut Queue, simulator: &Simulator, empirical: &EmpiricalMeasure) -> Result<f64> {
-    if !simulator.model.diffuses() {
-        return Ok(1.0);
+fn foretold(model: &Model, marginals: &[Marginal]) -> f64 {
+    if !model.diffuses() {
+        return 1.0;
     }
-    let marginals = empirical.population.marginals(queue)?;
     let share = |i: usize| {
-        let overall = pooled(&marginals, |at| at.point[i]).std();
+        let overall = pooled(marginals, |at| at.point[i]).std();
         (marginals[0].point[i].std() / overall.max(1e-30)).min(1.0)
     };
-    let shares: Vec<f64> = (0..simulator.model.x_size()).map(share).collect();
-    Ok(root_mean_square(&shares).powi(2))
+    let shares: Vec<f64> = (0..model.x_size()).map(share).collect();
+    root_mean_square(&shares).powi(2)
 }

@@ -73,12 +73,7 @@ pub(crate) fn estimate(
         marginal::y_sizes(request.marginals),
         stage,
     )?;
-    // Halving the step leaves a half of Euler's error, and a quarter of Richardson's if all is smooth.
-    let gain = if simulator.design.levels == 2 && model.is_smooth() {
-        4.0 / 3.0
-    } else {
-        2.0
-    };
+    let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
 
     let steps = request.reported_steps;

@@ -10,7 +10,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
-use crate::gpu::{Queue, Table};
+use crate::gpu::{Pending, Queue, Table};
 use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Tape, quads};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::simulate::simulator::Simulator;
@@ -19,24 +19,43 @@ use crate::solver::tuning::estimate::{MOST_TAPE_QUADS, STARTS};
 /// Per segment, a column per path: the fine copies', then the coarse copies'.
 pub(crate) type Residuals = Vec<DMatrix<f64>>;
 
-/// What a batch gives besides its residuals, per segment.
-enum Extra<'a> {
+/// What a batch is to give besides its residuals.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) enum Extra {
     None,
-    Moves(&'a mut [DMatrix<f64>]),
-    Values(&'a mut [[DMatrix<f64>; 2]]),
-    /// X and Y at t = 0.
-    Starts(&'a mut DMatrix<f64>, &'a mut DMatrix<f64>),
-    /// Z where the tilt begins, and the Brownian moves from there to a step.
-    Window(&'a mut DMatrix<f64>, &'a mut DMatrix<f64>, usize),
+    Moves,
+    Values,
+    Starts,
+    /// Z where the tilt begins, and the Brownian moves from there to this step.
+    Window(usize),
 }
+
+/// One batch of paths. Each list has a matrix per segment, unless it was not asked for.
+#[derive(Default)]
+pub(crate) struct Shot {
+    pub residuals: Residuals,
+    /// X and Y at the segment's start.
+    pub first_x: Residuals,
+    pub first_y: Residuals,
+    /// Y and Z where the paths are held to their targets: at the segment's end, or where the tilt begins.
+    pub held_y: Residuals,
+    pub held_z: Residuals,
+    /// What each path's Brownian motions move.
+    pub moves: Residuals,
+}
+
+/// Rows on their way from the device, which become some columns of a shot.
+type Part<'a> = Pending<'a, Box<dyn FnOnce(&mut Shot) + 'a>>;
+
+/// Which list of a shot they go to.
+type List = fn(&mut Shot) -> &mut Residuals;
 
 pub(crate) struct Shooting {
     pub tape: Tape,
     noise: Noise,
     /// Paths from each start in one batch, in antithetic pairs.
     pub repeats: usize,
-    /// For a decoupling field: the step at which it is held to its targets.
-    pub tilted_from: usize,
+
     /// Whether the paths go round the starts, so that a scenario has many. Columns stay in order of start.
     is_cycled: bool,
 }
@@ -64,115 +83,56 @@ impl Shooting {
             tape: Tape::new(gpu, design, paths, steps_per_segment, keep)?,
             noise: simulator.random.noise(gpu, paths, steps_per_segment)?,
             repeats,
-            tilted_from: 0,
+
             is_cycled,
         })
     }
 
     /// Runs one batch. Batches of different `number` differ in their noise, not in their starts.
-    pub fn residuals(
-        &self,
+    pub fn shoot<'a>(
+        &'a self,
         queue: &mut Queue,
-        simulator: &Simulator,
+        simulator: &'a Simulator,
+        solution: &DeviceSolution,
+        (noise, number): ((Stream, usize), usize),
+        extra: Extra,
+    ) -> Result<Pending<'a, Shot>> {
+        self.run(queue, simulator, solution, (noise, number), (0, extra))
+    }
+
+    pub fn residuals<'a>(
+        &'a self,
+        queue: &mut Queue,
+        simulator: &'a Simulator,
         solution: &DeviceSolution,
         noise: (Stream, usize),
         number: usize,
-    ) -> Result<Residuals> {
-        self.run(queue, simulator, solution, noise, number, Extra::None)
+    ) -> Result<Pending<'a, Residuals>> {
+        Ok(self
+            .shoot(queue, simulator, solution, (noise, number), Extra::None)?
+            .map(|shot| shot.residuals))
     }
 
-    /// The same, and what each path's Brownian motions move over each segment.
-    pub fn residuals_and_moves(
-        &self,
+    /// Runs a batch from starts of its own. A decoupling field is held to its targets at the step `tilted_from`.
+    pub fn shoot_afresh<'a>(
+        &'a self,
         queue: &mut Queue,
-        simulator: &Simulator,
+        simulator: &'a Simulator,
         solution: &DeviceSolution,
-        stream: Stream,
-        number: usize,
-    ) -> Result<(Residuals, Vec<DMatrix<f64>>)> {
-        let mut moves =
-            vec![DMatrix::zeros(simulator.model.noise, STARTS * self.repeats); solution.segments];
-        let residuals = self.run(
+        ((stream, grains), number): ((Stream, usize), usize),
+        (tilted_from, extra): (usize, Extra),
+    ) -> Result<Pending<'a, Shot>> {
+        let stream = Stream {
+            seed: stream.seed.wrapping_add((number as u64) << 32),
+            ..stream
+        };
+        self.run(
             queue,
             simulator,
             solution,
-            (stream, 1),
-            number,
-            Extra::Moves(&mut moves),
-        )?;
-        Ok((residuals, moves))
-    }
-
-    /// The residuals of paths from fresh starts, and per segment their Y where they are held to their
-    /// targets: at its start and its end, or for a decoupling field where the tilt begins.
-    pub fn residuals_and_values(
-        &self,
-        queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
-        (stream, grains): (Stream, usize),
-        number: usize,
-    ) -> Result<(Residuals, Vec<[DMatrix<f64>; 2]>)> {
-        let columns = simulator.design.levels * STARTS * self.repeats;
-        let mut values = vec![
-            [(); 2].map(|()| DMatrix::zeros(simulator.model.y_size(), columns));
-            solution.segments
-        ];
-        let stream = with_fresh_starts(stream, number);
-        let residuals = self.run(
-            queue,
-            simulator,
-            solution,
-            (stream, grains),
-            0,
-            Extra::Values(&mut values),
-        )?;
-        Ok((residuals, values))
-    }
-
-    /// The residuals of paths from fresh starts, and their X and Y there.
-    pub fn residuals_and_starts(
-        &self,
-        queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
-        stream: Stream,
-        number: usize,
-    ) -> Result<(Residuals, DMatrix<f64>, DMatrix<f64>)> {
-        let (model, columns) = (
-            &simulator.model,
-            simulator.design.levels * STARTS * self.repeats,
-        );
-        let [mut x, mut y] =
-            [model.x_size(), model.y_size()].map(|size| DMatrix::zeros(size, columns));
-        let (noise, extra) = (
-            (with_fresh_starts(stream, number), 1),
-            Extra::Starts(&mut x, &mut y),
-        );
-        let residuals = self.run(queue, simulator, solution, noise, 0, extra)?;
-        Ok((residuals, x, y))
-    }
-
-    /// A decoupling field's residuals from fresh starts, its Z where the tilt begins, and what the
-    /// Brownian motions move from there to the step `end`.
-    pub fn residuals_and_window(
-        &self,
-        queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
-        stream: Stream,
-        number: usize,
-        end: usize,
-    ) -> Result<(DMatrix<f64>, DMatrix<f64>, DMatrix<f64>)> {
-        let (model, paths) = (&simulator.model, STARTS * self.repeats);
-        let mut z = DMatrix::zeros(model.z_size(), simulator.design.levels * paths);
-        let mut moves = DMatrix::zeros(model.noise, paths);
-        let (noise, extra) = (
-            (with_fresh_starts(stream, number), 1),
-            Extra::Window(&mut z, &mut moves, end),
-        );
-        let mut residuals = self.run(queue, simulator, solution, noise, 0, extra)?;
-        Ok((residuals.swap_remove(0), z, moves))
+            ((stream, grains), 0),
+            (tilted_from, extra),
+        )
     }
 
     /// The column of a batch's path.
@@ -184,52 +144,58 @@ impl Shooting {
         }
     }
 
-    /// Reads X, Y or Z from a table with a row per copy of the tape's paths, into their columns from `first`.
-    fn read(
-        &self,
+    /// Fetches `size` values from each row of a table with a row per copy of the tape's paths, for the
+    /// columns from `first` of a segment's matrix.
+    fn fetch<'a>(
+        &'a self,
         queue: &mut Queue,
-        table: Table,
-        into: &mut DMatrix<f64>,
-        first: usize,
-    ) -> Result<()> {
-        let (paths, size) = (self.tape.paths, into.nrows());
-        let rows = into.ncols() / (STARTS * self.repeats) * paths;
-        let values = queue.read(table.array, table.span(rows, quads(size)))?;
-        for (row, values) in values.chunks(4 * table.stride).enumerate() {
-            let column = row / paths * STARTS * self.repeats + self.column(first + row % paths);
-            for (component, &value) in values[..size].iter().enumerate() {
-                into[(component, column)] = value.into();
-            }
-        }
-        Ok(())
+        (table, size): (Table, usize),
+        (levels, segment, first): (usize, usize, usize),
+        list: List,
+    ) -> Part<'a> {
+        let (paths, all, width) = (self.tape.paths, STARTS * self.repeats, 4 * table.stride);
+        let values = queue.fetch(table.array, table.span(levels * paths, quads(size)));
+        values.map(move |values| -> Box<dyn FnOnce(&mut Shot)> {
+            Box::new(move |shot| {
+                let matrix = matrix_of(list(shot), segment, (size, levels * all));
+                for (row, values) in values.chunks(width).enumerate() {
+                    let column = row / paths * all + self.column(first + row % paths);
+                    for (component, &value) in values[..size].iter().enumerate() {
+                        matrix[(component, column)] = value.into();
+                    }
+                }
+            })
+        })
     }
 
-    fn run(
-        &self,
+    fn run<'a>(
+        &'a self,
         queue: &mut Queue,
-        simulator: &Simulator,
+        simulator: &'a Simulator,
         solution: &DeviceSolution,
-        (stream, grains): (Stream, usize),
-        number: usize,
-        mut extra: Extra,
-    ) -> Result<Residuals> {
+        ((stream, grains), number): ((Stream, usize), usize),
+        (tilted_from, extra): (usize, Extra),
+    ) -> Result<Pending<'a, Shot>> {
         let (tape, noise, repeats) = (&self.tape, &self.noise, self.repeats);
-        let (paths, size) = (STARTS * repeats, simulator.model.y_size());
-        let mut all =
-            vec![DMatrix::zeros(size, simulator.design.levels * paths); solution.segments];
-        let dt = solution.dt;
+        let (design, random, rows) = (&simulator.design, &simulator.random, &simulator.design.rows);
+        let (paths, dt, mut parts) = (STARTS * repeats, solution.dt, Vec::new());
         for first in (0..paths).step_by(tape.paths) {
-            let random = &simulator.random;
             random.draw_starts(
                 queue,
                 noise,
                 stream.at(usize::from(!self.is_cycled) * first / repeats),
             )?;
-            for (segment, residuals) in all.iter_mut().enumerate() {
-                let (steps, grid) = (solution.steps_of(segment), Grid { dt, grains });
-                let stream = stream.at(number * paths + first);
-                random.draw_increments(queue, noise, stream, steps.clone(), grid)?;
-                let drawn = match self.is_cycled {
+            for segment in 0..solution.segments {
+                let (steps, place) = (solution.steps_of(segment), (design.levels, segment, first));
+                random.draw_increments(
+                    queue,
+                    noise,
+                    stream.at(number * paths + first),
+                    steps.clone(),
+                    Grid { dt, grains },
+                )?;
+                let origin = match self.is_cycled {
+                    _ if segment > 0 => Origin::Here,
                     true => Origin::Cycled {
                         noise,
                         starts: STARTS,
@@ -240,100 +206,118 @@ impl Shooting {
                         repeats,
                     },
                 };
-                let origin = if segment == 0 { drawn } else { Origin::Here };
                 simulator.start(queue, solution, tape, origin, segment)?;
-                let rows = &simulator.design.rows;
-                if let (Extra::Values(values), None) = (&mut extra, &simulator.targets) {
-                    self.read(
-                        queue,
-                        tape.states.rows(rows.state).skip_quads(rows.x),
-                        &mut values[segment][0],
-                        first,
-                    )?;
+                let mut held = tape.states.rows(rows.state);
+                if extra == Extra::Starts {
+                    parts.push(self.fetch(queue, (held, rows.x_size), place, |it| &mut it.first_x));
                 }
-                if let (Extra::Starts(x, y), 0) = (&mut extra, segment) {
-                    let states = tape.states.rows(rows.state);
-                    self.read(queue, states, x, first)?;
-                    self.read(queue, states.skip_quads(rows.x), y, first)?;
+                if matches!(extra, Extra::Starts | Extra::Values) && simulator.targets.is_none() {
+                    parts.push(self.fetch(
+                        queue,
+                        (held.skip_quads(rows.x), rows.y_size),
+                        place,
+                        |it| &mut it.first_y,
+                    ));
                 }
                 let mut pass = simulator.pass(solution, tape, noise, steps.start);
-                pass.course.tilted_from = Some(self.tilted_from);
+                pass.course.tilted_from = Some(tilted_from);
                 simulator.advance(queue, solution, &pass)?;
                 simulator.finish(queue, solution, tape, segment, 0.0)?;
-
-                let mut held = tape.states.rows(rows.state);
                 if let Some(targets) = &simulator.targets {
                     targets.run(queue, &pass, None)?;
                     held = tape
                         .records
                         .rows(rows.record)
-                        .skip(self.tilted_from * simulator.design.substeps_per_step() * tape.paths);
+                        .skip(tilted_from * design.substeps_per_step() * tape.paths);
                 }
-                self.read(queue, tape.residuals.rows(rows.y), residuals, first)?;
-                match &mut extra {
-                    Extra::None | Extra::Starts(..) => {}
-                    Extra::Moves(moves) => self.add_brownian_moves(
+                parts.push(self.fetch(
+                    queue,
+                    (tape.residuals.rows(rows.y), rows.y_size),
+                    place,
+                    |it| &mut it.residuals,
+                ));
+                match extra {
+                    Extra::None | Extra::Starts => {}
+                    Extra::Values => parts.push(self.fetch(
+                        queue,
+                        (held.skip_quads(rows.x), rows.y_size),
+                        place,
+                        |it| &mut it.held_y,
+                    )),
+                    Extra::Moves => parts.push(self.brownian_moves(
                         queue,
                         simulator,
-                        &mut moves[segment],
-                        first,
-                        &|_| 1.0,
-                    )?,
-                    Extra::Window(z, moves, end) => {
-                        self.read(queue, held.skip_quads(rows.z_columns().start / 4), z, first)?;
-                        let times = simulator.design.timeline.times(solution.steps);
-                        let stretch = |step: usize| match (self.tilted_from..*end).contains(&step) {
-                            true => ((times[step + 1] - times[step]) / dt).sqrt(),
-                            false => 0.0,
+                        (segment, first),
+                        vec![1.0; steps.len()],
+                    )),
+                    Extra::Window(end) => {
+                        let z = held.skip_quads(rows.z_columns().start / 4);
+                        parts.push(self.fetch(queue, (z, rows.z_size), place, |it| &mut it.held_z));
+                        let times = design.timeline.times(solution.steps);
+                        let stretch = |step: usize| {
+                            f64::from(step >= tilted_from)
+                                * ((times[step + 1] - times[step]) / dt).sqrt()
                         };
-                        self.add_brownian_moves(queue, simulator, moves, first, &stretch)?
+                        parts.push(self.brownian_moves(
+                            queue,
+                            simulator,
+                            (segment, first),
+                            (0..end).map(stretch).collect(),
+                        ));
                     }
-                    Extra::Values(values) => self.read(
-                        queue,
-                        held.skip_quads(rows.x),
-                        &mut values[segment][1],
-                        first,
-                    )?,
                 }
             }
         }
-        Ok(all)
+        Ok(Pending::all(parts).map(|parts| {
+            let mut shot = Shot::default();
+            parts.into_iter().for_each(|fill| fill(&mut shot));
+            shot
+        }))
     }
 
-    /// Adds what the Brownian motions just drawn move over their segment to `moves`, from column `first`.
-    /// Each step's move counts with its `weight`.
-    fn add_brownian_moves(
-        &self,
+    /// What the Brownian motions just drawn move, for the columns from `first` of a segment's matrix.
+    /// Each step's move counts with its entry of `weights`.
+    fn brownian_moves<'a>(
+        &'a self,
         queue: &mut Queue,
-        simulator: &Simulator,
-        moves: &mut DMatrix<f64>,
-        first: usize,
-        weight: &dyn Fn(usize) -> f64,
-    ) -> Result<()> {
+        simulator: &'a Simulator,
+        (segment, first): (usize, usize),
+        weights: Vec<f64>,
+    ) -> Part<'a> {
         let (design, noise) = (&simulator.design, &self.noise);
         let (size, width) = (simulator.model.noise, 4 * design.rows.noise);
-        let increments = queue.read_all(&noise.increments)?;
-        // The substeps that span a whole step.
-        let substeps = increments
-            .chunks(noise.pairs * width)
-            .skip(design.levels - 1);
-        let substeps = substeps.step_by(design.substeps_per_step());
-        for (step, substep) in substeps.enumerate() {
-            let weight = weight(step);
-            for path in (0..self.tape.paths).filter(|_| weight != 0.0) {
-                for component in 0..size {
-                    let source = if component < design.rows.first_common {
-                        path
-                    } else {
-                        path / design.members
-                    };
-                    let value = weight * f64::from(substep[source / 2 * width + component]);
-                    moves[(component, self.column(first + path))] +=
-                        if source % 2 == 0 { value } else { -value };
+        let substep_quads = noise.pairs * design.rows.noise;
+        let counted = weights
+            .into_iter()
+            .enumerate()
+            .filter(|&(_, weight)| weight != 0.0);
+        let steps = counted.map(|(step, weight)| {
+            // The substep that spans the whole step.
+            let at = (step * design.substeps_per_step() + design.levels - 1) * substep_quads;
+            queue
+                .fetch(&noise.increments, at..at + substep_quads)
+                .map(move |values| (weight, values))
+        });
+        Pending::all(steps).map(move |steps| -> Box<dyn FnOnce(&mut Shot)> {
+            Box::new(move |shot| {
+                let moves = matrix_of(&mut shot.moves, segment, (size, STARTS * self.repeats));
+                for (weight, increments) in steps {
+                    for path in 0..self.tape.paths {
+                        for component in 0..size {
+                            let source = if component < design.rows.first_common {
+                                path
+                            } else {
+                                path / design.members
+                            };
+                            let value =
+                                weight * f64::from(increments[source / 2 * width + component]);
+                            moves[(component, self.column(first + path))] +=
+                                if source % 2 == 0 { value } else { -value };
+                        }
+                    }
                 }
-            }
-        }
-        Ok(())
+            })
+        })
     }
 
     /// Measures each segment's J by finite differences: a step of `nudges[i]` in component i.
@@ -345,19 +329,31 @@ impl Shooting {
         stream: Stream,
         nudges: &[f64],
     ) -> Result<InverseJacobians> {
-        let mut mean_residuals = |solution: &Solution| -> Result<Vec<DVector<f64>>> {
-            let on_device = solution.upload(&simulator.gpu)?;
-            let residuals = self.residuals(queue, simulator, &on_device, (stream, 1), 0)?;
-            let mean = |residuals| extrapolate(simulator, residuals).column_mean();
-            Ok(residuals.iter().map(mean).collect())
-        };
-        let base = mean_residuals(solution)?;
-        let (size, count) = (nudges.len(), base.len());
+        let nudged = nudges
+            .iter()
+            .enumerate()
+            .map(|(component, &nudge)| solution.nudged(component, nudge));
+        let mut shots = Vec::new();
+        for solution in nudged.chain([solution.clone()]) {
+            shots.push(self.residuals(
+                queue,
+                simulator,
+                &solution.upload(&simulator.gpu)?,
+                (stream, 1),
+                0,
+            )?);
+        }
+        let mean = |residuals| extrapolate(simulator, residuals).column_mean();
+        let shots = Pending::all(shots).wait(queue)?;
+        let means: Vec<Vec<DVector<f64>>> = shots
+            .iter()
+            .map(|it| it.iter().map(mean).collect())
+            .collect();
+        let (size, count) = (nudges.len(), solution.segments.len());
         let mut jacobians = vec![DMatrix::zeros(size, size); count];
         for (component, &nudge) in nudges.iter().enumerate() {
-            let nudged = solution.nudged(component, nudge);
-            for (segment, mean) in mean_residuals(&nudged)?.into_iter().enumerate() {
-                let mut jacobian = (mean - &base[segment]) / nudge;
+            for (segment, (mean, base)) in means[component].iter().zip(&means[size]).enumerate() {
+                let mut jacobian = (mean - base) / nudge;
                 // The next segment's start, which this one aims at, has moved as well.
                 jacobian[component] += f64::from(segment + 1 < count);
                 jacobians[segment].set_column(component, &jacobian);
@@ -374,11 +370,16 @@ impl Shooting {
     }
 }
 
-fn with_fresh_starts(stream: Stream, number: usize) -> Stream {
-    Stream {
-        seed: stream.seed.wrapping_add((number as u64) << 32),
-        ..stream
-    }
+/// A segment's matrix, which is made when first wanted.
+fn matrix_of(
+    list: &mut Residuals,
+    segment: usize,
+    (rows, columns): (usize, usize),
+) -> &mut DMatrix<f64> {
+    list.resize_with(list.len().max(segment + 1), || {
+        DMatrix::zeros(rows, columns)
+    });
+    &mut list[segment]
 }
 
 /// Each segment's inverse of J.

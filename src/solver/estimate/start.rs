@@ -11,6 +11,7 @@ use super::estimator::Estimator;
 use super::headline::Parts;
 use super::misfit::{self, Misfit};
 use super::request::{Request, Trust};
+use super::samples::Budget;
 use crate::Result;
 use crate::gpu::Queue;
 use crate::solver::approx::marginal::{self, Marginal, pooled, root_mean_square};
@@ -74,12 +75,13 @@ pub(super) fn measure(
     let own = estimator.once(queue, &solution.upload(gpu)?)?;
     let (fresh, empirical) = estimator.refresh(queue, solution, request.fresh)?;
     let on_device = fresh.upload(gpu)?;
-    let moments = estimator.size(&estimator.once(queue, &on_device)?.less(&own));
-    let [plain, _] = estimator.until(queue, &[(&on_device, 1)], wanted)?;
-    let whole = estimator.size(&plain);
-
+    let refreshed = estimator.once(queue, &on_device)?;
     let misfits = misfit::measure(queue, simulator, solution, &on_device, empirical.as_ref())?;
     drop(empirical);
+    let [plain, _] = estimator.until(queue, &[(&on_device, 1)], wanted)?;
+    let whole = estimator.size(&plain);
+    let (own, misfits) = (own.wait(queue)?, misfits.wait(queue)?);
+    let moments = estimator.size(&refreshed.wait(queue)?.less(&own));
     let mut finite_size = vec![0.0; size];
     if simulator.model.common.is_some() {
         let [whole, halved] = estimator.until(
@@ -89,17 +91,6 @@ pub(super) fn measure(
         )?;
         finite_size = estimator.size(&halved.less(&whole)).squares;
     }
-    let finer = solution.refined(2 * solution.steps, solution.segments.len());
-    let particles = request.fresh.particles / GRID_POPULATION_DIVISOR;
-    let (on_coarse, coarse_marginals) = estimator.settled(queue, solution, particles, 2)?;
-    let (on_fine, fine_marginals) = estimator.settled(queue, &finer, particles, 1)?;
-    let [coarse, fine] = estimator.until(
-        queue,
-        &[(&on_coarse.upload(gpu)?, 2), (&on_fine.upload(gpu)?, 1)],
-        wanted,
-    )?;
-    let time_step = estimator.size(&fine.less(&coarse));
-
     let shifted_by = |part: fn(&Misfit) -> f64| {
         let mut shifted = solution.clone();
         for (law, misfits) in shifted.laws.iter_mut().zip(&misfits) {
@@ -111,8 +102,19 @@ pub(super) fn measure(
         }
         shifted
     };
-    let shifted = shifted_by(|misfit| misfit.pointwise);
-    let misfit = estimator.size(&estimator.once(queue, &shifted.upload(gpu)?)?.less(&own));
+    let shifted = estimator.once(queue, &shifted_by(|misfit| misfit.pointwise).upload(gpu)?)?;
+
+    let particles = request.fresh.particles / GRID_POPULATION_DIVISOR;
+    let [(on_coarse, coarse_marginals), (on_fine, fine_marginals)] =
+        estimator.on_two_grids(queue, solution, particles)?;
+    let [coarse, fine] = estimator.until(
+        queue,
+        &[(&on_coarse.upload(gpu)?, 2), (&on_fine.upload(gpu)?, 1)],
+        wanted,
+    )?;
+    let time_step = estimator.size(&fine.less(&coarse));
+
+    let misfit = estimator.size(&shifted.wait(queue)?.less(&own));
 
     let scatter = |i: usize| {
         let scatter = match simulator.design.levels {
@@ -180,6 +182,39 @@ pub(super) fn measure(
             shifted: shifted_by(|misfit| misfit.systematic),
         },
     ))
+}
+
+/// A rough look at the time step's error, after a warm-up: in Y at t = 0 as far as it stands clear of
+/// the noise, relative to Y's size, and in the statistics of X where Y steers it.
+pub(crate) fn foresee_time_step(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    estimator: &Estimator,
+    solution: &Solution,
+    y_size: f64,
+) -> Result<[f64; 2]> {
+    let (gpu, gain) = (&simulator.gpu, grid_gain(simulator));
+    let [(on_coarse, coarse_marginals), (on_fine, fine_marginals)] =
+        estimator.on_two_grids(queue, solution, PAIRED)?;
+    let solutions = [(&on_coarse.upload(gpu)?, 2), (&on_fine.upload(gpu)?, 1)];
+    let [coarse, fine] = estimator.until(queue, &solutions, (f64::INFINITY, Budget::UNLIMITED))?;
+    let of_paths =
+        f64::from(simulator.model.is_coupled()) * path_gap(&coarse_marginals, &fine_marginals);
+    Ok([
+        estimator.size(&fine.less(&coarse)).clear() / y_size,
+        of_paths,
+    ]
+    .map(|gap| gain * gap))
+}
+
+/// What turns the gap between two grids into the coarser one's error. Halving the step leaves a half of
+/// Euler's error, and a quarter of Richardson's if all is smooth.
+pub(super) fn grid_gain(simulator: &Simulator) -> f64 {
+    if simulator.design.levels == 2 && simulator.model.is_smooth() {
+        4.0 / 3.0
+    } else {
+        2.0
+    }
 }
 
 /// The largest gap between the statistics of X on a grid and on one of twice the steps.

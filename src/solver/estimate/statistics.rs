@@ -1,6 +1,8 @@
 //! The errors of the reported means, spreads and cost: each source of error is put into the solution
 //! in turn, and a population is simulated again under the same noise.
 
+use std::ops::Range;
+
 use nalgebra::DVector;
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +10,7 @@ use super::headline::{Headline, Parts, Subject};
 use super::later::worse;
 use super::samples::Budget;
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::Averages;
 use crate::problem::Model;
 use crate::solver::approx::marginal::over_time;
@@ -16,7 +18,7 @@ use crate::solver::approx::solution::Solution;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics::{Request, is_reported, simulate};
-use crate::solver::tally::Tally;
+use crate::solver::tally::{Tally, batches_for};
 use crate::solver::tuning::estimate::*;
 
 /// Per time: each component's mean and standard deviation, variable by variable, then the cost.
@@ -55,7 +57,16 @@ fn compared_nodes(steps: usize) -> impl Iterator<Item = usize> + Clone {
     (0..=count).map(move |index| index * steps / count)
 }
 
-impl Sampler<'_> {
+impl<'a> Sampler<'a> {
+    /// Those of one batch. A shot's grids differ smoothly on every path, so fewer show by how much.
+    fn particles(&self) -> usize {
+        if self.simulator.design.ansatz.is_some() {
+            COMPARED_PARTICLES
+        } else {
+            COMPARED_SHOTS
+        }
+    }
+
     /// A simulation's numbers at the compared nodes of a grid of `steps`, which divides its own.
     fn numbers(&self, simulation: &Simulation, steps: usize) -> Numbers {
         let (stride, mut all) = ((simulation.times.len() - 1) / steps, Vec::new());
@@ -78,9 +89,9 @@ impl Sampler<'_> {
         solution: &Solution,
         grains: usize,
         number: usize,
-    ) -> Result<Simulation> {
+    ) -> Result<Pending<'a, Simulation>> {
         let request = Request {
-            particles: COMPARED_PARTICLES,
+            particles: self.particles(),
             noise: (self.simulator.stream(Purpose::Statistics, number), grains),
             keeps_paths: number == 0 && self.simulator.model.cost.is_some(),
             exact: None,
@@ -98,8 +109,10 @@ impl Sampler<'_> {
         (batches, foreseen): (usize, Vec<f64>),
     ) -> Result<Snapshot> {
         let (steps, mut sum) = (solution.steps, None);
-        for number in 0..batches {
-            let simulation = self.batch(queue, solution, 2 * next_steps / steps, number)?;
+        let all =
+            (0..batches).map(|number| self.batch(queue, solution, 2 * next_steps / steps, number));
+        for simulation in all.collect::<Result<Vec<_>>>()? {
+            let simulation = simulation.wait(queue)?;
             let numbers = self.numbers(&simulation, steps) / batches as f64;
             sum = Some(sum.map_or(numbers.clone(), |sum| sum + numbers));
         }
@@ -122,52 +135,73 @@ impl Sampler<'_> {
         (tolerance, gain, budget): (f64, f64, Budget),
     ) -> Result<(Vec<Headline>, usize)> {
         let steps = variants.own.steps;
-        let first = self.batch(queue, &variants.own, 2, 0)?;
-        let (mut headlines, owners) = subjects(&first, &self.simulator.model, tolerance);
-        let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
-        let own = self.numbers(&first, steps);
-        let mut gap_to = |variant: &Option<Solution>| -> Result<Numbers> {
-            let Some(variant) = variant else {
-                return Ok(Numbers::zeros(own.len()));
-            };
-            Ok(self.numbers(&self.batch(queue, variant, 2, 0)?, steps) - &own)
-        };
-        let moments = gap_to(&variants.fresh_moments)?;
-        let misfit = gap_to(&variants.shifted_terms)?;
-        let training = gap_to(&variants.nudged)?;
-
         let earlier = earlier.filter(|earlier| steps.is_multiple_of(earlier.steps));
-        let mut moved = earlier.map(|earlier| -Numbers::from_column_slice(&earlier.numbers));
-        let (mut level, mut grid_gap) = (Tally::new(own.len()), Tally::new(own.len()));
-        let row = self.simulator.rollout.flops() * self.simulator.design.substeps_per_step() as f64;
-        let affordable = MOST_COMPARING_WORK / (row * (3 * steps * COMPARED_PARTICLES) as f64);
         let least = earlier
             .map_or(0, |earlier| earlier.batches)
             .max(LEAST_COMPARED_BATCHES);
-        for number in 0..(affordable as usize)
-            .min(budget.batches(3 * COMPARED_PARTICLES))
-            .max(least)
-        {
-            let coarse = match number == 0 && variants.grids[0] == variants.own {
-                true => first.clone(),
-                false => self.batch(queue, &variants.grids[0], 2, number)?,
-            };
-            if let Some((earlier, moved)) = earlier
-                .zip(moved.as_mut())
-                .filter(|(it, _)| number < it.batches)
-            {
-                let own = match variants.grids[0] == variants.own {
-                    true => &coarse,
-                    false if number == 0 => &first,
-                    false => &self.batch(queue, &variants.own, 2, number)?,
-                };
-                *moved += self.numbers(own, earlier.steps) / earlier.batches as f64;
+        // Per batch: the solution on both grids, and as it stands if that is wanted and differs.
+        let compare = |queue: &mut Queue, batches: Range<usize>| -> Result<Vec<_>> {
+            let each = batches.map(|number| {
+                let is_wanted = number == 0 || earlier.is_some_and(|it| number < it.batches);
+                let own = (is_wanted && variants.grids[0] != variants.own)
+                    .then(|| self.batch(queue, &variants.own, 2, number));
+                Ok((
+                    Pending::if_any(own.transpose()?),
+                    self.batch(queue, &variants.grids[0], 2, number)?,
+                    self.batch(queue, &variants.grids[1], 1, number)?,
+                ))
+            });
+            let each: Vec<_> = each.collect::<Result<_>>()?;
+            each.into_iter()
+                .map(|(own, coarse, fine)| {
+                    Ok((own.wait(queue)?, coarse.wait(queue)?, fine.wait(queue)?))
+                })
+                .collect()
+        };
+        let [moments, misfit, training] = [
+            &variants.fresh_moments,
+            &variants.shifted_terms,
+            &variants.nudged,
+        ]
+        .map(|variant| {
+            variant
+                .as_ref()
+                .map(|it| self.batch(queue, it, 2, 0))
+                .transpose()
+        });
+        let mut batches = compare(queue, 0..least)?;
+
+        let first = batches[0].0.as_ref().unwrap_or(&batches[0].1);
+        let (mut headlines, owners) = subjects(first, &self.simulator.model, tolerance);
+        let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
+        let own = self.numbers(first, steps);
+        let mut gap_to = |variant: Option<Pending<Simulation>>| -> Result<Numbers> {
+            let found = Pending::if_any(variant).wait(queue)?;
+            Ok(found.map_or(Numbers::zeros(own.len()), |it| {
+                self.numbers(&it, steps) - &own
+            }))
+        };
+        let (moments, misfit, training) = (gap_to(moments?)?, gap_to(misfit?)?, gap_to(training?)?);
+        let moved = earlier.map(|earlier| {
+            let now = batches[..earlier.batches].iter().map(|(own, coarse, _)| {
+                self.numbers(own.as_ref().unwrap_or(coarse), earlier.steps)
+            });
+            now.fold(
+                -Numbers::from_column_slice(&earlier.numbers),
+                |moved, now| moved + now / earlier.batches as f64,
+            )
+        });
+
+        let (mut level, mut grid_gap) = (Tally::new(own.len()), Tally::new(own.len()));
+        let row = self.simulator.rollout.flops() * self.simulator.design.substeps_per_step() as f64;
+        let affordable = MOST_COMPARING_WORK / (row * (3 * steps * self.particles()) as f64);
+        let most = (affordable as usize).min(budget.batches(3 * self.particles()));
+        loop {
+            for (_, coarse, fine) in &batches {
+                let coarse = self.numbers(coarse, steps);
+                level.add(&coarse);
+                grid_gap.add(&(self.numbers(fine, steps) - coarse));
             }
-            let coarse = self.numbers(&coarse, steps);
-            level.add(&coarse);
-            grid_gap.add(
-                &(self.numbers(&self.batch(queue, &variants.grids[1], 1, number)?, steps) - coarse),
-            );
             let (mean, noise) = (grid_gap.mean(), grid_gap.noise() / grid_gap.count.sqrt());
             let largest = |numbers: &Numbers| {
                 let relative = numbers
@@ -176,9 +210,13 @@ impl Sampler<'_> {
                     .map(|(index, value)| gain * value.abs() / size_of(index));
                 relative.fold(0.0, f64::max)
             };
-            let allowed = (NOISE_SHARE * tolerance).max(LARGE_ERROR_NOISE * largest(&mean));
-            if number + 1 >= least && largest(&noise) <= allowed {
-                break;
+            let (allowed, count) = (
+                (NOISE_SHARE * tolerance).max(LARGE_ERROR_NOISE * largest(&mean)),
+                level.count as usize,
+            );
+            match batches_for(count, (largest(&noise) / allowed).powi(2), most) {
+                Some(more) => batches = compare(queue, count..more)?,
+                None => break,
             }
         }
 
@@ -194,7 +232,7 @@ impl Sampler<'_> {
                 moments: moments[index].abs(),
                 misfit: misfit[index].abs(),
                 change: 0.0,
-                sampling: noise[index] * (COMPARED_PARTICLES as f64).sqrt(),
+                sampling: noise[index] * (self.particles() as f64).sqrt(),
             };
             headline.parts = headline.parts.zip(parts, worse);
             if index < owners.len() {

@@ -1,16 +1,18 @@
 //! A population kept whole at every time, for others to be measured against.
 
+use std::ops::Range;
+
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Cloud, Stream};
+use crate::kernels::{Averages, Block, Cloud, Stream};
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::Simulator;
 
 pub(crate) struct Crowd {
     population: Population,
-    /// Per block, its records at each node.
-    history: Vec<Array>,
+    /// The population at every node.
+    history: Cloud,
 }
 
 impl Crowd {
@@ -32,16 +34,26 @@ impl Crowd {
             solution.segments,
             needs,
         )?;
-        let blocks = population.cloud.blocks.iter();
-        let history = blocks.map(|it| {
-            Array::new(
-                &simulator.gpu,
-                "crowd",
-                (solution.steps + 1) * it.records.quads(),
-            )
-        });
+        let (gpu, cloud, nodes) = (&simulator.gpu, &population.cloud, solution.steps + 1);
+        let whole = |array: &Array| array.quads() / population.window * nodes;
+        let block = |block: &Block| {
+            Ok(Block {
+                records: Array::new(gpu, "crowd", whole(&block.records))?,
+                sums: Array::new(gpu, "crowd", whole(&block.sums))?,
+                ..*block
+            })
+        };
+        let blocks = cloud.blocks.iter().map(block).collect::<Result<_>>()?;
+        let scratch_quads = whole(&cloud.scratch) / cloud.rows_of(&cloud.blocks[0]);
+        let history = Cloud::new(
+            gpu,
+            blocks,
+            cloud.levels,
+            scratch_quads,
+            averages[0].storage,
+        )?;
         Ok(Self {
-            history: history.collect::<Result<_>>()?,
+            history: history.standing_at(0..nodes),
             population,
         })
     }
@@ -53,28 +65,22 @@ impl Crowd {
         solution: &DeviceSolution,
         stream: Stream,
     ) -> Result<()> {
-        self.population.run(
-            queue,
-            simulator,
-            solution,
-            (stream, 1),
-            |queue, node, cloud| {
-                for (block, history) in cloud.blocks.iter().zip(&self.history) {
-                    let quads = block.records.quads();
-                    queue.copy(&block.records, 0..quads, history, node * quads);
+        self.population
+            .run(queue, simulator, solution, (stream, 1), |queue, cloud| {
+                for (block, kept) in cloud.blocks.iter().zip(&self.history.blocks) {
+                    let (pitch, nodes) = (block.records().pitch, &cloud.nodes);
+                    queue.copy(
+                        &block.records,
+                        0..nodes.len() * pitch,
+                        &kept.records,
+                        nodes.start * pitch,
+                    );
                 }
                 Ok(())
-            },
-        )
+            })
     }
 
-    /// The crowd at one node, until the next call.
-    pub fn at(&self, queue: &mut Queue, node: usize) -> &Cloud {
-        let cloud = &self.population.cloud;
-        for (block, history) in cloud.blocks.iter().zip(&self.history) {
-            let quads = block.records.quads();
-            queue.copy(history, node * quads..(node + 1) * quads, &block.records, 0);
-        }
-        cloud
+    pub fn during(&self, nodes: Range<usize>) -> Cloud {
+        self.history.during(nodes)
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
-use crate::gpu::{Array, Gpu, Queue};
+use crate::gpu::{Array, Extent, Gpu, Pending, Queue, Table};
 use crate::kernels::{Moments, Pairs, Place, Slots, Sources, Totals, Weighting};
 use crate::problem::{Average, Storage};
 
@@ -10,72 +10,101 @@ use crate::problem::{Average, Storage};
 pub(crate) struct Distance {
     pairs: Pairs,
     reduce: Moments,
-    size: usize,
 }
 
 impl Distance {
-    pub fn new(gpu: &Gpu, size: usize) -> Result<Self> {
+    /// A point has these `columns` of a row, in rising order.
+    pub fn new(gpu: &Gpu, columns: &[usize]) -> Result<Self> {
         let mut graph = Graph::default();
-        let gap = |i: usize| {
-            let (own, other) = (graph.input(Input::X(i)), graph.input(Input::OtherX(i)));
+        let gap = |(k, &column): (usize, &usize)| {
+            let factor = graph.input(Input::Moment(k));
+            let [own, other] = [Input::X(column), Input::OtherX(column)].map(|input| {
+                let value = graph.input(input);
+                graph.mul(factor, value)
+            });
             graph.sub(own, other)
         };
-        let gaps: Vec<Id> = (0..size).map(gap).collect();
+        let gaps: Vec<Id> = columns.iter().enumerate().map(gap).collect();
         let square = graph.dot(&gaps, &gaps);
         let exponent = graph.neg(square);
         let kernel = [graph.exp(exponent)];
         let place = |input: Input| match input {
-            Input::OtherX(i) => Place::Column(0, i),
+            Input::OtherX(column) => Place::Column(0, column),
+            Input::Moment(k) => Place::Column(1, k),
             _ => Place::Scalar,
         };
         // So few pairs do not repay the time to compile a tile.
         let mut gpu = gpu.clone();
         gpu.tiles.pair_rows = 1;
-        let none = Slots::of(&[] as &[Average]);
-        let pairs = Pairs::new(&gpu, &graph, &kernel, size, &none, place, Storage::F32)?;
+        let factors = Slots::of(&vec![
+            Average {
+                body: square,
+                pass: 0
+            };
+            columns.len()
+        ]);
+        let last = columns[columns.len() - 1];
         Ok(Self {
-            pairs,
+            pairs: Pairs::new(&gpu, &graph, &kernel, last, &factors, place, Storage::F32)?,
             reduce: Moments::new(&gpu)?,
-            size,
         })
     }
 
-    /// Between two clouds of as many points each.
-    pub fn between(&self, queue: &mut Queue, a: &[f32], b: &[f32]) -> Result<f64> {
-        let gpu = &queue.gpu().clone();
-        let (count, width) = (a.len() / self.size, crate::kernels::quads(self.size + 1));
-        let mut rows = vec![0.0_f32; 2 * count * 4 * width];
-        let points = a.chunks(self.size).chain(b.chunks(self.size));
-        for (row, point) in rows.chunks_mut(4 * width).zip(points) {
-            row[..self.size].copy_from_slice(point);
-        }
-        let points = Array::with(gpu, "validation points", &rows)?;
-        let pack = &self.pairs.pack;
-        let features = Array::new(gpu, "validation points", 2 * count * pack.quads)?;
-        let sums = Array::new(gpu, "pair sums", 2 * count)?;
-        let total = Totals::new(gpu, 1, 1)?;
+    /// In each slice of `points`, between the first half of its rows and the second. Each column is
+    /// first multiplied by its entry of `factors`.
+    pub fn between<'a>(
+        &self,
+        queue: &mut Queue,
+        points: Table,
+        extent: Extent,
+        factors: &[f32],
+    ) -> Result<Pending<'a, Vec<f64>>> {
+        let (gpu, pack) = (&queue.gpu().clone(), &self.pairs.pack);
+        let (all, count) = (extent.slices * extent.rows, extent.rows / 2);
+        let factors = Array::with(gpu, "validation points", factors)?;
+        let features = Array::new(gpu, "validation points", all * pack.quads)?;
+        let sums = Array::new(gpu, "pair sums", all)?;
+        let totals = Totals::new(gpu, 2 * extent.slices, 1)?;
 
+        pack.run(
+            queue,
+            extent,
+            &[points, factors.rows(0)],
+            features.rows(pack.quads).in_slices(extent.rows),
+        )?;
         // With the clouds' weights of opposite sign, the double sum is the squared MMD.
-        let weights = [1.0 / count as f64, -1.0 / count as f64];
-        let points = points.rows(width);
-        pack.run(queue, 2 * count, &[points], features.rows(pack.quads))?;
         let sources = Sources {
             features: &features,
             first: 0,
             runs: 2,
             run_length: count,
-            weights,
+            weights: [1.0 / count as f64, -1.0 / count as f64],
             adding: false,
         };
-        let pairs = &self.pairs;
-        pairs.run(queue, points, 2 * count, points, sources, sums.rows(1))?;
-        let halves = [0, count].map(|first| sums.rows(1).skip(first));
-        let mut means = [0.0; 2];
-        for (mean, half) in means.iter_mut().zip(halves) {
-            let (even, cell) = (Weighting::even(count), total.cell(0, 0));
-            self.reduce.run(queue, half, 1, even, cell)?;
-            *mean = total.read(queue)?[0][0].mean;
-        }
-        Ok((means[0] - means[1]).max(0.0).sqrt())
+        self.pairs.run(
+            queue,
+            points,
+            extent,
+            factors.rows(0),
+            sources,
+            sums.rows(1).in_slices(extent.rows),
+        )?;
+        let halves = Weighting {
+            slices: 2 * extent.slices,
+            ..Weighting::even(count)
+        };
+        self.reduce.run(
+            queue,
+            sums.rows(1).in_slices(count),
+            1,
+            halves,
+            totals.cell(0, 0),
+        )?;
+        Ok(totals.fetch(queue).map(|means| {
+            means
+                .chunks(2)
+                .map(|halves| (halves[0][0].mean - halves[1][0].mean).max(0.0).sqrt())
+                .collect()
+        }))
     }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::crowd::Crowd;
 use super::kernels::LawKernels;
 use crate::Result;
-use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Cloud, MeanVariance, Moments, Stream, Totals, Weighting};
+use crate::gpu::{Array, Pending, Queue, Table};
+use crate::kernels::{Cloud, MeanVariance, Moments, Stream, Totals, Wave, Weighting};
 use crate::solver::approx::regression::{Descent, Regression};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
 use crate::solver::simulate::health::{diverged, is_sound, time_of};
@@ -19,7 +19,28 @@ use crate::solver::tuning::batching::HELD_OUT;
 pub(crate) struct Measured {
     pub nodes: usize,
     pub moments: Totals,
+    /// Those of one wave, before they join the rest.
+    of_wave: Totals,
     pub terms: Option<Terms>,
+}
+
+impl Measured {
+    fn own_moments(&self, wave: Wave) -> &Totals {
+        if wave == Wave::WHOLE {
+            &self.moments
+        } else {
+            &self.of_wave
+        }
+    }
+}
+
+/// Each law that a cloud shows, with the slices that it is measured on. The terminal law's one node is 0.
+pub(crate) fn by_law(cloud: &Cloud, steps: usize) -> impl Iterator<Item = (usize, Cloud)> + use<> {
+    let terminal = cloud
+        .nodes
+        .contains(&steps)
+        .then(|| (TERMINAL, cloud.at(steps).standing_at(0..1)));
+    [(RUNNING, cloud.clone())].into_iter().chain(terminal)
 }
 
 /// A law's pair terms: their labels, particles x nodes, and the fit to them.
@@ -82,6 +103,7 @@ impl EmpiricalMeasure {
             Ok(Measured {
                 nodes,
                 moments: Totals::new(gpu, nodes, kernels.averages[law].moments.quads)?,
+                of_wave: Totals::new(gpu, nodes, kernels.averages[law].moments.quads)?,
                 terms: terms.transpose()?,
             })
         };
@@ -104,12 +126,10 @@ impl EmpiricalMeasure {
         noise: (Stream, usize),
         window: Range<usize>,
     ) -> Result<()> {
-        let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| -> Result<()> {
-            let laws = [(0, node), (1, 0)];
-            let count = if node == solution.steps { 2 } else { 1 };
-            for (law, node) in laws.into_iter().take(count) {
-                self.measure(queue, cloud, law, node)?;
-                self.keep(queue, simulator, solution, law, node, window.clone())?;
+        let visit = |queue: &mut Queue, cloud: &Cloud| -> Result<()> {
+            for (law, cloud) in by_law(cloud, solution.steps) {
+                self.measure(queue, &cloud, law)?;
+                self.keep(queue, simulator, solution, (&cloud, law), window.clone())?;
             }
             Ok(())
         };
@@ -127,19 +147,19 @@ impl EmpiricalMeasure {
         crowd: &Crowd,
     ) -> Result<()> {
         self.population
-            .run(queue, simulator, solution, noise, |queue, node, cloud| {
-                let sources = crowd.at(queue, node);
-                self.measure_over(queue, sources, Some(cloud), RUNNING, node)?;
-                match node == solution.steps {
-                    true => self.measure_over(queue, sources, Some(cloud), TERMINAL, 0),
-                    false => Ok(()),
-                }
+            .run(queue, simulator, solution, noise, |queue, cloud| {
+                let sources = by_law(&crowd.during(cloud.nodes.clone()), solution.steps);
+                sources.zip(by_law(cloud, solution.steps)).try_for_each(
+                    |((law, sources), (_, own))| {
+                        self.measure_over(queue, &sources, Some(&own), law)
+                    },
+                )
             })
     }
 
-    /// Measures one law's moments and labels on the cloud as it stands.
-    pub fn measure(&self, queue: &mut Queue, cloud: &Cloud, law: usize, node: usize) -> Result<()> {
-        self.measure_over(queue, cloud, None, law, node)
+    /// Measures one law's moments and labels on the cloud as it stands, in the rows of its nodes.
+    pub fn measure(&self, queue: &mut Queue, cloud: &Cloud, law: usize) -> Result<()> {
+        self.measure_over(queue, cloud, None, law)
     }
 
     fn measure_over(
@@ -148,17 +168,29 @@ impl EmpiricalMeasure {
         sources: &Cloud,
         targets: Option<&Cloud>,
         law: usize,
-        node: usize,
     ) -> Result<()> {
         let (averages, measured) = (&self.kernels.averages[law], &self.laws[law]);
-        averages.measure(
-            queue,
-            sources,
-            targets,
-            self.labelled,
-            &measured.moments,
-            node,
-        )?;
+        let (wave, node) = (sources.wave, sources.nodes.start);
+        let totals = measured.own_moments(wave);
+        let (labelled, moments) = (
+            usize::from(wave.is_first) * self.labelled,
+            totals.means().repeat(node),
+        );
+        averages.measure(queue, sources, targets, labelled, totals, node)?;
+        if wave != Wave::WHOLE {
+            let weighting = wave.of(Weighting {
+                slices: sources.nodes.len(),
+                ..Weighting::even(1)
+            });
+            self.reduce.run(
+                queue,
+                moments,
+                totals.quads,
+                weighting,
+                measured.moments.cell(node, 0),
+            )?;
+        }
+
         let cloud = targets.unwrap_or(sources);
         let (Some(label), Some(terms)) = (&self.kernels.labels[law], &measured.terms) else {
             return Ok(());
@@ -167,12 +199,12 @@ impl EmpiricalMeasure {
             array: &terms.labels,
             at: node * label.quads,
             stride: measured.nodes * label.quads,
+            pitch: label.quads,
         };
-        for (block, count) in cloud.first(self.labelled) {
-            let moments = measured.moments.means().repeat(node);
+        for (block, count) in cloud.first(labelled) {
             label.run(
                 queue,
-                count,
+                cloud.extent(count),
                 &[block.records(), block.sums(), moments],
                 rows,
             )?;
@@ -181,22 +213,32 @@ impl EmpiricalMeasure {
         Ok(())
     }
 
-    /// For direct sums: writes the cloud, just measured, over a window of one node's sample.
+    /// For direct sums: writes the cloud, just measured, over a window of its nodes' samples.
     pub fn keep(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
         solution: &DeviceSolution,
-        law: usize,
-        node: usize,
+        (cloud, law): (&Cloud, usize),
         window: Range<usize>,
     ) -> Result<()> {
-        let Some(direct) = &simulator.direct[law] else {
+        let Some(direct) = simulator.direct[law]
+            .as_ref()
+            .filter(|_| cloud.wave.is_first)
+        else {
             return Ok(());
         };
-        let moments = self.laws[law].moments.means().repeat(node);
-        let (cloud, sample) = (&self.population.cloud, &solution.samples[law]);
-        direct.keep(queue, cloud, moments, sample, node, window)
+        let totals = self.laws[law].own_moments(cloud.wave);
+        cloud.nodes.clone().try_for_each(|node| {
+            direct.keep(
+                queue,
+                &cloud.at(node),
+                totals.means().repeat(node),
+                &solution.samples[law],
+                node,
+                window.clone(),
+            )
+        })
     }
 
     /// Moves the moments that paths read towards those measured.
@@ -245,28 +287,36 @@ impl EmpiricalMeasure {
         regression.measure(queue, net, (&terms.labels, tested), &terms.errors)
     }
 
-    /// Reads both laws' measurements, and fails if any shows a blow-up.
-    pub fn checked_summaries(
+    /// Both laws' measurements. Reading them fails if any shows a blow-up.
+    pub fn checked_summaries<'a>(
+        &self,
+        queue: &mut Queue,
+        simulator: &'a Simulator,
+        stage: usize,
+    ) -> Result<Pending<'a, [Summary; 2]>> {
+        let (running, terminal) = (
+            self.summary(queue, simulator, RUNNING)?,
+            self.summary(queue, simulator, TERMINAL)?,
+        );
+        Ok(Pending::new(move |queue| {
+            let summaries = [running.wait(queue)?, terminal.wait(queue)?];
+            check_laws(simulator, &summaries, stage)?;
+            Ok(summaries)
+        }))
+    }
+
+    /// One law's measurements.
+    pub fn summary<'a>(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
-        stage: usize,
-    ) -> Result<[Summary; 2]> {
-        let summaries = [
-            self.summary(queue, simulator, RUNNING)?,
-            self.summary(queue, simulator, TERMINAL)?,
-        ];
-        check_laws(simulator, &summaries, stage)?;
-        Ok(summaries)
-    }
-
-    /// Reads one law's measurements.
-    pub fn summary(&self, queue: &mut Queue, simulator: &Simulator, law: usize) -> Result<Summary> {
+        law: usize,
+    ) -> Result<Pending<'a, Summary>> {
         let measured = &self.laws[law];
-        let mut summary = Summary {
-            moments: measured.moments.read(queue)?,
+        let summary = measured.moments.fetch(queue).map(|moments| Summary {
+            moments,
             ..Summary::default()
-        };
+        });
         let Some(terms) = &measured.terms else {
             return Ok(summary);
         };
@@ -275,13 +325,21 @@ impl EmpiricalMeasure {
         let even = Weighting::even(self.labelled * measured.nodes);
         let (quads, cell) = (terms.of_labels.quads, terms.of_labels.cell(0, 0));
         self.reduce.run(queue, labels, quads, even, cell)?;
-
         let size = simulator.model.laws()[law].field_values().len();
-        summary.labels = terms.of_labels.read(queue)?.concat()[..size].to_vec();
-        let errors = terms.errors.read(queue)?.concat();
-        let squares: f64 = errors.iter().map(MeanVariance::mean_square).sum();
-        summary.fit_error = Some((squares / size as f64).sqrt());
-        Ok(summary)
+        let (labels, errors) = (terms.of_labels.fetch(queue), terms.errors.fetch(queue));
+        Ok(Pending::new(move |queue| {
+            let squares: f64 = errors
+                .wait(queue)?
+                .iter()
+                .flatten()
+                .map(MeanVariance::mean_square)
+                .sum();
+            Ok(Summary {
+                labels: labels.wait(queue)?.concat()[..size].to_vec(),
+                fit_error: Some((squares / size as f64).sqrt()),
+                ..summary.wait(queue)?
+            })
+        }))
     }
 }
 

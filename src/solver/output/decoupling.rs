@@ -73,11 +73,12 @@ pub(crate) fn fit_value(
             labels.skip_quads(rows.x),
         ));
     }
-    let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
+    let visit = |queue: &mut Queue, cloud: &Cloud| {
         for (first, extrapolate, labels) in &parts {
             let mut results = Table {
                 stride: nodes * labels.stride,
-                ..labels.skip(node)
+                pitch: labels.stride,
+                ..labels.skip(cloud.nodes.start)
             };
             for block in &cloud.blocks {
                 extrapolate.run(
@@ -94,7 +95,7 @@ pub(crate) fn fit_value(
     };
     let noise = (simulator.stream(Purpose::Decoupling, stage), 1);
     population.run(queue, simulator, &solution.upload(gpu)?, noise, visit)?;
-    let marginals = population.marginals(queue)?;
+    let marginals = population.marginals(queue).wait(queue)?;
     health::check_paths(model, &marginals, stage)?;
     let extent = marginals.iter().flat_map(|row| {
         let x = row.x().iter();

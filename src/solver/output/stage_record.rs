@@ -18,7 +18,6 @@ pub(crate) fn record(
     state: &State,
     statistics: &ValidationStatistics,
     laws: &[Summary; 2],
-    law_distance: Option<f64>,
 ) -> Stage {
     let (design, progress) = (&simulator.design, &state.progress);
     let (round, within) = (&progress.round, progress.round_stages);
@@ -51,7 +50,7 @@ pub(crate) fn record(
             .sum(),
         fit_error: laws[RUNNING].fit_error,
         terminal_fit_error: laws[TERMINAL].fit_error,
-        law_distance,
+        law_distance: statistics.distance,
         lipschitz,
         y0_mean: statistics.marginals[0].y.iter().map(|y| y.mean).collect(),
         error_estimate: None,

@@ -22,7 +22,9 @@ pub(super) fn aim(
     let stream = simulator.stream(Purpose::Pilot, 2);
     let residuals = |queue: &mut Queue, solution: &Solution| -> Result<(Residuals, f64)> {
         let on_device = solution.upload(&simulator.gpu)?;
-        let residuals = shooting.residuals(queue, simulator, &on_device, (stream, 1), 0)?;
+        let residuals = shooting
+            .residuals(queue, simulator, &on_device, (stream, 1), 0)?
+            .wait(queue)?;
         let bias = |residuals| {
             extrapolate(simulator, residuals)
                 .column_mean()

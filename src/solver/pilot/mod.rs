@@ -28,7 +28,7 @@ use super::tuning::estimate::STARTS;
 use super::tuning::pilot::*;
 use super::tuning::sizes::FIT_BATCH;
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::{Ansatz, Course, MeanVariance};
 
 fn empirical_measure(
@@ -79,15 +79,18 @@ pub(crate) fn first_guess(
     for law in [TERMINAL, RUNNING] {
         let on_device = solution.upload(&simulator.gpu)?;
         population.record_start(queue, simulator, &on_device, stream)?;
-        health::check_paths(model, &population.marginals(queue)?[..1], 0)?;
+        let marginals = population.marginals(queue);
         for node in 0..empirical.laws[law].nodes {
-            empirical.measure(queue, &population.cloud, law, node)?;
-            empirical.keep(queue, simulator, &on_device, law, node, 0..sample_size)?;
+            let cloud = population.cloud.standing_at(node..node + 1);
+            empirical.measure(queue, &cloud, law)?;
+            empirical.keep(queue, simulator, &on_device, (&cloud, law), 0..sample_size)?;
         }
         let (fresh, table) = (&empirical.laws[law].moments, &on_device.moments[law]);
         laws.blend.run(queue, fresh, table, 0.0)?;
+        let summary = empirical.summary(queue, simulator, law)?;
         solution.download(queue, &on_device)?;
-        let labels = empirical.summary(queue, simulator, law)?.labels;
+        health::check_paths(model, &marginals.wait(queue)?[..1], 0)?;
+        let labels = summary.wait(queue)?.labels;
         // What is singular at the initial particles may well be sound later.
         let usable = |value: f64| if value.is_finite() { value } else { 0.0 };
         let state = &mut solution.laws[law];
@@ -256,8 +259,10 @@ pub(crate) fn features(
 ) -> Result<Vec<Scale>> {
     let (gpu, stream) = (&simulator.gpu, simulator.stream(Purpose::Pilot, 2));
     let shooting = Shooting::new(simulator, solution.steps, 2)?;
-    shooting.residuals(queue, simulator, &solution.upload(gpu)?, (stream, 1), 0)?;
-    Features::new(gpu, &simulator.design, ansatz)?.measure(queue, &shooting.tape)
+    drop(shooting.residuals(queue, simulator, &solution.upload(gpu)?, (stream, 1), 0)?);
+    Features::new(gpu, &simulator.design, ansatz)?
+        .measure(queue, &shooting.tape)?
+        .wait(queue)
 }
 
 /// How Y varies from start to start depends on how the pair terms do.
@@ -343,14 +348,23 @@ fn observe(
     let noise = (simulator.stream(Purpose::Pilot, 1), 1);
     empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
     empirical.adopt_moments(queue, &on_device, 0.0)?;
-    let marginals = empirical.population.marginals(queue)?;
-    health::check_paths(model, &marginals, 0)?;
+    let marginals = empirical.population.marginals(queue);
     let summaries = empirical.checked_summaries(queue, simulator, 0)?;
-    for residuals in empirical.population.residuals.iter() {
-        let residuals = residuals.read(queue)?;
+    let residuals = Pending::if_any(
+        empirical
+            .population
+            .residuals
+            .as_ref()
+            .map(|it| it.fetch(queue)),
+    );
+    let learned = on_device.fetch(queue);
+    let marginals = marginals.wait(queue)?;
+    health::check_paths(model, &marginals, 0)?;
+    let summaries = summaries.wait(queue)?;
+    if let Some(residuals) = residuals.wait(queue)? {
         health::check_residuals(model, &residuals[residuals.len() - 1], 0)?;
     }
-    solution.download(queue, &on_device)?;
+    solution.adopt(learned.wait(queue)?);
     Ok((marginals, summaries))
 }
 

@@ -85,17 +85,7 @@ fn is_quiet(model: &Model) -> bool {
 /// Where Y steers X, training can send paths to where the time step leaves little residual. Under
 /// affine equations Y is affine in X, and that residual is the same everywhere.
 fn can_steer_its_loss(model: &Model) -> bool {
-    let is_own = |input| !matches!(input, Input::Time | Input::Moment(_));
-    let all = [
-        &model.drift[..],
-        &model.diffusion,
-        &model.driver,
-        &model.terminal,
-    ]
-    .concat();
-    let has_fields = model.laws().iter().any(|law| !law.fields.is_empty());
-    let is_affine = matches!(model.graph.degree(&all, is_own), Some(..=1)) && !has_fields;
-    model.is_coupled() && !is_affine
+    model.is_coupled() && !model.is_affine()
 }
 
 /// The steps of a refit of Y at the start, if one may cure `training`, its relative error after this round.

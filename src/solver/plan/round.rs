@@ -179,12 +179,16 @@ impl Round {
         let is_random = model.has_random_start();
         // A decoupling field is a function wherever it starts.
         let is_function = is_random || settings.is_markovian();
-        let (iterations, batch) = (ITERATIONS.of(is_function), BATCH.of(is_function));
-        let particles = scaled(
-            PARTICLES.of(is_random),
-            effort.powf(EFFORT_IN_PARTICLES.of(is_random)),
-        );
-
+        let (iterations, batch) = match model.is_linear_gaussian() && !settings.is_markovian() {
+            true => LINEAR_TRAINING,
+            false => (ITERATIONS.of(is_function), BATCH),
+        };
+        let particles = if model.has_exact_moments() {
+            LEAST_PARTICLES
+        } else {
+            PARTICLES.of(is_random)
+        };
+        let particles = scaled(particles, effort.powf(EFFORT_IN_PARTICLES.of(is_random)));
         let iterations = if settings.is_dbdp() {
             DBDP_ITERATIONS
         } else {
@@ -207,6 +211,18 @@ impl Round {
             ..*self
         };
         round.obeying(settings)
+    }
+
+    /// The same round on a grid that is expected to cut the time step's error `shortfall`-fold, beside a
+    /// grid of `steps`.
+    pub fn resolving(&self, settings: &Settings, steps: usize, shortfall: f64) -> Self {
+        let order = if settings.is_euler() { 1.0 } else { 2.0 };
+        let factor = shortfall.powf(1.0 / order).min(MOST_FORESEEN_GROWTH).ceil() as usize;
+        Self {
+            steps: self.steps.max(steps * factor.min(MOST_FIRST_STEPS / steps)),
+            ..self.clone()
+        }
+        .obeying(settings)
     }
 
     /// A first full round on this one's grid.
@@ -287,7 +303,12 @@ impl Round {
             next.batch = scaled(self.batch, for_batch).next_multiple_of(64);
         }
         if let Some(factor) = growth(shortfall.misfit) {
-            next.fit_iterations = scaled(self.fit_iterations, factor);
+            let of_fit = if model.has_random_start() && !model.has_bandwidth() {
+                shortfall.misfit.powi(2).clamp(factor, MOST_FIT_GROWTH)
+            } else {
+                factor
+            };
+            next.fit_iterations = scaled(self.fit_iterations, of_fit);
             let labelled =
                 scaled(self.labelled, factor.min(MOST_LABELLED_GROWTH)).next_multiple_of(64);
             next.labelled = labelled.min(MOST_LABELLED).max(self.labelled);
@@ -412,8 +433,9 @@ impl Round {
     }
 
     /// The size of the fresh population that the round's result is held against, and its labelled part.
-    pub fn fresh_population(&self, settings: &Settings) -> (usize, usize) {
-        let for_tolerance = (FRESH_PER_PRECISION / tolerance(settings).powi(2)) as usize;
+    pub fn fresh_population(&self, model: &Model, settings: &Settings) -> (usize, usize) {
+        let for_tolerance = (f64::from(!model.has_exact_moments()) * FRESH_PER_PRECISION
+            / tolerance(settings).powi(2)) as usize;
         let for_tolerance = for_tolerance.clamp(LEAST_FRESH, MOST_PARTICLES);
         let particles = match settings.particles {
             Some(_) => for_tolerance,

@@ -4,7 +4,8 @@ use super::accuracy::{resolution, tolerance};
 use super::round::Round;
 use super::work::Costs;
 use crate::problem::{MAX_MEMBERS, Model, Settings};
-use crate::solver::estimate::headline::Headline;
+use crate::solver::estimate::headline::{Headline, Parts};
+use crate::solver::tuning::rounds::MOST_PARTICLES;
 use crate::solver::tuning::scenarios::STRETCH;
 use crate::solver::tuning::sizes::*;
 use crate::{Error, Result};
@@ -22,6 +23,11 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
+/// The most particles that a stage's pair sums run over. More would only cost time, and no round chooses more.
+pub(crate) fn most_sources(settings: &Settings) -> usize {
+    (MOST_PARTICLES as f64 * (TOLERANCE / tolerance(settings)).powi(2).max(1.0)) as usize
+}
+
 /// Rows per optimiser step of a fit.
 pub(crate) fn fit_batch(settings: &Settings) -> usize {
     settings.batch.unwrap_or(FIT_BATCH)
@@ -32,7 +38,7 @@ pub(crate) fn reported_particles(
     model: &Model,
     settings: &Settings,
     costs: &Costs,
-    round: &Round,
+    (round, spent): (&Round, f64),
     headlines: &[Headline],
 ) -> usize {
     if round.members > 0 && (settings.particles.is_some() || settings.scenarios.is_some()) {
@@ -43,12 +49,31 @@ pub(crate) fn reported_particles(
         .iter()
         .map(|it| it.relative(it.parts.sampling))
         .fold(0.0, f64::max);
-    let wanted = (noise / (SAMPLING_SHARE * tolerance(settings))).powi(2);
-    let affordable = REPORTING_WORK / costs.of_path(reported_steps(settings, round.steps));
-    let particles = wanted.min(affordable).min(MOST_PRECISE_PARTICLES) as usize;
-    particles
-        .next_multiple_of(1024)
-        .max(least_reported_particles(model, settings))
+    let wanted = |share: f64| (noise / (share * tolerance(settings))).powi(2);
+    let each = costs.of_path(reported_steps(settings, round.steps));
+    let ample = wanted(SAMPLING_SHARE).max(least_reported_particles(model, settings) as f64);
+    let others = headlines
+        .iter()
+        .map(|it| {
+            it.relative(
+                Parts {
+                    sampling: 0.0,
+                    ..it.parts
+                }
+                .whole(),
+            )
+        })
+        .fold(0.0, f64::max);
+    let share = if others <= SAMPLING_SHARE * tolerance(settings) {
+        DEAR_SAMPLING.0
+    } else {
+        SAMPLING_SHARE
+    };
+    let particles = ample.min(DEAR_SAMPLING.1 * spent / each).max(wanted(share));
+    let particles = particles
+        .min(REPORTING_WORK / each)
+        .min(MOST_PRECISE_PARTICLES) as usize;
+    particles.next_multiple_of(1024).max(REPORTED_PARTICLES.0)
 }
 
 /// The number and the size of the reported scenarios. `members` and `particles` serve where the user is silent.

@@ -35,7 +35,7 @@ pub(crate) struct Standing<'a> {
     pub law_distance: Option<f64>,
     pub repelling_gain: Option<f64>,
     pub trust: Trust,
-    /// Whether the estimate is that of a refit of Y at the start.
+    /// Whether a refit sees to Y at the start.
     pub is_refitted: bool,
     /// Whether Markovian iteration may take over.
     pub may_change_method: bool,
@@ -51,7 +51,9 @@ pub(crate) fn decide(
     estimate: &ErrorEstimate,
 ) -> Decision {
     let (tolerance, round) = (accuracy::tolerance(settings), standing.round);
-    let particles = sizes::reported_particles(model, settings, costs, round, &estimate.headlines);
+    let spent = standing.work + costs.of(settings, round);
+    let particles =
+        sizes::reported_particles(model, settings, costs, (round, spent), &estimate.headlines);
     let reported = |headline: &Headline| {
         let mut headline = headline.clone();
         headline.parts.sampling /= (particles as f64).sqrt();
@@ -111,7 +113,6 @@ pub(crate) fn decide(
         polish(&mut wishes, estimate, relative(&headlines[0]), converged);
     }
 
-    let spent = standing.work + costs.of(settings, round);
     let may_go_on = settings.stages.is_none() && blind_spot.is_none();
     let is_suspect = match standing.trust {
         Trust::Full => false,
@@ -224,6 +225,24 @@ pub(crate) fn decide(
     })
 }
 
+/// The `next` round, on a grid that should bring the `warm_up`'s errors in Y and in X within their aim.
+pub(crate) fn on_foreseen_grid(
+    settings: &Settings,
+    costs: &Costs,
+    (warm_up, next): (&Round, Round),
+    [of_y, of_paths]: [f64; 2],
+) -> Round {
+    let error = of_y.max(PATHS_SHARE * of_paths);
+    if !error.is_finite() {
+        return next;
+    }
+    let aiming_at = |aim: f64| next.resolving(settings, warm_up.steps, error / aim);
+    let polished = Some(aiming_at(POLISHED_TIME_STEP.0)).filter(|round| {
+        settings.tolerance.is_none() && costs.of(settings, round) <= POLISHED_ON_THE_WAY
+    });
+    polished.unwrap_or_else(|| aiming_at(AIM * accuracy::tolerance(settings)))
+}
+
 pub(crate) fn may_reformulate(model: &Model, settings: &Settings) -> bool {
     model.may_take_value() && settings.formulation.is_none() && settings.stages.is_none()
 }
@@ -307,7 +326,7 @@ fn polish(
     if start.clear_rest > POLISHED_REST.0 * start.y_size {
         wishes.push((polished.capped(POLISH_SHORTFALL), POLISHED_REST.1));
     }
-    if time_step > 1.0 {
+    if time_step > POLISH_WORTH_A_ROUND {
         wishes.push((polished.capped(1.0), POLISHED_TIME_STEP.1));
     }
 }

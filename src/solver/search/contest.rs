@@ -4,14 +4,16 @@ use nalgebra::DVector;
 
 use crate::Result;
 use crate::expr::Input;
-use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Totals};
+use crate::gpu::{Array, Pending, Queue};
+use crate::kernels::{Averages, Block, Cloud, Map, MeanVariance, Place, Slicing, Totals};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
 use crate::solver::law::crowd::Crowd;
+use crate::solver::law::empirical::by_law;
 use crate::solver::records::Exploitability;
 use crate::solver::simulate::cost::quadrature;
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tally::batches_for;
 use crate::solver::tuning::search::*;
 
 /// How a population fared under a policy.
@@ -79,9 +81,13 @@ impl<'a> Contest<'a> {
             .max(simulator.design.scenario_terminal);
         let mut blocks = [Vec::new(), Vec::new()];
         for (index, block) in population.cloud.blocks.iter().enumerate() {
-            let sums = match model.common {
-                Some(_) => population.terminal_averages(index),
-                None => Array::new(gpu, "pair sums", levels * block.particles * sum_quads)?,
+            let rows = levels * block.particles;
+            let (sums, rows) = match model.common {
+                Some(_) => (population.terminal_averages(index), 0),
+                None => (
+                    Array::new(gpu, "pair sums", population.window * rows * sum_quads)?,
+                    rows,
+                ),
             };
             for (blocks, copies) in blocks.iter_mut().zip([1, levels]) {
                 let (records, sums) = (block.records.clone(), sums.clone());
@@ -90,6 +96,10 @@ impl<'a> Contest<'a> {
                     records,
                     sums,
                     sum_quads,
+                    slicing: Slicing {
+                        sums: rows,
+                        ..block.slicing
+                    },
                     ..*block
                 });
             }
@@ -107,7 +117,7 @@ impl<'a> Contest<'a> {
             })?;
             Ok((
                 map,
-                Totals::new(gpu, 1, averages[law].moments.quads)?,
+                Totals::new(gpu, nodes, averages[law].moments.quads)?,
                 [Totals::new(gpu, nodes, 1)?, Totals::new(gpu, nodes, 1)?],
             ))
         };
@@ -118,9 +128,9 @@ impl<'a> Contest<'a> {
             simulator,
             averages,
             views: [
-                Cloud::new(gpu, by_level.clone(), levels, 1, storage)?,
+                Cloud::new(gpu, by_level.clone(), levels, population.window, storage)?,
                 Cloud::new(gpu, plain, 1, 0, storage)?,
-                Cloud::new(gpu, by_level, 1, 1, storage)?,
+                Cloud::new(gpu, by_level, 1, population.window, storage)?,
             ],
             population,
             crowd: crowd.transpose()?,
@@ -139,60 +149,82 @@ impl<'a> Contest<'a> {
             .try_for_each(|crowd| crowd.simulate(queue, self.simulator, solution, stream))
     }
 
-    pub fn play(&self, queue: &mut Queue, policy: &DeviceSolution, batch: usize) -> Result<Play> {
-        let (simulator, [by_level, plain, fine]) = (self.simulator, &self.views);
+    pub fn play<'b>(
+        &self,
+        queue: &mut Queue,
+        policy: &DeviceSolution,
+        batch: usize,
+    ) -> Result<Pending<'b, Play>> {
+        let (simulator, steps) = (self.simulator, policy.steps);
         let noise = (simulator.stream(Purpose::Contest, batch), 1);
         self.population
-            .run(queue, simulator, policy, noise, |queue, node, own| {
+            .run(queue, simulator, policy, noise, |queue, own| {
                 let sources = self
                     .crowd
                     .as_ref()
-                    .map_or(own, |crowd| crowd.at(queue, node));
-                let laws = [(RUNNING, node), (TERMINAL, 0)].into_iter();
-                for (law, row) in laws.take(1 + usize::from(node == policy.steps)) {
+                    .map_or(own.clone(), |crowd| crowd.during(own.nodes.clone()));
+                let [by_level, plain, fine] = self
+                    .views
+                    .each_ref()
+                    .map(|view| by_law(&view.standing_at(own.nodes.clone()), steps));
+                for ((law, sources), ((by_level, plain), fine)) in
+                    by_law(&sources, steps).zip(by_level.zip(plain).zip(fine))
+                {
                     let (averages, (map, moments, costs)) = (&self.averages[law], &self.laws[law]);
-                    averages.measure(queue, sources, Some(plain), plain.particles(), moments, 0)?;
-                    for (view, costs) in [by_level, fine].into_iter().zip(costs) {
+                    averages.measure(
+                        queue,
+                        &sources,
+                        Some(&plain.1),
+                        plain.1.particles(),
+                        moments,
+                        0,
+                    )?;
+                    for (view, costs) in [by_level.1, fine.1].iter().zip(costs) {
                         averages.average(
                             queue,
                             map,
                             view,
                             moments.means().repeat(0),
-                            costs.cell(row, 0),
+                            costs.cell(view.nodes.start, 0),
                         )?;
                     }
                 }
                 Ok(())
             })?;
-        let mut weights = quadrature(simulator.design.timeline, policy.steps);
+
+        let mut weights = quadrature(simulator.design.timeline, steps);
         weights.push(1.0);
-        let mut total = |view: usize| -> Result<(f64, f64)> {
-            let mut rows = self.laws[RUNNING].2[view].read(queue)?;
-            rows.extend(self.laws[TERMINAL].2[view].read(queue)?);
-            let terms = rows.iter().zip(&weights);
-            Ok(terms.fold((0.0, 0.0), |(mean, size), (row, weight)| {
-                (
-                    mean + weight * row[0].mean,
-                    size + weight * row[0].mean_square().sqrt(),
-                )
-            }))
-        };
-        // A policy that only the coarse copy cannot follow would seem to gain what that copy loses.
-        let ((extrapolated, _), (fine, size)) = (total(0)?, total(1)?);
-        let is_resolved = (extrapolated - fine).abs() <= MOST_EXTRAPOLATION * size;
-        let cost = if is_resolved {
-            extrapolated
-        } else {
-            extrapolated.max(fine)
-        };
-        Ok(Play {
-            cost: if cost.is_finite() {
-                cost
+        let [extrapolated, fine] = [0, 1]
+            .map(|view| Pending::all(self.laws.each_ref().map(|law| law.2[view].fetch(queue))));
+        let marginals = self.population.marginals(queue);
+        Ok(Pending::new(move |queue| {
+            let total = |laws: Vec<Vec<Vec<MeanVariance>>>| {
+                let terms = laws.iter().flatten().zip(&weights);
+                terms.fold((0.0, 0.0), |(mean, size): (f64, f64), (row, weight)| {
+                    (
+                        mean + weight * row[0].mean,
+                        size + weight * row[0].mean_square().sqrt(),
+                    )
+                })
+            };
+            // A policy that only the coarse copy cannot follow would seem to gain what that copy loses.
+            let ((extrapolated, _), (fine, size)) =
+                (total(extrapolated.wait(queue)?), total(fine.wait(queue)?));
+            let is_resolved = (extrapolated - fine).abs() <= MOST_EXTRAPOLATION * size;
+            let cost = if is_resolved {
+                extrapolated
             } else {
-                f64::INFINITY
-            },
-            end: self.population.marginals(queue)?[policy.steps].x().to_vec(),
-        })
+                extrapolated.max(fine)
+            };
+            Ok(Play {
+                cost: if cost.is_finite() {
+                    cost
+                } else {
+                    f64::INFINITY
+                },
+                end: marginals.wait(queue)?[steps].x().to_vec(),
+            })
+        }))
     }
 
     /// What `rival` saves over `own`, measured until its standard error is `wanted`, on batches from `first`.
@@ -203,20 +235,35 @@ impl<'a> Contest<'a> {
         wanted: f64,
         first: usize,
     ) -> Result<Exploitability> {
-        let mut gains = Vec::new();
+        let (mut gains, mut count) = (Vec::new(), BATCHES.0);
         loop {
-            let batch = first + gains.len();
-            self.gather(queue, own, batch)?;
-            gains.push(self.play(queue, own, batch)?.cost - self.play(queue, rival, batch)?.cost);
-            let (count, all) = (gains.len(), DVector::from_column_slice(&gains));
+            let mut plays = Vec::new();
+            for batch in first + gains.len()..first + count {
+                self.gather(queue, own, batch)?;
+                plays.extend([
+                    self.play(queue, own, batch)?,
+                    self.play(queue, rival, batch)?,
+                ]);
+            }
+            gains.extend(
+                Pending::all(plays)
+                    .wait(queue)?
+                    .chunks(2)
+                    .map(|both| both[0].cost - both[1].cost),
+            );
+            let all = DVector::from_column_slice(&gains);
             let (mean, standard_error) = (all.mean(), (all.variance() / (count - 1) as f64).sqrt());
-            let is_known =
-                standard_error <= wanted.max(NOISE_IN_LARGE_GAIN * mean).max(-mean / 3.0);
-            if !mean.is_finite() || count >= BATCHES.0 && is_known || count == BATCHES.1 {
-                return Ok(Exploitability {
-                    mean,
-                    standard_error,
-                });
+            let allowed = wanted.max(NOISE_IN_LARGE_GAIN * mean).max(-mean / 3.0);
+            match batches_for(count, (standard_error / allowed).powi(2), BATCHES.1)
+                .filter(|_| mean.is_finite())
+            {
+                Some(more) => count = more,
+                None => {
+                    return Ok(Exploitability {
+                        mean,
+                        standard_error,
+                    });
+                }
             }
         }
     }

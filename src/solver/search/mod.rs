@@ -23,7 +23,7 @@ use super::simulate::simulator::{Purpose, Simulator};
 use super::stage::{Turn, Workspace};
 use super::state::State;
 use super::tuning::search::*;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::Course;
 use crate::problem::Settings;
 use crate::{Error, Result};
@@ -85,15 +85,21 @@ impl Search<'_> {
 
         // Rivals are ranked on one batch, and the gain is measured on others, so that luck wins nothing.
         let contest = Contest::new(simulator, averages, &on_device, RIVALS)?;
-        let mut rivals: Vec<(State, Play)> = Vec::new();
+
         contest.gather(queue, &on_device, 0)?;
         let home = contest.play(queue, &on_device, 0)?;
+        let mut trained = Vec::new();
         for (start, iterations) in &starts {
             if let Some(rival) = self.train(queue, start.clone(), *iterations, crowd.as_ref())? {
-                let played = contest.play(queue, &rival.solution.upload(gpu)?, 0)?;
-                rivals.extend(played.cost.is_finite().then_some((rival, played)));
+                trained.push(
+                    contest
+                        .play(queue, &rival.solution.upload(gpu)?, 0)?
+                        .map(|played| (rival, played)),
+                );
             }
         }
+        let (home, mut rivals) = (home.wait(queue)?, Pending::all(trained).wait(queue)?);
+        rivals.retain(|(_, played)| played.cost.is_finite());
         rivals.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
         let mut findings = Findings {
             exploitability: Exploitability::default(),
@@ -150,7 +156,7 @@ impl Search<'_> {
             };
             let on_device = trained.solution.upload(gpu)?;
             contest.gather(queue, &on_device, 0)?;
-            let played = contest.play(queue, &on_device, 0)?;
+            let played = contest.play(queue, &on_device, 0)?.wait(queue)?;
             Ok((played.cost.is_finite() && is_apart(&played, home))
                 .then_some((trained.solution, played)))
         };
@@ -162,7 +168,7 @@ impl Search<'_> {
         else {
             return Ok(None);
         };
-        let by_own_policy = contest.play(queue, &own.upload(gpu)?, 0)?;
+        let by_own_policy = contest.play(queue, &own.upload(gpu)?, 0)?.wait(queue)?;
         Ok((by_own_policy.cost >= after.cost - self.tie).then(|| described(&after)))
     }
 
@@ -208,6 +214,7 @@ impl Search<'_> {
         };
         let mut state = State {
             solution: start,
+            validation_points: Vec::new(),
             ..self.state.clone()
         };
         let progress = &mut state.progress;

@@ -8,7 +8,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::contest::{Contest, Play};
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::Course;
 use crate::problem::Formulation;
 use crate::solver::approx::network::{Network, Scale};
@@ -116,9 +116,14 @@ pub(super) fn find(
     let on_device = own.upload(gpu)?;
     scouts.gather(queue, &on_device, 0)?;
     let home = scouts.play(queue, &on_device, 0)?;
-    let mut play =
-        |push: &Push| scouts.play(queue, &open_loop(simulator, own, push).upload(gpu)?, 0);
-    let rest = play(&Push::zeros(outputs.len()))?;
+    let play = |queue: &mut Queue, pushes: &[Push]| -> Result<Vec<Play>> {
+        let each = pushes
+            .iter()
+            .map(|push| scouts.play(queue, &open_loop(simulator, own, push).upload(gpu)?, 0));
+        Pending::all(each.collect::<Result<Vec<_>>>()?).wait(queue)
+    };
+    let rest = play(queue, &[Push::zeros(outputs.len())])?.remove(0);
+    let home = home.wait(queue)?;
     let spread = [rest.spread(), home.spread(), home.distance(&rest), 1.0]
         .into_iter()
         .find(|it| it.is_normal());
@@ -131,45 +136,53 @@ pub(super) fn find(
         outputs.clone().map(|i| network.output_scale(i).size),
     );
     let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-    let (mut dips, mut blind) = (Vec::new(), Vec::new());
+    let mut pushes = Vec::new();
     for line in 0..outputs.len().min(LINES) {
         let direction = Push::from_fn(outputs.len(), |i, _| match outputs.len() <= LINES {
             true => f64::from(i == line),
             false => rng.random_range(-1.0..1.0),
         });
-        for sign in [1.0, -1.0] {
-            let mut push = sign * direction.component_mul(&sizes);
-            for _ in 0..CALIBRATIONS {
-                let moved = play(&push)?.distance(&rest);
-                let factor = if moved.is_finite() {
-                    FIRST_RUNG * spread / moved
-                } else {
-                    0.0
-                };
-                // A bound on the control may stop it short, and then more is of no use.
-                push *= factor.clamp(1.0 / MOST_CALIBRATION, MOST_CALIBRATION);
-            }
-            let mut ladder: Vec<(Push, Play)> = vec![(0.0 * &push, rest.clone())];
-            for rung in 0..RUNGS {
-                let push = &push * RUNG.powi(rung);
-                let played = play(&push)?;
-                if !played.cost.is_finite() || played.distance(&ladder[ladder.len() - 1].1) == 0.0 {
-                    break;
-                }
-                ladder.push((push, played));
-            }
-            for (rung, (push, played)) in ladder.iter().enumerate().skip(1) {
-                let is_dip = ladder[rung - 1..]
-                    .iter()
-                    .take(3)
-                    .all(|(_, other)| other.cost >= played.cost);
-                if is_dip && played.distance(&home) > APART * home.spread() {
-                    dips.push((played.cost, push.clone()));
-                }
-            }
-            let far = ladder.get(BLIND_RUNG).or(ladder[1..].last());
-            blind.extend(far.map(|(push, played)| (-played.distance(&home), push.clone())));
+        pushes.extend([1.0, -1.0].map(|sign| sign * direction.component_mul(&sizes)));
+    }
+    for _ in 0..CALIBRATIONS {
+        let plays = play(queue, &pushes)?;
+        for (push, played) in pushes.iter_mut().zip(plays) {
+            let moved = played.distance(&rest);
+            let factor = if moved.is_finite() {
+                FIRST_RUNG * spread / moved
+            } else {
+                0.0
+            };
+            // A bound on the control may stop it short, and then more is of no use.
+            *push *= factor.clamp(1.0 / MOST_CALIBRATION, MOST_CALIBRATION);
         }
+    }
+
+    let rungs = pushes
+        .iter()
+        .flat_map(|push| (0..RUNGS).map(move |rung| push * RUNG.powi(rung as i32)));
+    let rungs: Vec<Push> = rungs.collect();
+    let plays = play(queue, &rungs)?;
+    let (mut dips, mut blind) = (Vec::new(), Vec::new());
+    for (pushes, plays) in rungs.chunks(RUNGS).zip(plays.chunks(RUNGS)) {
+        let mut ladder: Vec<(&Push, &Play)> = vec![(&pushes[0], &rest)];
+        for (push, played) in pushes.iter().zip(plays) {
+            if !played.cost.is_finite() || played.distance(ladder[ladder.len() - 1].1) == 0.0 {
+                break;
+            }
+            ladder.push((push, played));
+        }
+        for (rung, &(push, played)) in ladder.iter().enumerate().skip(1) {
+            let is_dip = ladder[rung - 1..]
+                .iter()
+                .take(3)
+                .all(|(_, other)| other.cost >= played.cost);
+            if is_dip && played.distance(&home) > APART * home.spread() {
+                dips.push((played.cost, push.clone()));
+            }
+        }
+        let far = ladder.get(BLIND_RUNG).or(ladder[1..].last());
+        blind.extend(far.map(|&(push, played)| (-played.distance(&home), push.clone())));
     }
     for list in [&mut dips, &mut blind] {
         list.sort_by(|a, b| a.0.total_cmp(&b.0));

@@ -4,17 +4,34 @@ use std::ops::Range;
 
 use super::health;
 use crate::Result;
+use crate::gpu::Pending;
 use crate::kernels::{MeanVariance, Timeline};
 use crate::solver::records::Series;
 
+type Nodes = Vec<Vec<MeanVariance>>;
+
 /// Per node: each column's mean and variance, the same of its means within scenarios, and a sample of rows.
 pub(crate) struct Columns {
-    pub statistics: Vec<Vec<MeanVariance>>,
-    pub between: Option<Vec<Vec<MeanVariance>>>,
+    pub statistics: Nodes,
+    pub between: Option<Nodes>,
     pub samples: Vec<Vec<f32>>,
 }
 
 impl Columns {
+    pub fn pending<'a>(
+        statistics: Pending<'a, Nodes>,
+        between: Option<Pending<'a, Nodes>>,
+        samples: Vec<Pending<'a, Vec<f32>>>,
+    ) -> Pending<'a, Self> {
+        Pending::new(|queue| {
+            Ok(Self {
+                statistics: statistics.wait(queue)?,
+                between: Pending::if_any(between).wait(queue)?,
+                samples: Pending::all(samples).wait(queue)?,
+            })
+        })
+    }
+
     /// Fails if the columns are not sound. A single node is the horizon.
     pub fn series(
         &self,
@@ -53,7 +70,7 @@ impl Columns {
             mean: over_time(&self.statistics, |spread| spread.mean),
             std: over_time(&self.statistics, MeanVariance::std),
             common_std,
-            paths: (0..self.samples[0].len() / width)
+            paths: (0..self.samples.first().map_or(0, Vec::len) / width)
                 .flat_map(path)
                 .copied()
                 .collect(),

@@ -3,10 +3,12 @@
 
 use std::ops::Range;
 
+use super::population::Population;
+
 use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
-use crate::gpu::{Array, Queue, Table};
+use crate::gpu::{Array, Pending, Queue, Table};
 use crate::kernels::{
     Averages, Cloud, Extrapolate, Map, MeanVariance, Moments, Place, Scenarios, Slots, Totals,
 };
@@ -101,7 +103,7 @@ impl Comparison {
         Ok(Self {
             variables,
             scenarios: model.common.is_some().then(scenarios).transpose()?,
-            moments: Totals::new(gpu, 1, averages.moments.quads)?,
+            moments: Totals::new(gpu, nodes, averages.moments.quads)?,
             extrapolate: Extrapolate::new(gpu, gaps.quads)?,
             totals: Totals::new(gpu, nodes, gaps.quads)?,
             reads_z: graph
@@ -120,48 +122,69 @@ impl Comparison {
     }
 
     /// Room for a block's extrapolated distances.
-    pub fn scratch(&self, queue: &Queue, cloud: &Cloud) -> Result<Array> {
+    pub fn scratch(&self, queue: &Queue, population: &Population) -> Result<Array> {
         Array::new(
             queue.gpu(),
             "errors",
-            cloud.blocks[0].particles * self.gaps.quads,
+            population.window * population.cloud.blocks[0].particles * self.gaps.quads,
         )
     }
 
-    /// Measures one node. `moments` are the model's own there.
+    /// Measures a cloud at its nodes. `moments` are the model's own there.
     pub fn measure(
         &self,
         queue: &mut Queue,
         cloud: &Cloud,
-        node: usize,
         moments: Table,
         scratch: &Array,
     ) -> Result<()> {
         self.averages
             .measure(queue, cloud, None, 0, &self.moments, 0)?;
         let quads = self.gaps.quads;
-        let (gaps, merged) = (cloud.scratch.rows(quads), scratch.rows(quads));
         for (index, block) in cloud.blocks.iter().enumerate() {
+            let (gaps, merged) = (
+                cloud.scratch_for(block, quads),
+                scratch.rows(quads).in_slices(block.particles),
+            );
             let (mut tables, rows) = (
                 [block.records(), moments, self.moments.means().repeat(0)],
                 cloud.rows_of(block),
             );
             let within;
             if let Some((scenarios, members)) = &self.scenarios {
-                within = Array::new(queue.gpu(), "errors", rows * scenarios.quads)?;
-                tables[2] = within.rows(scenarios.quads);
-                scenarios.run(queue, block.records(), (rows, *members), tables[2])?;
+                within = Array::new(
+                    queue.gpu(),
+                    "errors",
+                    cloud.nodes.len() * rows * scenarios.quads,
+                )?;
+                tables[2] = within.rows(scenarios.quads).in_slices(rows);
+                for slice in 0..cloud.nodes.len() {
+                    scenarios.run(
+                        queue,
+                        tables[0].skip_slices(slice),
+                        (rows, *members),
+                        tables[2].skip_slices(slice),
+                    )?;
+                }
             }
-            self.gaps.run(queue, rows, &tables, gaps)?;
+            self.gaps.run(queue, cloud.extent(rows), &tables, gaps)?;
             self.extrapolate.run(queue, cloud, block, gaps, merged)?;
-            let (weighting, cell) = (cloud.fine_weighting(index), self.totals.cell(node, 0));
+            let (weighting, cell) = (
+                cloud.wave.of(cloud.fine_weighting(index)),
+                self.totals.cell(cloud.nodes.start, 0),
+            );
             self.reduce.run(queue, merged, quads, weighting, cell)?;
         }
         Ok(())
     }
 
-    pub fn errors(&self, queue: &mut Queue) -> Result<Vec<Errors>> {
-        let nodes = self.totals.read(queue)?;
+    pub fn errors<'a>(self, queue: &mut Queue) -> Pending<'a, Vec<Errors>> {
+        self.totals
+            .fetch(queue)
+            .map(move |nodes| self.errors_of(&nodes))
+    }
+
+    fn errors_of(&self, nodes: &[Vec<MeanVariance>]) -> Vec<Errors> {
         // No reference, or one that is not finite on these paths, gives no figure.
         let root =
             |nodes: &[Vec<MeanVariance>], columns: &Range<usize>, of: fn(&MeanVariance) -> f64| {
@@ -180,11 +203,11 @@ impl Comparison {
                     &columns.values,
                     MeanVariance::mean_square,
                 ),
-                mean: root(&nodes, &columns.values, |spread| spread.mean.powi(2)),
-                path: root(&nodes, &columns.values, MeanVariance::mean_square),
+                mean: root(nodes, &columns.values, |spread| spread.mean.powi(2)),
+                path: root(nodes, &columns.values, MeanVariance::mean_square),
                 z: root(steps, &columns.z, MeanVariance::mean_square).map(|gap| gap / known),
             }
         };
-        Ok(self.variables.iter().map(errors).collect())
+        self.variables.iter().map(errors).collect()
     }
 }

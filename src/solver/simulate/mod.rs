@@ -5,6 +5,7 @@ mod comparison;
 pub mod cost;
 pub mod health;
 pub mod population;
+mod sample;
 mod scenarios;
 pub mod simulator;
 pub mod statistics;

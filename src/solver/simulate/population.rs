@@ -1,20 +1,25 @@
-//! A population, streamed through time: its memory is that of one time step.
+//! A population, streamed through time in *windows* of as many nodes as a bounded memory holds.
+
+use std::ops::Range;
 
 use super::simulator::{Purpose, Simulator};
 use crate::Result;
-use crate::gpu::{Array, Queue};
+use crate::gpu::{Array, Pending, Queue};
 use crate::kernels::{
-    Averages, Block, Cloud, Grid, Integrals, Keep, MeanVariance, Moments, Noise, Origin, Rows,
-    Stream, Tape, Totals,
+    Averages, Block, Cloud, Grid, Integrals, Keep, MeanVariance, Moments, Noise, Origin, Random,
+    Rows, Slicing, Stream, Tape, Totals, Wave,
 };
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::solution::DeviceSolution;
-use crate::solver::tuning::batching::{BLOCK, INSTANT};
+use crate::solver::tuning::batching::{BLOCK, INSTANT, WINDOW_QUADS};
 
 /// What a population is wanted for.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Needs {
     pub particles: usize,
+    /// If given, a larger population runs in *waves* of at most this many, one after another on the same
+    /// arrays. Only the first is labelled.
+    pub wave: Option<usize>,
     /// How many of them get their pair sums.
     pub labelled: usize,
     /// Whether records hold Z even if the law does not read it.
@@ -22,7 +27,8 @@ pub(crate) struct Needs {
     /// Whether to measure the residuals at the ends of segments.
     pub residuals: bool,
     /// Whether Y ends on the terminal condition, as it does under a decoupling field. A shot is then
-    /// *bridged*: its residual is taken from it evenly over the last segment, which takes a second pass.
+    /// *bridged*: its residual is taken from it evenly over the last segment. That takes a second pass,
+    /// unless one window holds the horizon.
     pub ends_on_terminal: bool,
     /// Whether the particles part a little before their first node.
     pub breaks_ties: bool,
@@ -34,6 +40,9 @@ pub(crate) struct Needs {
 
 pub(crate) struct Population {
     pub cloud: Cloud,
+    pub particles: usize,
+    /// The nodes in a window.
+    pub window: usize,
     tapes: Vec<Tape>,
     rows: Rows,
     /// The share of a step that particles take before they are first recorded.
@@ -51,6 +60,20 @@ pub(crate) struct Population {
     pub banks: Vec<Array>,
 }
 
+impl Needs {
+    fn keep(&self, simulator: &Simulator) -> Keep {
+        Keep::Node {
+            with_z: self.z || simulator.model.reads_z(&simulator.model.law.bodies()),
+            with_ends: self.residuals || self.ends_on_terminal || simulator.design.ansatz.is_some(),
+        }
+    }
+
+    /// The most particles whose every node fits one window.
+    pub fn most_in_one_window(&self, simulator: &Simulator, steps: usize) -> usize {
+        WINDOW_QUADS / Tape::sizes(&simulator.design, steps + 1, self.keep(simulator)).widest()
+    }
+}
+
 impl Population {
     /// It has room to measure `averages` on.
     pub fn new(
@@ -62,31 +85,28 @@ impl Population {
     ) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
         let members = design.members.max(1);
-        let needs = Needs {
-            particles: needs.particles.next_multiple_of(members),
-            ..needs
-        };
-        let ends_on_terminal = needs.ends_on_terminal || design.ansatz.is_some();
-        let keep = Keep::Node {
-            with_z: needs.z || simulator.model.reads_z(&simulator.model.law.bodies()),
-            with_ends: needs.residuals || ends_on_terminal,
-        };
+        // Blocks and waves hold whole antithetic pairs, of paths and of scenarios.
+        let in_pairs = |most: usize| (most / (2 * members)).max(1) * 2 * members;
+        let all = needs.particles.next_multiple_of(members);
+        let resident = needs.wave.map_or(all, |wave| all.min(in_pairs(wave)));
+        let keep = needs.keep(simulator);
         let sizes = Tape::sizes(design, 1, keep);
-
         let sum_quads = averages[0].sums.quads.max(averages[1].sums.quads);
         let scratch_quads = averages[0].scratch_quads().max(averages[1].scratch_quads());
         let scratch_quads = scratch_quads.max(needs.scratch_quads);
         let is_nested = averages.iter().any(|averages| averages.is_nested());
         let widest = (design.levels * sum_quads.max(scratch_quads)).max(sizes.widest());
         let widest = widest.max(simulator.random.quads_per_path(1));
-        // Blocks hold whole antithetic pairs, of paths and of scenarios.
-        let most =
-            ((gpu.limits.array_quads / widest).min(BLOCK) / (2 * members)).max(1) * 2 * members;
+        let most = in_pairs((gpu.limits.array_quads / widest).min(BLOCK));
+        let window = (WINDOW_QUADS / (resident * sizes.recorded_phases * sizes.record_quads))
+            .min(gpu.limits.array_quads / (resident.min(most) * widest))
+            .min(Random::most_steps(&gpu.limits))
+            .clamp(1, steps + 1);
 
         let (mut tapes, mut blocks) = (Vec::new(), Vec::new());
-        for first in (0..needs.particles).step_by(most) {
-            let particles = most.min(needs.particles - first);
-            let tape = Tape::new(gpu, design, particles, 1, keep)?;
+        for first in (0..resident).step_by(most) {
+            let particles = most.min(resident - first);
+            let tape = Tape::new(gpu, design, particles, window, keep)?;
             let summed = if is_nested {
                 design.levels * particles
             } else {
@@ -96,14 +116,19 @@ impl Population {
                 particles,
                 records: tape.records.clone(),
                 record_quads: sizes.record_quads,
-                sums: Array::new(gpu, "pair sums", summed * sum_quads)?,
+                sums: Array::new(gpu, "pair sums", window * summed * sum_quads)?,
                 sum_quads,
+                slicing: Slicing {
+                    first: 0,
+                    records: sizes.recorded_phases * particles,
+                    sums: summed,
+                },
             });
             tapes.push(tape);
         }
         let banked = needs.banked.min(tapes[0].paths) * design.rows.state;
         let bank = |segment: usize| Array::new(gpu, "banked states", segment.min(1) * banked);
-        let noise = simulator.random.noise(gpu, tapes[0].paths, 1)?;
+        let noise = simulator.random.noise(gpu, tapes[0].paths, window)?;
         let integrals = tapes
             .iter()
             .map(|_| simulator.random.integrals(gpu, &noise, steps));
@@ -113,14 +138,16 @@ impl Population {
                 gpu,
                 blocks,
                 design.levels,
-                scratch_quads,
+                window * scratch_quads,
                 averages[0].storage,
             )?,
+            particles: all,
+            window,
             integrals: integrals.collect::<Result<_>>()?,
             noise,
             rows: design.rows,
             lead: needs.breaks_ties.then_some(INSTANT),
-            ends_on_terminal,
+            ends_on_terminal: needs.ends_on_terminal || design.ansatz.is_some(),
             reduce: Moments::new(gpu)?,
             marginals: Totals::new(gpu, steps + 1, sizes.record_quads)?,
             residuals: needs.residuals.then(residuals).transpose()?,
@@ -129,79 +156,83 @@ impl Population {
         })
     }
 
-    /// Simulates fresh particles, and shows them to `visit` at each node of the time grid.
+    /// Simulates fresh particles, and shows them to `visit`, window by window and wave by wave.
     pub fn run(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
         solution: &DeviceSolution,
-        noise: (Stream, usize),
-        mut visit: impl FnMut(&mut Queue, usize, &Cloud) -> Result<()>,
-    ) -> Result<()> {
-        let is_bridged = self.ends_on_terminal && simulator.design.ansatz.is_none();
-        if is_bridged {
-            self.pass(queue, simulator, solution, noise, |_, _| Ok(()))?;
-        }
-        let last = solution.steps_of(solution.segments - 1);
-        self.pass(queue, simulator, solution, noise, |queue, node| {
-            for tape in self
-                .tapes
-                .iter()
-                .filter(|_| is_bridged && last.start < node && node < last.end)
-            {
-                simulator.correct_records(
-                    queue,
-                    tape,
-                    (node - last.start) as f64 / last.len() as f64,
-                )?;
-            }
-            self.measure_marginals(queue, node)?;
-            visit(queue, node, &self.cloud)
-        })
-    }
-
-    fn pass(
-        &self,
-        queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
         (stream, grains): (Stream, usize),
-        mut visit: impl FnMut(&mut Queue, usize) -> Result<()>,
+        mut visit: impl FnMut(&mut Queue, &Cloud) -> Result<()>,
     ) -> Result<()> {
-        let dt = solution.dt;
-        self.start(queue, simulator, solution, stream)?;
-        for node in 0..=solution.steps {
-            let segment = solution.segment_of(node);
-            let steps = solution.steps_of(segment);
-            for (index, tape) in self.tapes.iter().enumerate() {
-                let pass = simulator.pass(solution, tape, &self.noise, node);
-                if node == solution.steps {
-                    simulator.look(queue, solution, &pass)?;
-                    if self.ends_on_terminal {
-                        simulator.end_on_terminal(queue, solution, tape)?;
-                    }
-                    continue;
-                }
-                if node == steps.start && segment > 0 {
-                    simulator.start(queue, solution, tape, Origin::Here, segment)?;
-                    if index == 0 {
-                        let bank = &self.banks[segment];
-                        queue.copy(&tape.states, 0..bank.quads(), bank, 0);
-                    }
-                }
-                let (stream, grid) = (stream.at(index * self.tapes[0].paths), Grid { dt, grains });
-                let noise = (&self.noise, &self.integrals[index]);
-                simulator
-                    .random
-                    .draw_step(queue, noise, stream, node, grid)?;
-                simulator.advance(queue, solution, &pass)?;
-                if node + 1 == steps.end {
-                    self.measure_residuals(queue, simulator, solution, index, segment)?;
-                }
+        let last = solution.steps_of(solution.segments - 1);
+        let first_bridged = match simulator.design.ansatz {
+            Some(_) => last.end,
+            None => last.start + 1,
+        };
+        for first in (0..self.particles).step_by(self.cloud.particles()) {
+            let flight = self.flight(simulator, solution, first, (stream.at(first), grains));
+            if self.ends_on_terminal && first_bridged / self.window < last.end / self.window {
+                flight.run(queue, |_, _| Ok(()))?;
             }
-            visit(queue, node)?;
+            flight.run(queue, |queue, cloud| {
+                let bridged = cloud.nodes.start.max(first_bridged)..cloud.nodes.end;
+                if self.ends_on_terminal && !bridged.is_empty() {
+                    let (part, place) = (
+                        cloud.during(bridged.clone()),
+                        (bridged.start - last.start, last.len()),
+                    );
+                    for (block, tape) in part.blocks.iter().zip(&flight.tapes) {
+                        simulator.bridge.run(
+                            queue,
+                            tape,
+                            (block.records(), part.extent(part.rows_of(block))),
+                            place,
+                        )?;
+                    }
+                }
+                self.measure_marginals(queue, cloud)?;
+                visit(queue, cloud)
+            })?;
         }
         Ok(())
+    }
+
+    /// The wave that begins with the particle `first`. The last may fill only some of the arrays.
+    fn flight<'a>(
+        &'a self,
+        simulator: &'a Simulator,
+        solution: &'a DeviceSolution,
+        first: usize,
+        noise: (Stream, usize),
+    ) -> Flight<'a> {
+        let (mut cloud, mut tapes) = (self.cloud.clone(), Vec::new());
+        cloud.blocks.clear();
+        for ((block, particles), tape) in self.cloud.first(self.particles - first).zip(&self.tapes)
+        {
+            let slicing = Slicing {
+                records: tape.sizes.recorded_phases * particles,
+                ..block.slicing
+            };
+            cloud.blocks.push(Block {
+                particles,
+                slicing,
+                ..block.clone()
+            });
+            tapes.push(tape.shortened(particles));
+        }
+        cloud.wave = Wave {
+            share: cloud.particles() as f64 / self.particles as f64,
+            is_first: first == 0,
+        };
+        Flight {
+            population: self,
+            simulator,
+            solution,
+            noise,
+            cloud,
+            tapes,
+        }
     }
 
     /// Records fresh particles at t = 0 and goes no further. With `residuals`, the last segment's
@@ -213,16 +244,19 @@ impl Population {
         solution: &DeviceSolution,
         stream: Stream,
     ) -> Result<()> {
-        self.start(queue, simulator, solution, stream)?;
-        for (index, tape) in self.tapes.iter().enumerate() {
-            simulator.look(
+        let flight = self.flight(simulator, solution, 0, (stream, 1));
+        flight.start(queue)?;
+        for (index, tape) in flight.tapes.iter().enumerate() {
+            simulator.advance_through(
                 queue,
                 solution,
                 &simulator.pass(solution, tape, &self.noise, 0),
+                0..0,
+                true,
             )?;
-            self.measure_residuals(queue, simulator, solution, index, solution.segments - 1)?;
+            flight.finish(queue, index, solution.segments - 1)?;
         }
-        self.measure_marginals(queue, 0)
+        self.measure_marginals(queue, &flight.cloud)
     }
 
     /// A block's averages within its scenarios at the horizon, once a run has reached it.
@@ -231,41 +265,95 @@ impl Population {
     }
 
     /// Per node, the mean and variance of each column of the last run's records.
-    pub fn columns(&self, queue: &mut Queue) -> Result<Vec<Vec<MeanVariance>>> {
-        self.marginals.read(queue)
+    pub fn columns<'a>(&self, queue: &mut Queue) -> Pending<'a, Vec<Vec<MeanVariance>>> {
+        self.marginals.fetch(queue)
     }
 
     /// The last run's marginal at each node.
-    pub fn marginals(&self, queue: &mut Queue) -> Result<Vec<Marginal>> {
-        let marginal = |row: Vec<MeanVariance>| Marginal {
-            point: row[..=self.rows.x_size].to_vec(),
-            y: row[self.rows.y_columns()].to_vec(),
-            z: row.get(self.rows.z_columns()).unwrap_or_default().to_vec(),
+    pub fn marginals<'a>(&self, queue: &mut Queue) -> Pending<'a, Vec<Marginal>> {
+        let rows = self.rows;
+        let marginal = move |row: Vec<MeanVariance>| Marginal {
+            point: row[..=rows.x_size].to_vec(),
+            y: row[rows.y_columns()].to_vec(),
+            z: row.get(rows.z_columns()).unwrap_or_default().to_vec(),
         };
-        Ok(self.columns(queue)?.into_iter().map(marginal).collect())
+        self.columns(queue)
+            .map(move |columns| columns.into_iter().map(marginal).collect())
     }
 
-    fn start(
+    fn measure_marginals(&self, queue: &mut Queue, cloud: &Cloud) -> Result<()> {
+        for (index, block) in cloud.blocks.iter().enumerate() {
+            let (weighting, cell) = (
+                cloud.wave.of(cloud.weighting(index)),
+                self.marginals.cell(cloud.nodes.start, 0),
+            );
+            self.reduce
+                .run(queue, block.records(), block.record_quads, weighting, cell)?;
+        }
+        Ok(())
+    }
+}
+
+/// One wave on its way through the horizon.
+struct Flight<'a> {
+    population: &'a Population,
+    simulator: &'a Simulator,
+    solution: &'a DeviceSolution,
+    /// Its random numbers, and their grains.
+    noise: (Stream, usize),
+    cloud: Cloud,
+    tapes: Vec<Tape>,
+}
+
+impl Flight<'_> {
+    fn run(
         &self,
         queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
-        stream: Stream,
+        mut visit: impl FnMut(&mut Queue, &Cloud) -> Result<()>,
     ) -> Result<()> {
-        for (index, tape) in self.tapes.iter().enumerate() {
-            let stream = stream.at(index * self.tapes[0].paths);
+        let (window, nodes) = (self.population.window, self.solution.steps + 1);
+        self.start(queue)?;
+        for first in (0..nodes).step_by(window) {
+            let nodes = first..nodes.min(first + window);
+            (0..self.tapes.len()).try_for_each(|block| self.advance(queue, block, &nodes))?;
+            visit(queue, &self.cloud.standing_at(nodes))?;
+        }
+        Ok(())
+    }
+
+    fn stream(&self, block: usize) -> Stream {
+        self.noise
+            .0
+            .at(self.noise.0.first + block * self.tapes[0].paths)
+    }
+
+    fn start(&self, queue: &mut Queue) -> Result<()> {
+        let Self {
+            population,
+            simulator,
+            solution,
+            ..
+        } = *self;
+        let noise = &population.noise;
+        for (block, tape) in self.tapes.iter().enumerate() {
+            let stream = self.stream(block);
             simulator
                 .random
-                .stratify(queue, &self.noise, &self.integrals[index], stream)?;
-            let origin = Origin::Drawn {
-                noise: &self.noise,
-                first: 0,
-                repeats: 1,
-            };
-            simulator.start(queue, solution, tape, origin, 0)?;
-            if let Some(lead) = self.lead {
+                .stratify(queue, noise, &population.integrals[block], stream)?;
+            simulator.start(
+                queue,
+                solution,
+                tape,
+                Origin::Drawn {
+                    noise,
+                    first: 0,
+                    repeats: 1,
+                },
+                0,
+            )?;
+            if let Some(lead) = population.lead {
                 // From one point all particles tie, but only for an instant, which must not set a whole step's mean field.
-                let mut pass = simulator.pass(solution, tape, &self.noise, 0);
+                let mut pass = simulator.pass(solution, tape, noise, 0);
                 pass.dt *= lead;
                 let stream = Stream {
                     purpose: Purpose::Ties as u32,
@@ -273,7 +361,7 @@ impl Population {
                 };
                 simulator.random.draw_increments(
                     queue,
-                    &self.noise,
+                    noise,
                     stream,
                     0..1,
                     Grid {
@@ -281,40 +369,70 @@ impl Population {
                         grains: 1,
                     },
                 )?;
-                simulator.advance(queue, solution, &pass)?;
+                simulator.advance_through(queue, solution, &pass, 0..1, false)?;
             }
         }
         Ok(())
     }
 
-    fn measure_marginals(&self, queue: &mut Queue, node: usize) -> Result<()> {
-        for (index, block) in self.cloud.blocks.iter().enumerate() {
-            let (weighting, cell) = (self.cloud.weighting(index), self.marginals.cell(node, 0));
-            let (records, quads) = (block.records(), block.record_quads);
-            self.reduce.run(queue, records, quads, weighting, cell)?;
+    /// Records a block at some nodes, and takes it through the steps that begin there.
+    fn advance(&self, queue: &mut Queue, block: usize, nodes: &Range<usize>) -> Result<()> {
+        let Self {
+            population,
+            simulator,
+            solution,
+            ..
+        } = *self;
+        let (tape, end) = (&self.tapes[block], nodes.end.min(solution.steps));
+        let (noise, grid) = (
+            (&population.noise, &population.integrals[block]),
+            Grid {
+                dt: solution.dt,
+                grains: self.noise.1,
+            },
+        );
+        simulator
+            .random
+            .draw_steps(queue, noise, self.stream(block), nodes.start..end, grid)?;
+        let pass = simulator.pass(solution, tape, &population.noise, nodes.start);
+        for segment in solution.segment_of(nodes.start)..=solution.segment_of(nodes.end - 1) {
+            let own = solution.steps_of(segment);
+            let steps = own.start.max(nodes.start)..own.end.min(end);
+            if steps.start == own.start && segment > 0 {
+                simulator.start(queue, solution, tape, Origin::Here, segment)?;
+                if block == 0 && self.cloud.wave.is_first {
+                    let bank = &population.banks[segment];
+                    queue.copy(&tape.states, 0..bank.quads(), bank, 0);
+                }
+            }
+            let looks = steps.end == solution.steps && nodes.end > end;
+            simulator.advance_through(queue, solution, &pass, steps.clone(), looks)?;
+            if steps.end == own.end && !steps.is_empty() {
+                self.finish(queue, block, segment)?;
+            }
         }
         Ok(())
     }
 
-    fn measure_residuals(
-        &self,
-        queue: &mut Queue,
-        simulator: &Simulator,
-        solution: &DeviceSolution,
-        block: usize,
-        segment: usize,
-    ) -> Result<()> {
-        let Some(residuals) = &self.residuals else {
+    /// Finds a block's residuals at the end of a segment, if they are wanted.
+    fn finish(&self, queue: &mut Queue, block: usize, segment: usize) -> Result<()> {
+        let (population, tape) = (self.population, &self.tapes[block]);
+        if population.residuals.is_some()
+            || population.ends_on_terminal && segment + 1 == self.solution.segments
+        {
+            self.simulator
+                .finish(queue, self.solution, tape, segment, 0.0)?;
+        }
+        let Some(residuals) = &population.residuals else {
             return Ok(());
         };
-        let tape = &self.tapes[block];
-        simulator.finish(queue, solution, tape, segment, 0.0)?;
-        let weighting = self.cloud.fine_weighting(block);
-        let (source, cell) = (
+        let weighting = self.cloud.wave.of(self.cloud.fine_weighting(block));
+        population.reduce.run(
+            queue,
             tape.residuals.rows(residuals.quads),
+            residuals.quads,
+            weighting,
             residuals.cell(segment, 0),
-        );
-        self.reduce
-            .run(queue, source, residuals.quads, weighting, cell)
+        )
     }
 }

@@ -47,7 +47,7 @@ impl Conditioning {
         (design, rollout): (&Design, &Rollout),
         solution: &DeviceSolution,
         pass: &Pass,
-        (substep, advancing): (usize, bool),
+        (substep, first_still): (usize, usize),
     ) -> Result<()> {
         let (rows, paths) = (&design.rows, pass.tape.paths);
         let shadow = solution
@@ -76,15 +76,15 @@ impl Conditioning {
         let mut averages = &self.of_x[RUNNING];
         averages.run(queue, others, sizes, given)?;
         if let Some(of_records) = &self.of_records {
-            rollout.run(queue, &crowd, substep..substep + 1, false)?;
+            rollout.run(queue, &crowd, substep..substep + 1, 0)?;
             (averages, others) = (of_records, crowd.tape.records.rows(rows.record).skip(row));
             averages.run(queue, others, sizes, given)?;
         }
         if shadow.is_some() {
             face(queue, averages, [own, others], sizes, [own_given, given])?;
-            rollout.run(queue, &crowd, substep..substep + 1, advancing)?;
+            rollout.run(queue, &crowd, substep..substep + 1, first_still)?;
         }
-        rollout.run(queue, pass, substep..substep + 1, advancing)
+        rollout.run(queue, pass, substep..substep + 1, first_still)
     }
 
     /// Gives paths at the horizon their terminal averages.

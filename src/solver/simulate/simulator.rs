@@ -6,8 +6,8 @@ use super::scenarios::Conditioning;
 use crate::Result;
 use crate::gpu::{Gpu, Queue};
 use crate::kernels::{
-    Averages, Design, Direct, Goal, Map, Noise, Origin, Pass, Random, Rollout, Start, Stream, Tape,
-    Targets, Terminal,
+    Averages, Bridge, Design, Direct, Goal, Noise, Origin, Pass, Random, Rollout, Start, Stream,
+    Tape, Targets, Terminal,
 };
 use crate::problem::Model;
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
@@ -44,7 +44,7 @@ pub(crate) struct Simulator {
     junction: Option<Terminal>,
     /// The backward sweep of Markovian iteration.
     pub targets: Option<Targets>,
-    difference: Map,
+    pub bridge: Bridge,
     /// Per law, the pair terms that paths sum for themselves.
     pub direct: [Option<Direct>; 2],
     conditioning: Option<Conditioning>,
@@ -81,7 +81,7 @@ impl Simulator {
                 .as_ref()
                 .map(|ansatz| Targets::new(gpu, model, &design, ansatz))
                 .transpose()?,
-            difference: Map::difference(gpu, design.rows.y)?,
+            bridge: Bridge::new(gpu, design.rows)?,
             direct: [direct(RUNNING)?, direct(TERMINAL)?],
             conditioning: model
                 .common
@@ -156,53 +156,31 @@ impl Simulator {
     /// Takes the pass's paths through all the steps of its tape.
     pub fn advance(&self, queue: &mut Queue, solution: &DeviceSolution, pass: &Pass) -> Result<()> {
         let substeps = pass.first_substep..pass.first_substep + pass.tape.sizes.substeps;
-        self.roll(queue, solution, pass, substeps, true)
+        let end = substeps.end;
+        self.roll(queue, solution, pass, substeps, end)
     }
 
-    /// Records the pass's paths where they stand.
-    pub fn look(&self, queue: &mut Queue, solution: &DeviceSolution, pass: &Pass) -> Result<()> {
-        let substeps = pass.first_substep..pass.first_substep + self.design.levels;
-        self.roll(queue, solution, pass, substeps, false)
-    }
-
-    /// Takes `share` of each path's residual from the Y that has just been recorded. The tape's costates
-    /// serve as scratch space.
-    pub fn correct_records(&self, queue: &mut Queue, tape: &Tape, share: f64) -> Result<()> {
-        let (rows, count) = (&self.design.rows, self.design.levels * tape.paths);
-        let records = tape
-            .records
-            .rows(tape.sizes.record_quads)
-            .skip_quads(rows.x);
-        let (residuals, scratch) = (tape.residuals.rows(rows.y), tape.costates.rows(rows.y));
-        self.difference
-            .run_with(queue, count, &[records, residuals], share, scratch)?;
-        self.difference
-            .run_with(queue, count, &[scratch, residuals], 0.0, records)
-    }
-
-    /// Gives paths just recorded at the horizon the terminal condition itself for their Y.
-    pub fn end_on_terminal(
+    /// Takes the pass's paths through some `steps` of one segment. If `looks`, it records them at the end too.
+    pub fn advance_through(
         &self,
         queue: &mut Queue,
         solution: &DeviceSolution,
-        tape: &Tape,
+        pass: &Pass,
+        steps: Range<usize>,
+        looks: bool,
     ) -> Result<()> {
-        let rows = &self.design.rows;
-        self.finish(queue, solution, tape, solution.segments - 1, 0.0)?;
-        let tables = [
-            tape.states.rows(rows.state).skip_quads(rows.x),
-            tape.residuals.rows(rows.y),
-        ];
-        let records = tape
-            .records
-            .rows(tape.sizes.record_quads)
-            .skip_quads(rows.x);
-        self.difference.run_with(
+        let pass = Pass {
+            z_at: solution.z(solution.segment_of(steps.start)).at,
+            ..*pass
+        };
+        let [first, end] =
+            [steps.start, steps.end].map(|step| step * self.design.substeps_per_step());
+        self.roll(
             queue,
-            self.design.levels * tape.paths,
-            &tables,
-            1.0,
-            records,
+            solution,
+            &pass,
+            first..end + usize::from(looks) * self.design.levels,
+            end,
         )
     }
 
@@ -212,16 +190,16 @@ impl Simulator {
         solution: &DeviceSolution,
         pass: &Pass,
         substeps: Range<usize>,
-        advancing: bool,
+        first_still: usize,
     ) -> Result<()> {
         if let Some(conditioning) = &self.conditioning {
             let kernels = (&self.design, &self.rollout);
             return { substeps }.try_for_each(|substep| {
-                conditioning.roll(queue, kernels, solution, pass, (substep, advancing))
+                conditioning.roll(queue, kernels, solution, pass, (substep, first_still))
             });
         }
         let Some(direct) = &self.direct[RUNNING] else {
-            return self.rollout.run(queue, pass, substeps, advancing);
+            return self.rollout.run(queue, pass, substeps, first_still);
         };
         let (tape, rows) = (pass.tape, &self.design.rows);
         let per_step = self.design.substeps_per_step();
@@ -243,7 +221,7 @@ impl Simulator {
                 given,
             )?;
             self.rollout
-                .run(queue, pass, substep..substep + 1, advancing)?;
+                .run(queue, pass, substep..substep + 1, first_still)?;
         }
         Ok(())
     }

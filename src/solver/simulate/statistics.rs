@@ -5,14 +5,17 @@ use super::comparison::Comparison;
 use super::cost;
 use super::health;
 use super::population::{Needs, Population};
+use super::sample::{self, Sample};
 use super::simulator::Simulator;
 use crate::Result;
 use crate::expr::{Id, Input};
-use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Averages, Between, Block, Cloud, Map, Place, Predict, Stream, Totals};
+use crate::gpu::{Array, Pending, Queue};
+use crate::kernels::{
+    Averages, Between, Block, Cloud, Map, Place, Predict, Slicing, Stream, Totals,
+};
 use crate::problem::{Exact, Model, Storage};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
-use crate::solver::records::Simulation;
+use crate::solver::records::{ExpectedCost, Series, Simulation};
 use crate::solver::tuning::sample::*;
 
 /// The population that is wanted.
@@ -27,13 +30,13 @@ pub(crate) struct Request<'a> {
     pub stage: usize,
 }
 
-pub(crate) fn simulate(
+pub(crate) fn simulate<'a>(
     queue: &mut Queue,
-    simulator: &Simulator,
+    simulator: &'a Simulator,
     laws: &[Averages; 2],
     solution: &Solution,
     request: Request,
-) -> Result<Simulation> {
+) -> Result<Pending<'a, Simulation>> {
     let Request {
         particles,
         exact,
@@ -50,7 +53,10 @@ pub(crate) fn simulate(
     let comparison = exact.map(|exact| Comparison::new(simulator, exact, steps + 1));
     let comparison = comparison.transpose()?;
 
-    let needs = Needs {
+    // Moments that read pair sums would cost the square of the population: take the solve's own.
+    let mut inputs = model.graph.inputs(&roots).into_iter();
+    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested();
+    let mut needs = Needs {
         particles,
         ends_on_terminal: true,
         z: model.reads_z(&roots) || comparison.as_ref().is_some_and(|c| c.reads_z),
@@ -59,77 +65,113 @@ pub(crate) fn simulate(
             .max(comparison.as_ref().map_or(0, |c| c.scratch_quads())),
         ..Needs::default()
     };
+    // Waves that each fit one window need no second pass, but have moments of their own.
+    let has_moments = is_fresh || exact.is_some_and(|exact| !exact.law.moments.is_empty());
+    let least = if has_moments {
+        WAVE_WITH_MOMENTS
+    } else {
+        SAMPLE_PATHS
+    };
+    needs.wave = Some(needs.most_in_one_window(simulator, steps).max(least));
     let population = Population::new(simulator, laws, steps, solution.segments.len(), needs)?;
     let cloud = &population.cloud;
     let scratch = comparison
         .as_ref()
-        .map(|c| c.scratch(queue, cloud))
+        .map(|c| c.scratch(queue, &population))
         .transpose()?;
+
     let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
     let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(LEAST_SAMPLE_PATHS) & !1);
     let kept = usize::from(request.keeps_paths) * kept.min(cloud.blocks[0].particles);
-
-    // Moments that read pair sums would cost the square of the population: take the solve's own.
-    let mut inputs = model.graph.inputs(&roots).into_iter();
-    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested();
-    let fresh = Totals::new(gpu, 1, averages.moments.quads)?;
+    let fresh = Totals::new(gpu, population.window, averages.moments.quads)?;
     let (members, state_quads) = (simulator.design.members, simulator.design.rows.state);
     let between = |quads| Between::new(gpu, cloud.rows_of(&cloud.blocks[0]), quads, steps + 1);
     let between = (members > 0)
         .then(|| Ok([between(state_quads)?, between(observe.quads)?]))
         .transpose()?;
-    let (mut records, mut values) = (Vec::new(), Vec::new());
-    let visit = |queue: &mut Queue, node: usize, cloud: &Cloud| {
+    let terminal = model
+        .cost
+        .map(|cost| TerminalCost::new(simulator, &laws[TERMINAL], cost.terminal))
+        .transpose()?;
+    let (mut records, mut values, mut ends) = (Vec::new(), Vec::new(), Vec::new());
+    let visit = |queue: &mut Queue, cloud: &Cloud| {
+        let (first, kept) = (cloud.nodes.start, usize::from(cloud.wave.is_first) * kept);
         let mut moments = on_device.moments[RUNNING]
-            .rows(fresh.quads)
-            .repeat(2 * node);
+            .rows(2 * fresh.quads)
+            .repeat(first);
         if is_fresh {
             averages.measure(queue, cloud, None, 0, &fresh, 0)?;
             moments = fresh.means().repeat(0);
         }
-        for ([of_states, of_observed], (index, block)) in
-            between.iter().cycle().zip(cloud.blocks.iter().enumerate())
-        {
-            let (weighting, values) = (cloud.weighting(index), cloud.scratch.rows(observe.quads));
-            let size = members >> u32::from(solution.is_halved);
-            of_states.add(queue, block.records(), weighting, size, node)?;
-            observe.run(queue, weighting.rows, &[block.records()], values)?;
-            of_observed.add(queue, values, weighting, size, node)?;
+        for (node, [of_states, of_observed]) in cloud.nodes.clone().zip(between.iter().cycle()) {
+            let (cloud, size) = (cloud.at(node), members >> u32::from(solution.is_halved));
+            for (index, block) in cloud.blocks.iter().enumerate() {
+                let (weighting, values) = (
+                    cloud.wave.of(cloud.weighting(index)),
+                    cloud.scratch.rows(observe.quads),
+                );
+                of_states.add(queue, block.records(), weighting, size, node)?;
+                observe.run(queue, weighting.rows, &[block.records()], values)?;
+                of_observed.add(queue, values, weighting, size, node)?;
+            }
         }
-        records.push(sample(
+        records.extend(sample::of_table(
             queue,
             model,
             cloud,
             cloud.blocks[0].records(),
             kept,
+        ));
+        averages.average(queue, &observe, cloud, moments, observed.cell(first, 0))?;
+        values.extend(sample::of_map(
+            queue, model, &observe, cloud, moments, kept,
         )?);
-        averages.average(queue, &observe, cloud, moments, observed.cell(node, 0))?;
-        values.push(sample_of(queue, model, &observe, cloud, moments, kept)?);
+        if let Some(terminal) = terminal.as_ref().filter(|_| cloud.nodes.contains(&steps)) {
+            ends.extend(terminal.add(queue, &on_device, (&population, &cloud.at(steps)), kept)?);
+        }
         match comparison.as_ref().zip(scratch.as_ref()) {
-            Some((with, scratch)) => with.measure(queue, cloud, node, moments, scratch),
+            Some((with, scratch)) => with.measure(queue, cloud, moments, scratch),
             None => Ok(()),
         }
     };
     population.run(queue, simulator, &on_device, request.noise, visit)?;
-    health::check_paths(model, &population.marginals(queue)?, stage)?;
-    let mut between = |part: usize| {
-        between
-            .as_ref()
-            .map(|both| both[part].totals.read(queue))
-            .transpose()
-    };
-    let (of_states, of_observed) = (between(0)?, between(1)?);
-    let states = Columns {
-        statistics: population.columns(queue)?,
-        between: of_states,
-        samples: records,
-    };
-    let observations = Columns {
-        statistics: observed.read(queue)?,
-        between: of_observed,
-        samples: values,
-    };
 
+    let marginals = population.marginals(queue);
+    let between = [0, 1].map(|part| between.as_ref().map(|both| both[part].totals.fetch(queue)));
+    let [of_states, of_observed] = between;
+    let states = Columns::pending(population.columns(queue), of_states, records);
+    let observations = Columns::pending(observed.fetch(queue), of_observed, values);
+    let terminal = terminal.map(|it| Columns::pending(it.totals.fetch(queue), None, ends));
+    let errors = Pending::if_any(comparison.map(|comparison| comparison.errors(queue)));
+    let particles = population.particles;
+    Ok(Pending::new(move |queue| {
+        health::check_paths(model, &marginals.wait(queue)?, stage)?;
+        let terminal = Pending::if_any(terminal).wait(queue)?;
+        let (variables, cost) = named(
+            simulator,
+            [states.wait(queue)?, observations.wait(queue)?],
+            terminal,
+            (particles, stage),
+        )?;
+        Ok(Simulation {
+            particles,
+            members: (members > 0).then_some(members),
+            times: timeline.times(steps),
+            variables,
+            cost,
+            errors: errors.wait(queue)?.unwrap_or_default(),
+        })
+    }))
+}
+
+/// Each variable's series, and the expected cost.
+fn named(
+    simulator: &Simulator,
+    [states, observations]: [Columns; 2],
+    terminal: Option<Columns>,
+    (particles, stage): (usize, usize),
+) -> Result<(Vec<Series>, Option<ExpectedCost>)> {
+    let (model, timeline) = (&simulator.model, simulator.design.timeline);
     let mut variables = Vec::new();
     for (first, list) in [
         (0, &model.forward),
@@ -146,36 +188,18 @@ pub(crate) fn simulate(
         first = columns.end;
         variables.push(observations.series(&quantity.name, columns, timeline, stage)?);
     }
-    let cost = model.cost.map(|cost| -> Result<_> {
+    let cost = terminal.map(|terminal| -> Result<_> {
         let running =
             observations.series("objective.running", first..first + 1, timeline, stage)?;
-        let terminal = terminal_cost(
-            queue,
-            simulator,
-            &laws[TERMINAL],
-            &on_device,
-            &population,
-            cost.terminal,
-            kept,
-        )?;
         let terminal = terminal.series("objective.terminal", 0..1, timeline, stage)?;
         Ok(cost::expected(
             &running,
             &terminal,
             timeline,
-            (cloud.particles(), members.max(2)),
+            (particles, simulator.design.members.max(2)),
         ))
     });
-    let cost = cost.transpose()?;
-    let errors = comparison.map(|comparison| comparison.errors(queue));
-    Ok(Simulation {
-        particles: cloud.particles(),
-        members: (members > 0).then_some(members),
-        times: timeline.times(steps),
-        variables,
-        cost,
-        errors: errors.transpose()?.unwrap_or_default(),
-    })
+    Ok((variables, cost.transpose()?))
 }
 
 /// Whether the statistics at this time are among the results. Just before a terminal cost that jumps,
@@ -206,114 +230,78 @@ pub(crate) fn reported(model: &Model, mut simulation: Simulation) -> Simulation 
     simulation
 }
 
-/// A map's values for the first `kept` particles.
-fn sample_of(
-    queue: &mut Queue,
-    model: &Model,
-    map: &Map,
-    cloud: &Cloud,
-    moments: Table,
-    kept: usize,
-) -> Result<Vec<f32>> {
-    let (block, values) = (&cloud.blocks[0], cloud.scratch.rows(map.quads));
-    // With one block, an average has just left them there.
-    if cloud.blocks.len() > 1 && kept > 0 {
-        let tables = [block.records(), block.sums(), moments];
-        map.run(queue, cloud.rows_of(block), &tables, values)?;
-    }
-    sample(queue, model, cloud, values, kept)
+/// The terminal cost of a population, wave by wave.
+struct TerminalCost<'a> {
+    simulator: &'a Simulator,
+    averages: &'a Averages,
+    map: Map,
+    totals: Totals,
 }
 
-/// The first `kept` rows of a table over the first block, extrapolated from the paths' two copies.
-fn sample(
-    queue: &mut Queue,
-    model: &Model,
-    cloud: &Cloud,
-    table: Table,
-    kept: usize,
-) -> Result<Vec<f32>> {
-    if kept == 0 {
-        return Ok(Vec::new());
-    }
-    let (block, width) = (&cloud.blocks[0], 4 * table.stride);
-    let mut read =
-        |first: usize| queue.read(table.array, table.skip(first).span(kept, table.stride));
-    let mut values = read(0)?;
-    // Where one copy meets a boundary and the other does not, their difference means nothing.
-    if cloud.levels == 1 || model.boundary.confines_x() || model.boundary.stops_y() {
-        return Ok(values);
-    }
-    let coarse = read(block.particles)?;
-    for column in 0..width {
-        let extremes = |values: &[f32]| {
-            let values = values[column..].iter().step_by(width);
-            values.fold((f32::MAX, f32::MIN), |(low, high), &v| {
-                (low.min(v), high.max(v))
-            })
+impl<'a> TerminalCost<'a> {
+    fn new(simulator: &'a Simulator, averages: &'a Averages, cost: Id) -> Result<Self> {
+        let gpu = &simulator.gpu;
+        // Records hold the running pair terms only, so the terminal ones go where the sums would.
+        let place = |input: Input| match input {
+            Input::Field(k) => Place::Column(1, k),
+            other => averages.place(other),
         };
-        // An extreme that both copies share is a bound, and a sign that both share may be one.
-        let ((low, high), (coarse_low, coarse_high)) = (extremes(&values), extremes(&coarse));
-        let floor = match low {
-            _ if low == coarse_low => low,
-            _ if low.min(coarse_low) > 0.0 && low < high => FLOOR_SHARE * low.min(coarse_low),
-            _ => f32::MIN,
-        };
-        let ceiling = if high == coarse_high { high } else { f32::MAX };
-        for (value, coarse) in values[column..]
-            .iter_mut()
-            .zip(&coarse[column..])
-            .step_by(width)
-        {
-            *value = (2.0 * *value - coarse).max(floor).min(ceiling);
-        }
+        let map = Map::new(gpu, "terminal cost", &simulator.model.graph, &[cost], place)?;
+        Ok(Self {
+            simulator,
+            averages,
+            map,
+            totals: Totals::new(gpu, 1, 1)?,
+        })
     }
-    Ok(values)
-}
 
-/// The terminal cost of a cloud that stands at the horizon.
-fn terminal_cost(
-    queue: &mut Queue,
-    simulator: &Simulator,
-    averages: &Averages,
-    on_device: &DeviceSolution,
-    population: &Population,
-    cost: Id,
-    kept: usize,
-) -> Result<Columns> {
-    let (gpu, model, cloud) = (&simulator.gpu, &simulator.model, &population.cloud);
-
-    // Records hold the running pair terms only, so the terminal ones go where the sums would.
-    let place = |input: Input| match input {
-        Input::Field(k) => Place::Column(1, k),
-        other => averages.place(other),
-    };
-    let map = Map::new(gpu, "terminal cost", &model.graph, &[cost], place)?;
-    let shape = simulator.design.terminal_field.as_ref();
-    let mut blocks = Vec::new();
-    for (index, block) in cloud.blocks.iter().enumerate() {
-        let (rows, sum_quads) = (cloud.rows_of(block), model.field_size(TERMINAL).div_ceil(4));
-        let sums = match model.common {
-            Some(_) => population.terminal_averages(index),
-            None => Array::new(gpu, "pair terms", rows * sum_quads)?,
-        };
-        if let Some(shape) = shape {
-            let net = on_device.net(on_device.fields[TERMINAL].start);
-            let predict = Predict::new(gpu, simulator.design.activation, shape)?;
-            predict.run(queue, net, block.records(), 0..rows, &sums)?;
+    /// Takes in a wave that stands at the horizon, and gives the cost of its first `kept` paths.
+    fn add<'b>(
+        &self,
+        queue: &mut Queue,
+        on_device: &DeviceSolution,
+        (population, cloud): (&Population, &Cloud),
+        kept: usize,
+    ) -> Result<Vec<Sample<'b>>> {
+        let Simulator {
+            gpu, model, design, ..
+        } = self.simulator;
+        let mut blocks = Vec::new();
+        for (index, block) in cloud.blocks.iter().enumerate() {
+            let (rows, sum_quads) = (cloud.rows_of(block), model.field_size(TERMINAL).div_ceil(4));
+            let sums = match model.common {
+                Some(_) => population.terminal_averages(index),
+                None => Array::new(gpu, "pair terms", rows * sum_quads)?,
+            };
+            if let Some(shape) = &design.terminal_field {
+                let net = on_device.net(on_device.fields[TERMINAL].start);
+                Predict::new(gpu, design.activation, shape)?.run(
+                    queue,
+                    net,
+                    block.records(),
+                    0..rows,
+                    &sums,
+                )?;
+            }
+            let slicing = Slicing {
+                sums: 0,
+                ..block.slicing
+            };
+            blocks.push(Block {
+                records: block.records.clone(),
+                sums,
+                sum_quads,
+                slicing,
+                ..*block
+            });
         }
-        blocks.push(Block {
-            records: block.records.clone(),
-            sums,
-            sum_quads,
-            ..*block
-        });
+        let cloud = Cloud {
+            wave: cloud.wave,
+            ..Cloud::new(gpu, blocks, cloud.levels, 1, Storage::F32)?
+        };
+        let moments = on_device.moments[TERMINAL].rows(0);
+        self.averages
+            .average(queue, &self.map, &cloud, moments, self.totals.cell(0, 0))?;
+        sample::of_map(queue, model, &self.map, &cloud, moments, kept)
     }
-    let cloud = Cloud::new(gpu, blocks, cloud.levels, 1, Storage::F32)?;
-    let (moments, totals) = (on_device.moments[TERMINAL].rows(0), Totals::new(gpu, 1, 1)?);
-    averages.average(queue, &map, &cloud, moments, totals.cell(0, 0))?;
-    Ok(Columns {
-        samples: vec![sample_of(queue, model, &map, &cloud, moments, kept)?],
-        statistics: totals.read(queue)?,
-        between: None,
-    })
 }

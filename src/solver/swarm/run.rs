@@ -132,6 +132,7 @@ impl Swarm {
                 record_quads,
                 sums,
                 sum_quads,
+                slicing: Default::default(),
             })
         };
         let blocks: Vec<Block> = (0..plan.particles)
@@ -376,11 +377,11 @@ impl Swarm {
                     .random
                     .draw_increments(queue, &self.noise, stream, node..node + 1, grid)
             }
-            false => kernels.random.draw_step(
+            false => kernels.random.draw_steps(
                 queue,
                 (&self.noise, &self.integrals[block]),
                 stream,
-                node,
+                node..node + 1,
                 grid,
             ),
         }

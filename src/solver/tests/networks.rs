@@ -74,7 +74,7 @@ proptest! {
     ) {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
         let before = random(&Shape::new(inputs, &hidden, size, heads), rng);
-        let wider: Vec<usize> = hidden.iter().map(|width| width + 5).collect();
+        let wider: Vec<usize> = if hidden.is_empty() { vec![4, 3] } else { hidden.iter().map(|width| width + 5).collect() };
         let mut after = before.widened(&Shape::new(inputs, &wider, size, heads), rng);
         after.rescale_inputs(&scales(inputs, rng));
         after.resize_output(size - 1, 7.0);

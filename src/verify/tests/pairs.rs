@@ -207,9 +207,27 @@ fn the_mmd_of_two_gaussians_matches_its_closed_form() {
         (0..2 * COUNT).map(draw).collect()
     });
     for queue in &mut queues() {
-        let distance = Distance::new(queue.gpu(), 2).unwrap();
-        let found = distance.between(queue, &a, &b).unwrap();
+        let distance = Distance::new(queue.gpu(), &[0, 1]).unwrap();
+        let halves = [&a[..], &b, &a, &a].concat();
+        let points: Vec<[f32; 4]> = halves
+            .chunks(2)
+            .map(|it| [it[0] / 2.0, it[1], 9.0, 9.0])
+            .collect();
+        let points = Array::with(queue.gpu(), "points", &points).unwrap();
+        let extent = crate::gpu::Extent {
+            rows: 2 * COUNT,
+            slices: 2,
+        };
+        let distances = distance.between(
+            queue,
+            points.rows(1).in_slices(extent.rows),
+            extent,
+            &[2.0, 1.0],
+        );
+        let [found, none] = distances.unwrap().wait(queue).unwrap()[..] else {
+            panic!("there are two slices")
+        };
         assert_within(Ok((found - wanted).abs()), 0.03, (found, wanted));
-        assert_within(distance.between(queue, &a, &a), 1e-3, "one cloud");
+        assert_within(Ok(none), 1e-3, "one cloud");
     }
 }

@@ -148,7 +148,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
         }
         for step in 0..3 {
             random
-                .draw_step(queue, (&noise, &integrals), stream, step, UNIT)
+                .draw_steps(queue, (&noise, &integrals), stream, step..step + 1, UNIT)
                 .unwrap();
             all.extend(columns(queue.read_all(&noise.increments).unwrap()));
         }
