@@ -4,8 +4,8 @@
 // Memory: `costates` is levels x paths x (X, t | Y), read at the start and written at the end.
 // `deltas` has one row per row of the rollout's tape, then one per path for the start network.
 // Subgroups keep no deltas: each sums its own copy of the gradient into `partials`.
-// Threads: one per path, looping over substeps (lib/substeps.wgsl). Where X depends on neither Y nor Z
-// (not `coupled`), no weight can move it, and its derivative is left out.
+// Threads: one or a team per path (lib/team.wgsl), looping over substeps (lib/substeps.wgsl). Where X
+// depends on neither Y nor Z (not `coupled`), no weight can move it, and its derivative is left out.
 
 struct Params {
     threads: u32,
@@ -42,19 +42,12 @@ struct Params {
 
 #include "lib/activation.wgsl"
 #include "lib/substeps.wgsl"
-#set networks = [["start", start], ["z", z], ["field", coupled and field]]
+{{ networks([
+    ["start", start, "x", ["train", "once"]],
+    ["z", z, "x", ["train", "inputs"] if coupled else ["train"]],
+    ["field", coupled and field, "x", ["inputs"]],
+]) }}
 #if subgroup
-{{ subgroup_functions() }}
-#for name, net in networks if net
-{{ subgroup_weights(name, net, name != "field") }}
-{{ subgroup_backward(name, net, name != "field", coupled and name != "start") }}
-#endfor
-
-fn begin() {
-#for name, net in networks if net
-    {{ name }}_load(params.{{ name }}_at);
-#endfor
-}
 
 fn finish(subgroup: u32) {
     let at = (p.first_copy + subgroup) * {{ start.quads + (z.quads if z else 0) }}u;
@@ -63,115 +56,92 @@ fn finish(subgroup: u32) {
     z_store(at + {{ start.quads }}u);
 #endif
 }
-#else
-#for name, net in networks if net
-{{ mlp_backward(name, net, coupled and name != "start") }}
-#endfor
 #endif
 
-fn increment_pullback(at: Point, bar: Increment) -> Point {
+// The loss's derivatives in what a step reads.
+@own x_bar {{ rows.x }}
+@own y_bar {{ rows.y }}
+@own z_bar {{ rows.z }}
+@own field_bar {{ rows.field or 1 }}
+
+// Fills them from those in the step's parts, which `my.drift` and `my.noise` hold.
+fn increment_pullback() {
 {{ pullback }}
 }
 
-// A backward pass reads only the hidden part of a trace.
-#macro load_trace(name, net, at)
-    var {{ name }}: array<vec4f, {{ net.trace }}>;
-#for i in range(net.hidden)
-    {{ name }}[{{ i }}] = traces({{ at }} + {{ i }}u);
-#endfor
-#endmacro
-
-#set carried = range(0 if coupled else rows.x, rows.state)
+#set first = 0 if coupled else rows.x
 fn run(path: u32) {
-    let fine_at = path * {{ rows.state }}u;
-    let coarse_at = (p.count + path) * {{ rows.state }}u;
-    var fine: array<vec4f, {{ rows.state }}>;
-    var coarse: array<vec4f, {{ rows.state }}>;
-#for i in carried
-    fine[{{ i }}] = costates[fine_at + {{ i }}u];
-#if levels == 2
-    coarse[{{ i }}] = costates[coarse_at + {{ i }}u];
-#endif
-#endfor
-
-    var x: array<vec4f, {{ rows.x }}>;
+{{ load_copies("costates", first) }}
     var index = p.end_substep;
     loop {
         index--;
         let substep = substep_at(index);
         let row = (index - p.tape_substep) * p.count + path;
-        let record = row * {{ rows.record }}u;
-        var at: Point;
-        at.x = {{ load("records", "record", rows.x) }};
-        at.y = {{ load("records", "record + " ~ rows.x ~ "u", rows.y) }};
-#if rows.field
-        at.field = {{ load("records", "record + " ~ rows.state ~ "u", rows.field) }};
+{{ read_record() }}
+#call(i) each(rows.state - first)
+        let bar = {{ carried(first ~ " + " ~ i) | trim }};
+        my.noise[{{ first }} + {{ i }}] = bar;
+        my.drift[{{ first }} + {{ i }}] = bar * substep.dt;
+#endcall
+        // A backward pass reads only the hidden part of a trace.
+#if z and not subgroup
+{{ read("z_trace", z.hidden, "traces", "row * " ~ z.trace ~ "u") }}
 #endif
-        at.z = {{ load("records", "record + " ~ (rows.state + rows.field) ~ "u", rows.z) }};
-        read_surroundings(&at, substep, index - p.tape_substep, path);
-        x = at.x;
-
-        var bar: Increment;
-#for i in carried
-        bar.noise_part[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], substep.coarse);
-        bar.drift_part[{{ i }}] = bar.noise_part[{{ i }}] * substep.dt;
-#endfor
-        var back = increment_pullback(at, bar);
-
+#if coupled and field and not subgroup
+{{ read("field_trace", field.hidden, "traces", "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
+#endif
+        read_surroundings(substep, index - p.tape_substep, path);
+#call() alone()
+        increment_pullback();
 #if z
-        let z_bar = {{ split_heads(z, "back.z", "back.z", "f32(substep.coarse)") }};
-#if subgroup
-        let through_z = z_pullback(at.x, z_bar);
-#else
-{{ load_trace("z_trace", z, "row * " ~ z.trace ~ "u") }}
-        let z = z_backward(p.z_at, at.x, z_trace, z_bar);
-{{ store("deltas", "row * " ~ z.deltas ~ "u", "z.deltas", z.deltas) }}
-        let through_z = z.inputs;
-#endif
-#for i in range(rows.x if coupled else 0)
-        back.x[{{ i }}] += through_z[{{ i }}];
-#endfor
+{{ split_heads("z", z, "z_bar", "z_bar", "f32(substep.coarse)") }}
 #endif
 #if coupled and field
-#if subgroup
-        let through_field = field_pullback(at.x, back.field);
-#else
-{{ load_trace("field_trace", field, "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
-        let through_field = field_backward(p.field_at, at.x, field_trace, back.field).inputs;
+{{ split_heads("field", field, "field_bar", "", "") }}
 #endif
-#for i in range(rows.x)
-        back.x[{{ i }}] += through_field[{{ i }}];
-#endfor
+#endcall
+
+#if z
+        z_backward();
+#if not subgroup
+{{ write("z_deltas", z.deltas, "deltas", "row * " ~ z.deltas ~ "u") }}
+#endif
+#endif
+#if coupled and field
+        field_backward();
 #elif coupled
-{{ add_given_derivatives("back", "row * " ~ given_quads ~ "u", rows.field_size, rows.x) }}
+{{ add_given_derivatives("row * " ~ given_quads ~ "u", rows.field_size, rows.x) }}
 #endif
 
-#for i in carried
-#set gain = "back.x[" ~ i ~ "]" if i < rows.x else "back.y[" ~ (i - rows.x) ~ "]"
-        fine[{{ i }}] += select({{ gain }}, vec4f(), substep.coarse);
-        coarse[{{ i }}] += select(vec4f(), {{ gain }}, substep.coarse);
-#endfor
+#call(i) each(rows.x if coupled else 0)
+        let gain = my.x_bar[{{ i }}]{% for name, net in [["z", z], ["field", field]] if net %} + my.{{ name }}_back[{{ i }}]{% endfor %};
+        let next = {{ carried(i) | trim }} + gain;
+{{ carry(i, "next", "true") }}
+#endcall
+#call(i) each(rows.y)
+        let next = {{ carried(rows.x ~ " + " ~ i) | trim }} + my.y_bar[{{ i }}];
+{{ carry(rows.x ~ " + " ~ i, "next", "true") }}
+#endcall
+        sync();
         if index <= p.first_substep { break; }
     }
+{{ store_copies("costates", first) }}
 
-#for i in carried
-    costates[fine_at + {{ i }}u] = fine[{{ i }}];
-#if levels == 2
-    costates[coarse_at + {{ i }}u] = coarse[{{ i }}];
-#endif
-#endfor
-
-    let coarse_bar = {{ slice("coarse", rows.x ~ "u", rows.y) }};
-    let y_bar = array({% for i in range(rows.x, rows.state) %}fine[{{ i }}] + coarse[{{ i }}], {% endfor %});
-    let start_bar = {{ split_heads(start, "y_bar", "coarse_bar", "1.0") }};
-#if subgroup
     // Of a sweep in several dispatches, only the last one reaches the start.
     let reached = p.first_substep == p.tape_substep;
-    _ = start_pullback(x, array({% for i in range(start.outputs) %}select(vec4f(), start_bar[{{ i }}], reached), {% endfor %}));
-#else
-    // A sweep in several dispatches writes these deltas each time, and last with the right values.
-{{ load_trace("start_trace", start, "p.start_trace_at + path * " ~ start.trace ~ "u") }}
-    let start = start_backward(p.start_at, x, start_trace, start_bar);
-{{ store("deltas", "p.start_delta_at + path * " ~ start.deltas ~ "u", "start.deltas", start.deltas) }}
+#call(i) each(rows.y)
+        let coarse = select(vec4f(), my.coarse[{{ rows.x }} + {{ i }}], reached);
+        my.y[{{ i }}] = coarse;
+        my.y_bar[{{ i }}] = select(vec4f(), my.fine[{{ rows.x }} + {{ i }}], reached) + coarse;
+#endcall
+#if not subgroup
+{{ read("start_trace", start.hidden, "traces", "p.start_trace_at + path * " ~ start.trace ~ "u") }}
+#endif
+#call() alone()
+{{ split_heads("start", start, "y_bar", "y", "1.0") }}
+#endcall
+    start_backward();
+#if not subgroup
+{{ write("start_deltas", start.deltas, "deltas", "p.start_delta_at + path * " ~ start.deltas ~ "u") }}
 #endif
 }

@@ -2,7 +2,7 @@
 //
 // Memory: as in rollout.wgsl, with no traces. A record's Y is the field's. A state's Y follows the
 // backward equation from the field's first value, so that its terminal residual is the loss.
-// Threads: one per path, looping over substeps (lib/substeps.wgsl).
+// Threads: one or a team per path (lib/team.wgsl), looping over substeps (lib/substeps.wgsl).
 
 struct Params {
     threads: u32,
@@ -22,129 +22,116 @@ struct Params {
 @output records
 
 #include "lib/activation.wgsl"
-#set records_nodes = true
 #include "lib/substeps.wgsl"
 #include "lib/ansatz.wgsl"
-#set networks = [["z", z], ["field", field]]
+{{ networks([["z", z, "features", ["forward"]], ["field", field, "x", ["forward"]]]) }}
 #if subgroup
-{{ subgroup_functions() }}
-#for name, net in networks if net
-{{ subgroup_weights(name, net, false) }}
-{{ subgroup_forward(name, net) }}
-#endfor
-
-fn begin() {
-#for name, net in networks if net
-    {{ name }}_load(params.{{ name }}_at);
-#endfor
-}
 
 fn finish(subgroup: u32) {}
-#else
-#for name, net in networks if net
-{{ mlp_forward(name, net) }}
-
-fn {{ name }}_outputs(raw: array<vec4f, {{ net.point }}>) -> array<vec4f, {{ net.outputs }}> {
-    return {{ name }}_forward(p.{{ name }}_at, raw).outputs;
-}
-#endfor
 #endif
 
-fn solution(at: Point, dt: f32, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> Point {
+// The network's centre and scales, the raw features before a step, and whether the step is refused.
+@own centre {{ z.point }}
+@own per_size {{ z.point }}
+@own before {{ z.point }}
+@own stays 1
+
+// Fills `my.y` and `my.z`.
+fn solution(dt: f32) {
 {{ solution }}
 }
 
 #if confine
-// Where walls, circles and exits leave a step that would end at `end`.
-fn confine(at: Point, end: array<vec4f, {{ rows.x }}>, dt: f32) -> array<vec4f, {{ rows.x }}> {
+@own confined {{ rows.x }}
+
+// Where walls, circles and exits leave a step that would end at `my.moved`.
+fn confine(dt: f32) {
 {{ confine }}
 }
 #endif
 
+// A quad of the step's change.
+fn change(drift: vec4f, noise: vec4f, dt: f32) -> vec4f {
+    let drifted = drift * (p.share * dt);
+    return select(drifted + noise, finite(drifted) + finite(noise), p.reach > 0.0);
+}
+
 fn run(path: u32) {
-    let fine_at = path * {{ rows.state }}u;
-    let coarse_at = ({{ levels - 1 }}u * p.count + path) * {{ rows.state }}u;
-    var fine = {{ slice("states", "fine_at", rows.state) }};
-    var coarse = {{ slice("states", "coarse_at", rows.state) }};
-    let centre = {{ load("weights", "p.z_at", z.point) }};
-    let per_size = {{ load("weights", "p.z_at + " ~ z.inputs ~ "u", z.point) }};
+{{ read("centre", z.point, "weights", "p.z_at") }}
+{{ read("per_size", z.point, "weights", "p.z_at + " ~ z.inputs ~ "u") }}
+{{ load_copies("states", 0) }}
     let tilted_from = first_tilted(path);
 
     var index = p.first_substep;
     loop {
         let substep = substep_at(index);
         let row = (index - p.tape_substep) * p.count + path;
-        var state = array({% for i in range(rows.state) %}select(fine[{{ i }}], coarse[{{ i }}], substep.coarse), {% endfor %});
-        // Set anew each step, so that rounding does not build up.
-        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = substep.time;
-
-        var at: Point;
-        at.x = {{ slice("state", "0u", rows.x) }};
-        read_surroundings(&at, substep, index - p.tape_substep, path);
+        // The time is set anew each step, so that rounding does not build up.
+#call(i) each(rows.x)
+        my.x[{{ i }}] = at_time({{ carried(i) | trim }}, {{ i }}, substep.time);
+#endcall
+#if not field
+{{ read("field", rows.field, "given", "row * " ~ given_quads ~ "u") }}
+#endif
+        read_surroundings(substep, index - p.tape_substep, path);
 #if field
-        at.field = field_outputs(at.x);
-#elif rows.field
-        at.field = {{ load("given", "row * " ~ given_quads ~ "u", rows.field) }};
+        field_forward();
 #endif
-        let raw = raw_features(at.x, at.field);
-        let heads = z_outputs(features(at.x, at.field));
-        let here = solution(at, substep.dt, {{ merge_heads(z, "heads", "f32(substep.coarse)") }});
-        at.y = here.y;
-        at.z = array({% for i in range(rows.z) %}finite(here.z[{{ i }}]), {% endfor %});
-
-        if substep.phase < p.recorded_phases {
-            let record = record_row(substep, path) * p.record_quads;
-{{ store("records", "record", "at.x", rows.x) }}
-{{ store("records", "record + " ~ rows.x ~ "u", "at.y", rows.y) }}
-{{ store("records", "record + " ~ rows.state ~ "u", "at.field", rows.field) }}
-            if p.record_quads == {{ rows.record }}u {
-{{ store("records", "record + " ~ (rows.state + rows.field) ~ "u", "at.z", rows.z) }}
-            }
-        }
-
-        add_tilt(&at, substep, tilted_from);
-        let step = increment(at);
-        let is_lenient = p.reach > 0.0;
-        var next = state;
-#for i in range(rows.state)
-#if i >= rows.x
-        next[{{ i }}] = select(state[{{ i }}], at.y[{{ i - rows.x }}], substep.half_step == 0u);
+#call() alone()
+#if field
+{{ merge_heads("field", field, "field", "") }}
 #endif
-        let drift{{ i }} = step.drift_part[{{ i }}] * (p.share * substep.dt);
-        let noise{{ i }} = step.noise_part[{{ i }}];
-        next[{{ i }}] += select(drift{{ i }} + noise{{ i }}, finite(drift{{ i }}) + finite(noise{{ i }}), is_lenient);
+        find_features_here();
+#endcall
+        z_forward();
+#call() alone()
+{{ merge_heads("z", z, "outputs", "f32(substep.coarse)") }}
+        solution(substep.dt);
+#for i in range(rows.z)
+        my.z[{{ i }}] = finite(my.z[{{ i }}]);
 #endfor
+        add_tilt(substep, tilted_from);
+        increment();
+#endcall
+{{ write_record() }}
 
+        let moves = index < p.first_still;
+#call(i) each(rows.y)
+#set at = rows.x ~ " + " ~ i
+        let next = select({{ carried(at) | trim }}, my.y[{{ i }}], substep.half_step == 0u) + change(my.drift[{{ at }}], my.noise[{{ at }}], substep.dt);
+{{ carry(at, "next", "moves") }}
+#endcall
+#call(i) each(rows.x)
+        my.moved[{{ i }}] = my.x[{{ i }}] + change(my.drift[{{ i }}], my.noise[{{ i }}], substep.dt);
+#endcall
+#call() alone()
 #if confine
-        let confined = confine(at, {{ slice("next", "0u", rows.x) | trim }}, substep.dt);
+        confine(substep.dt);
 #for i in range(rows.x)
-        next[{{ i }}] = confined[{{ i }}];
+        my.moved[{{ i }}] = at_time(my.confined[{{ i }}], {{ i }}, substep.time + substep.dt);
 #endfor
 #endif
         // A path that would leave the network's reach, or a feature's domain, stays where it is.
-        let there = raw_features({{ slice("next", "0u", rows.x) | trim }}, at.field);
-        var stays = false;
 #for i in range(z.point)
-        let is_far{{ i }} = abs(there[{{ i }}] - centre[{{ i }}]) * per_size[{{ i }}] > vec4f(p.reach);
-        stays |= is_lenient && any(select(is_finite(raw[{{ i }}]), is_far{{ i }}, is_finite(there[{{ i }}])));
+        my.before[{{ i }}] = my.raw[{{ i }}];
 #endfor
-#for i in range(rows.x)
-        next[{{ i }}] = select(next[{{ i }}], state[{{ i }}], stays);
+        find_features_moved();
+        var leaves = false;
+#for i in range(z.point)
+        leaves |= any(select(is_finite(my.before[{{ i }}]), abs(my.raw[{{ i }}] - my.centre[{{ i }}]) * my.per_size[{{ i }}] > vec4f(p.reach), is_finite(my.raw[{{ i }}])));
 #endfor
-        next[{{ rows.x - 1 }}].{{ rows.time_lane }} = at.x[{{ rows.x - 1 }}].{{ rows.time_lane }} + substep.dt;
-        let moves = index < p.first_still;
-#for i in range(rows.state)
-        fine[{{ i }}] = select(fine[{{ i }}], next[{{ i }}], moves && !substep.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], next[{{ i }}], moves && substep.coarse);
-#endfor
+        my.stays[0] = vec4f(f32(leaves && p.reach > 0.0));
+#endcall
+#call(i) each(rows.x)
+        let next = at_time(select(my.moved[{{ i }}], my.x[{{ i }}], my.stays[0].x > 0.0), {{ i }}, substep.time + substep.dt);
+{{ carry(i, "next", "moves") }}
+#endcall
+        sync();
         index++;
         if index >= p.end_substep { break; }
     }
 
     if p.first_substep < p.first_still {
-{{ store("states", "fine_at", "fine", rows.state) }}
-#if levels == 2
-{{ store("states", "coarse_at", "coarse", rows.state) }}
-#endif
+{{ store_copies("states", 0) }}
     }
 }

@@ -28,12 +28,12 @@ fn run(thread: u32) {
     let row = thread - slice * p.rows;
 #for quads in tables
 #set s = loop.index0
-#for i in quads
-    let table{{ s }}_{{ i }} = table{{ s }}(p.at{{ s }} + row * p.stride{{ s }} + slice * p.pitch{{ s }} + {{ i }}u);
+    let first{{ s }} = p.at{{ s }} + row * p.stride{{ s }} + slice * p.pitch{{ s }};
+    // Where loads are dear, each quad is read once. Elsewhere it is read where it is used, and not held.
+#for i in quads if mirror
+    let table{{ s }}_{{ i }} = table{{ s }}(first{{ s }} + {{ i }}u);
 #endfor
 #endfor
+    let first = p.values_at + row * p.values_stride + slice * p.values_pitch;
 {{ statements }}
-#for value in values
-    values[p.values_at + row * p.values_stride + slice * p.values_pitch + {{ loop.index0 }}u] = {{ value }};
-#endfor
 }

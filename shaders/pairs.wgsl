@@ -36,15 +36,20 @@ struct Params {
 
 // These are no WGSL aliases, for which naga writes invalid SPIR-V and HLSL.
 #set Own = "array<vec4f, " ~ own_quads ~ ">"
-#set Other = "array<vec4f, " ~ other_quads ~ ">"
+#set Other = "u32" if streams else "array<vec4f, " ~ other_quads ~ ">"
 #set Sums = "array<vec4f, " ~ sum_quads ~ ">"
 
-fn own_features(x: array<vec4f, {{ x_quads }}>, moment: array<vec4f, {{ moment_quads }}>) -> {{ Own }} {
+// A thread that `streams` is told where the rows are, and is not given them.
+fn own_features(x: {{ "u32" if streams else "array<vec4f, " ~ x_quads ~ ">" }}, moment: {{ "u32" if streams else "array<vec4f, " ~ moment_quads ~ ">" }}) -> {{ Own }} {
+    var result: {{ Own }};
 {{ own }}
+    return result;
 }
 
 fn add_terms(sums: {{ Sums }}, own: {{ Own }}, other: {{ Other }}) -> {{ Sums }} {
+    var result: {{ Sums }};
 {{ terms }}
+    return result;
 }
 
 fn source_at(row: u32) -> {{ Other }} {
@@ -60,6 +65,8 @@ fn source_at(row: u32) -> {{ Other }} {
     other[{{ i }}] = centre[{{ i }}] + unit[{{ i }}] * offset{{ i }};
 #endfor
     return other;
+#elif streams
+    return row * {{ other_quads }}u;
 #else
     return {{ load("sources", "row * " ~ other_quads ~ "u", other_quads) }};
 #endif
@@ -88,10 +95,11 @@ fn run(thread: u32) {
     var source = run_start + (split - run_index * p.splits_per_run) * span;
     let end = min(source + span, run_start + p.run_length);
 
-    let moment = {{ load("moments", "p.moments_at + slice * p.moments_pitch", moment_quads) }};
+    let moments_at = p.moments_at + slice * p.moments_pitch;
+    let moment = {{ "moments_at" if streams else load("moments", "moments_at", moment_quads) }};
 #for r in range(rows)
     let at{{ r }} = p.targets_at + slice * p.targets_pitch + min(first_target + {{ r }}u, p.target_count - 1u) * p.target_stride;
-    let own{{ r }} = own_features({{ load("targets", "at" ~ r, x_quads) }}, moment);
+    let own{{ r }} = own_features({{ "at" ~ r if streams else load("targets", "at" ~ r, x_quads) }}, moment);
     var total{{ r }}: {{ Sums }};
 #endfor
 
@@ -105,14 +113,25 @@ fn run(thread: u32) {
             let mine = source_at(min(source + lane, block_end - 1u));
             let count = min(8u, block_end - source);
             var turn = 0u;
-            loop {
-                let other = {{ Other }}({% for i in range(other_quads) %}subgroupShuffle(mine[{{ i }}], turn), {% endfor %});
-#for r in range(rows)
-                sums{{ r }} = add_terms(sums{{ r }}, own{{ r }}, other);
+            // Several sources a turn save a sum's trips through memory. The last few of a block go one by one.
+#for together in [turns, 1] | unique
+#if turns > 1
+            if turn + {{ together }}u <= count {
+#else
+            {
+#endif
+                loop {
+#for k in range(together)
+                    let other{{ k }} = {{ Other }}({% for i in range(other_quads) %}subgroupShuffle(mine[{{ i }}], turn + {{ k }}u), {% endfor %});
 #endfor
-                turn++;
-                if turn >= count { break; }
+#for r in range(rows)
+                    sums{{ r }} = {% for k in range(together) %}add_terms({% endfor %}sums{{ r }}{% for k in range(together) %}, own{{ r }}, other{{ k }}){% endfor %};
+#endfor
+                    turn += {{ together }}u;
+                    if turn + {{ together }}u > count { break; }
+                }
             }
+#endfor
             source += count;
 #else
             let other = source_at(source);

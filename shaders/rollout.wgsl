@@ -3,7 +3,8 @@
 // Memory: `states` is levels x paths x (X, t | Y), read at the start and written at the end.
 // The tape is substeps x paths: `records` of (X, t | Y | pair terms | Z) before each step, and
 // the networks' `traces`. Without a field network, `given` holds the pair terms, row for row.
-// Threads: one per path, looping over substeps (lib/substeps.wgsl). Subgroups keep no traces.
+// Threads: one or a team per path (lib/team.wgsl), looping over substeps (lib/substeps.wgsl).
+// Subgroups keep no traces.
 
 struct Params {
     threads: u32,
@@ -38,108 +39,75 @@ struct Params {
 #endif
 
 #include "lib/activation.wgsl"
-#set records_nodes = true
 #include "lib/substeps.wgsl"
-#set networks = [["z", z], ["field", field]]
+{{ networks([["z", z, "x", ["forward"]], ["field", field, "x", ["forward"]]]) }}
 #if subgroup
-{{ subgroup_functions() }}
-#for name, net in networks if net
-{{ subgroup_weights(name, net, false) }}
-{{ subgroup_forward(name, net) }}
-#endfor
-
-fn begin() {
-#for name, net in networks if net
-    {{ name }}_load(params.{{ name }}_at);
-#endfor
-}
 
 fn finish(subgroup: u32) {}
-#else
-#for name, net in networks if net
-{{ mlp_forward(name, net) }}
-#endfor
 #endif
 
-fn increment(at: Point) -> Increment {
+// Fills `my.drift` and `my.noise`.
+fn increment() {
 {{ change }}
 }
 
 fn run(path: u32) {
-    let fine_at = path * {{ rows.state }}u;
-    var fine = {{ slice("states", "fine_at", rows.state) }};
-#if levels == 2
-    let coarse_at = (p.count + path) * {{ rows.state }}u;
-    var coarse = {{ slice("states", "coarse_at", rows.state) }};
-#endif
-
+{{ load_copies("states", 0) }}
     var index = p.first_substep;
     loop {
         let substep = substep_at(index);
         let row = (index - p.tape_substep) * p.count + path;
-        var state = fine;
-#if levels == 2
-#for i in range(rows.state)
-        state[{{ i }}] = select(fine[{{ i }}], coarse[{{ i }}], substep.coarse);
-#endfor
+        // The time is set anew each step, so that rounding does not build up.
+#call(i) each(rows.x)
+        my.x[{{ i }}] = at_time({{ carried(i) | trim }}, {{ i }}, substep.time);
+#endcall
+#call(i) each(rows.y)
+        my.y[{{ i }}] = {{ carried(rows.x ~ " + " ~ i) | trim }};
+#endcall
+#if not field
+{{ read("field", rows.field, "given", "row * " ~ given_quads ~ "u") }}
 #endif
-        // Set anew each step, so that rounding does not build up.
-        state[{{ rows.x - 1 }}].{{ rows.time_lane }} = substep.time;
-
-        var at: Point;
-        at.x = {{ slice("state", "0u", rows.x) }};
-        at.y = {{ slice("state", rows.x ~ "u", rows.y) }};
-        read_surroundings(&at, substep, index - p.tape_substep, path);
-#if z and subgroup
-        let z = z_outputs(at.x);
-        at.z = {{ merge_heads(z, "z", "f32(substep.coarse)") }};
-#elif z
-        let z = z_forward(p.z_at, at.x);
-        at.z = {{ merge_heads(z, "z.outputs", "f32(substep.coarse)") }};
+        read_surroundings(substep, index - p.tape_substep, path);
+#if z
+        z_forward();
+#endif
+#if field
+        field_forward();
+#endif
+#if not subgroup
         if p.tracing == 1u {
-{{ store("traces", "row * " ~ z.trace ~ "u", "z.trace", z.trace) }}
+#if z
+{{ write("z_trace", z.trace, "traces", "row * " ~ z.trace ~ "u") }}
+#endif
+#if field and coupled
+{{ write("field_trace", field.hidden, "traces", "p.field_trace_at + row * " ~ field.hidden ~ "u") }}
+#endif
         }
 #endif
-#if field and subgroup
-        at.field = field_outputs(at.x);
-#elif field
-        let field = field_forward(p.field_at, at.x);
-        at.field = field.outputs;
-#if coupled and field.hidden
-        if p.tracing == 1u {
-{{ store("traces", "p.field_trace_at + row * " ~ field.hidden ~ "u", "field.trace", field.hidden) }}
-        }
+#call() alone()
+#if z
+{{ merge_heads("z", z, "z", "f32(substep.coarse)") }}
 #endif
-#elif rows.field
-        at.field = {{ load("given", "row * " ~ given_quads ~ "u", rows.field) }};
+#if field
+{{ merge_heads("field", field, "field", "") }}
 #endif
+        increment();
+#endcall
+{{ write_record() }}
 
-        if substep.phase < p.recorded_phases {
-            let record = record_row(substep, path) * p.record_quads;
-{{ store("records", "record", "state", rows.state) }}
-{{ store("records", "record + " ~ rows.state ~ "u", "at.field", rows.field) }}
-            if p.record_quads == {{ rows.record }}u {
-{{ store("records", "record + " ~ (rows.state + rows.field) ~ "u", "at.z", rows.z) }}
-            }
-        }
-
-        let step = increment(at);
         let moves = index < p.first_still;
-#for i in range(rows.state)
-        state[{{ i }}] += step.drift_part[{{ i }}] * substep.dt + step.noise_part[{{ i }}];
-        fine[{{ i }}] = select(fine[{{ i }}], state[{{ i }}], moves && !substep.coarse);
-#if levels == 2
-        coarse[{{ i }}] = select(coarse[{{ i }}], state[{{ i }}], moves && substep.coarse);
-#endif
+#for name, first, count in [["x", 0, rows.x], ["y", rows.x, rows.y]]
+#call(i) each(count)
+        let next = my.{{ name }}[{{ i }}] + (my.drift[{{ first }} + {{ i }}] * substep.dt + my.noise[{{ first }} + {{ i }}]);
+{{ carry(first ~ " + " ~ i, "next", "moves") }}
+#endcall
 #endfor
+        sync();
         index++;
         if index >= p.end_substep { break; }
     }
 
     if p.first_substep < p.first_still {
-{{ store("states", "fine_at", "fine", rows.state) }}
-#if levels == 2
-{{ store("states", "coarse_at", "coarse", rows.state) }}
-#endif
+{{ store_copies("states", 0) }}
     }
 }

@@ -1,7 +1,7 @@
 // Starts paths: finds X, and sets Y to the start network's value there.
 //
 // Memory: `states` is levels x paths x (X, t | Y). `traces` gets one row per path.
-// Threads: one per path, or per path and level when Y restarts where the paths stand.
+// Threads: one or a team (lib/team.wgsl) per path, or per path and level when Y restarts where the paths stand.
 
 struct Params {
     threads: u32,
@@ -27,66 +27,73 @@ struct Params {
 @output traces
 
 #include "lib/activation.wgsl"
-{{ mlp_forward("start", start) }}
+{{ networks([["net", start, "x", ["forward", "once"]]]) }}
 
-struct Draws {
-    normal: array<vec4f, {{ normals or 1 }}>,
-    uniforms: array<vec4f, {{ uniforms or 1 }}>,
-    data: array<vec4f, {{ columns or 1 }}>,
-}
+@own normal {{ normals or 1 }}
+@own uniforms {{ uniforms or 1 }}
+@own data {{ columns or 1 }}
+@own x {{ rows.x }}
+@own y {{ rows.y }}
 
-fn initial(at: Draws) -> array<vec4f, {{ rows.x }}> {
+fn find_initial() {
 {{ initial }}
 }
 
 // Starts 2k and 2k + 1 are an antithetic pair.
-fn draw(number: u32) -> Draws {
-    var at: Draws;
+fn draw(number: u32) {
     let mirrored = (number & 1u) == 1u;
     let first = (number >> 1u) * {{ normals + uniforms }}u;
-#for i in range(normals)
-    at.normal[{{ i }}] = draws(first + {{ i }}u) * select(1.0, -1.0, mirrored);
-#endfor
-#for i in range(uniforms)
-    let u{{ i }} = draws(first + {{ normals + i }}u);
-    at.uniforms[{{ i }}] = select(u{{ i }}, 1.0 - u{{ i }}, mirrored);
-#endfor
+#call(i) each(normals)
+        my.normal[{{ i }}] = draws(first + {{ i }}) * select(1.0, -1.0, mirrored);
+#endcall
+#call(i) each(uniforms)
+        let u = draws(first + {{ normals }}u + {{ i }});
+        my.uniforms[{{ i }}] = select(u, 1.0 - u, mirrored);
+#endcall
 #if columns
+    sync();
     // The last quad of uniforms gives the 32 bits that pick a data row.
-    let bits = vec2u(at.uniforms[{{ uniforms - 1 }}].xy * 8388608.0);
+    let bits = vec2u(my.uniforms[{{ uniforms - 1 }}].xy * 8388608.0);
     let row = ((bits.x << 9u) | (bits.y >> 14u)) % p.data_rows;
-    at.data = {{ load("data", "row * " ~ columns ~ "u", columns) }};
+{{ read("data", columns, "data", "row * " ~ columns ~ "u") }}
 #endif
-    return at;
+}
+
+// Writes a copy's state to the row at quad `at`.
+fn write_state(at: u32, gap: f32) {
+#call() alone()
+{{ merge_heads("net", start, "y", "gap") }}
+#endcall
+{{ write("x", rows.x, "states", "at") }}
+{{ write("y", rows.y, "states", "at + " ~ rows.x ~ "u") }}
 }
 
 fn run(thread: u32) {
     let number = (p.first_path + thread) / p.repeats % p.cycle;
     let row = thread * {{ rows.state }}u;
-    var x = initial(draw(select(0u, number, p.source == 0u)));
+    draw(select(0u, number, p.source == 0u));
+#call() alone()
+        find_initial();
+#endcall
 #if restarts
     if p.source == 1u {
-        let first = (number % p.bank_rows) * {{ rows.state }}u;
-        x = {{ load("bank", "first", rows.x) }};
+{{ read("x", rows.x, "bank", "number % p.bank_rows * " ~ rows.state ~ "u") }}
     } else if p.source == 2u {
-        x = {{ slice("states", "row", rows.x) }};
+#call(i) each(rows.x)
+        my.x[{{ i }}] = states[row + {{ i }}];
+#endcall
     }
 #endif
-    let net = start_forward(p.net_at, x);
+    net_forward();
 #if not in_subgroups
     if p.tracing == 1u {
-{{ store("traces", "p.trace_at + thread * " ~ start.trace ~ "u", "net.trace", start.trace) }}
+{{ write("net_trace", start.trace, "traces", "p.trace_at + thread * " ~ start.trace ~ "u") }}
     }
 #endif
-{{ store("states", "row", "x", rows.x) }}
-    let y = {{ merge_heads(start, "net.outputs", "f32(thread >= p.paths)") }};
-{{ store("states", "row + " ~ rows.x ~ "u", "y", rows.y) }}
+    write_state(row, f32(thread >= p.paths));
 #if levels == 2
     if p.source != 2u {
-        let coarse = row + p.paths * {{ rows.state }}u;
-{{ store("states", "coarse", "x", rows.x) }}
-        let coarse_y = {{ merge_heads(start, "net.outputs", "1.0") }};
-{{ store("states", "coarse + " ~ rows.x ~ "u", "coarse_y", rows.y) }}
+        write_state(row + p.paths * {{ rows.state }}u, 1.0);
     }
 #endif
 }

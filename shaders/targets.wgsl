@@ -7,7 +7,7 @@
 // Memory: `costates` is levels x paths x (X, t | the value carried). `residuals` is levels x paths
 // x Y: the field less its target, where each path's tilt begins. `traces` and `deltas` have a row per
 // row of the tape, unless each subgroup sums its own copy of the gradient into `partials`.
-// Threads: one per path, looping over substeps (lib/substeps.wgsl).
+// Threads: one or a team per path (lib/team.wgsl), looping over substeps (lib/substeps.wgsl).
 
 struct Params {
     threads: u32,
@@ -39,72 +39,71 @@ struct Params {
 #include "lib/activation.wgsl"
 #include "lib/substeps.wgsl"
 #include "lib/ansatz.wgsl"
+{{ networks([["z", z, "features", ["forward", "train"] if steers or bounded or not subgroup else ["train"]]]) }}
 #if subgroup
-{{ subgroup_functions() }}
-{{ subgroup_weights("z", z, true) }}
-#if steers or bounded
-{{ subgroup_forward("z", z) }}
-#endif
-{{ subgroup_backward("z", z, true, false) }}
-
-fn begin() {
-    z_load(params.z_at);
-}
 
 fn finish(subgroup: u32) {
     if p.training == 1u {
         z_store((p.first_copy + subgroup) * {{ start.quads + z.quads }}u + {{ start.quads }}u);
     }
 }
-#else
-{{ mlp_forward("z", z) }}
-{{ mlp_backward("z", z, false) }}
-
-fn z_outputs(raw: array<vec4f, {{ z.point }}>) -> array<vec4f, {{ z.outputs }}> {
-    return z_forward(p.z_at, raw).outputs;
-}
 #endif
 
-// What the drift (in `x`) and the driver (in `y`) gain if Y gains `gain`.
-fn linearised(at: Point, gain: array<vec4f, {{ rows.y }}>) -> Point {
+// Each has Y's size: the value carried back to a step's end, Y if it goes on for another step whatever
+// any obstacle, the gap between that and the value, and the same after Newton's weight.
+#for name in ["later", "going_on", "plain", "residual"]
+@own {{ name }} {{ rows.y }}
+#endfor
+// What the functions below give in Y's size, and what the pullback is told.
+#for name in ["found", "gain", "covariation"]
+@own {{ name }} {{ rows.y }}
+#endfor
+
+// What the drift (in `my.moved`) and the driver (in `my.gain`) gain if Y gains `my.plain`.
+fn linearise() {
 {{ linearised }}
 }
 
+@own outputs_bar {{ (z.size + 3) // 4 }}
+
 // The derivatives in the network's outputs of <Y, gain> + <Z, covariation dw'> + <Milstein's term, covariation>.
-fn solution_pullback(at: Point, dt: f32, gain: array<vec4f, {{ rows.y }}>, covariation: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ (z.size + 3) // 4 }}> {
+fn solution_pullback(dt: f32) {
 {{ pullback }}
 }
 
-#if steers or bounded
-// Y if it goes on for another step, whatever any obstacle.
-fn continuation(at: Point, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> array<vec4f, {{ rows.y }}> {
+#if bounded
+fn find_continuation() {
 {{ continuation }}
 }
-#endif
 
-#if bounded
-fn bounded(at: Point, outputs: array<vec4f, {{ (z.size + 3) // 4 }}>) -> array<vec4f, {{ rows.y }}> {
+// Y within its obstacles.
+@own within {{ rows.y }}
+
+fn find_within() {
 {{ bounded }}
 }
 #endif
 
+#if steers
+fn find_moved_continuation() {
+{{ at_moved(continuation) }}
+}
+#endif
+
 #if survivors
-// What is left of the costates `later` after a step that would end at `end`. A wall that pushes a
+// What is left of the costates `my.later` after a step that would end at `my.moved`. A wall that pushes a
 // component makes it forget its past, so its costate is 0 there.
-fn survivors(at: Point, end: array<vec4f, {{ rows.x }}>, dt: f32, later: array<vec4f, {{ rows.y }}>) -> array<vec4f, {{ rows.y }}> {
+fn find_survivors(dt: f32) {
 {{ survivors }}
 }
 #endif
 
-fn length_of(v: array<vec4f, {{ rows.y }}>) -> f32 {
-    return sqrt({% for i in range(rows.y) %}dot(v[{{ i }}], v[{{ i }}]) + {% endfor %}1e-37);
-}
+#macro length_of(name)
+sqrt({% for i in range(rows.y) %}dot(my.{{ name }}[{{ i }}], my.{{ name }}[{{ i }}]) + {% endfor %}1e-37)
+#endmacro
 
 fn run(path: u32) {
-    let fine_at = path * {{ rows.state }}u + {{ rows.x }}u;
-    let coarse_at = fine_at + {{ levels - 1 }}u * p.count * {{ rows.state }}u;
-    var fine = {{ slice("costates", "fine_at", rows.y) }};
-    var coarse = {{ slice("costates", "coarse_at", rows.y) }};
+{{ load_copies("costates", rows.x) }}
     let tilted_from = first_tilted(path);
     let horizon = f32(p.steps) * p.dt;
 
@@ -113,102 +112,109 @@ fn run(path: u32) {
         index--;
         let substep = substep_at(index);
         let row = (index - p.tape_substep) * p.count + path;
-        let record = row * {{ rows.record }}u;
-        var at: Point;
-        at.x = {{ load("records", "record", rows.x) }};
-        at.y = {{ load("records", "record + " ~ rows.x ~ "u", rows.y) }};
-#if rows.field
-        at.field = {{ load("records", "record + " ~ rows.state ~ "u", rows.field) }};
-#endif
-        at.z = {{ load("records", "record + " ~ (rows.state + rows.field) ~ "u", rows.z) }};
-        read_surroundings(&at, substep, index - p.tape_substep, path);
-        var tilted = at;
-        add_tilt(&tilted, substep, tilted_from);
-        let step = increment(tilted);
         let time = p.share * substep.dt;
-        let is_lenient = p.reach > 0.0;
+{{ read_record() }}
+        read_surroundings(substep, index - p.tape_substep, path);
+#if bounded
+#call() alone()
+        find_features_here();
+#endcall
+        z_forward();
+#endif
 
-        var later = array({% for i in range(rows.y) %}select(fine[{{ i }}], coarse[{{ i }}], substep.coarse), {% endfor %});
+#call() alone()
+        add_tilt(substep, tilted_from);
+        increment();
+#for i in range(rows.y)
+        my.later[{{ i }}] = {{ carried(rows.x + i) | trim }};
+#endfor
 #if survivors
-        let end = array({% for i in range(rows.x) %}at.x[{{ i }}] + step.drift_part[{{ i }}] * time + step.noise_part[{{ i }}], {% endfor %});
-        later = survivors(tilted, end, substep.dt, later);
+#for i in range(rows.x)
+        my.moved[{{ i }}] = my.x[{{ i }}] + my.drift[{{ i }}] * time + my.noise[{{ i }}];
+#endfor
+        find_survivors(substep.dt);
+#for i in range(rows.y)
+        my.later[{{ i }}] = my.found[{{ i }}];
+#endfor
 #endif
 #if bounded
-        let own_heads = z_outputs(features(at.x, at.field));
-        let outputs = {{ merge_heads(z, "own_heads", "f32(substep.coarse)") }};
-        let going_on = continuation(at, outputs);
-        let within = bounded(at, outputs);
-#else
-        let going_on = at.y;
+{{ merge_heads("z", z, "outputs", "f32(substep.coarse)") }}
+        find_continuation();
+        find_within();
 #endif
-        var plain: array<vec4f, {{ rows.y }}>;
 #for i in range(rows.y)
-        let ahead{{ i }} = going_on[{{ i }}] + step.drift_part[{{ rows.x + i }}] * time + step.noise_part[{{ rows.x + i }}];
-        let gap{{ i }} = later[{{ i }}] - ahead{{ i }};
-        plain[{{ i }}] = select(gap{{ i }}, clamp(finite(gap{{ i }}), vec4f(-p.largest_residual), vec4f(p.largest_residual)), is_lenient);
+        my.going_on[{{ i }}] = my.{{ "found" if bounded else "y" }}[{{ i }}];
+        let gap{{ i }} = my.later[{{ i }}] - (my.going_on[{{ i }}] + my.drift[{{ rows.x + i }}] * time + my.noise[{{ rows.x + i }}]);
+        my.plain[{{ i }}] = select(gap{{ i }}, clamp(finite(gap{{ i }}), vec4f(-p.largest_residual), vec4f(p.largest_residual)), p.reach > 0.0);
 #endfor
-
-        let gains = linearised(at, plain);
-        var gain = array({% for i in range(rows.y) %}gains.y[{{ i }}] * time, {% endfor %});
+        linearise();
 #if steers
-        var steered = at;
-        steered.x = array({% for i in range(rows.x) %}at.x[{{ i }}] + finite(gains.x[{{ i }}]) * time, {% endfor %});
-        let heads = z_outputs(features(steered.x, at.field));
-        let moved = continuation(steered, {{ merge_heads(z, "heads", "f32(substep.coarse)") | trim }});
-#for i in range(rows.y)
-        gain[{{ i }}] += moved[{{ i }}] - going_on[{{ i }}];
+#for i in range(rows.x)
+        my.moved[{{ i }}] = my.x[{{ i }}] + finite(my.moved[{{ i }}]) * time;
 #endfor
+        find_features_moved();
 #endif
-        var residual = array({% for i in range(rows.y) %}plain[{{ i }}] + finite(gain[{{ i }}]), {% endfor %});
-        let kept = min(1.0, (1.0 + p.growth * substep.dt) * length_of(plain) / length_of(residual));
+#endcall
+#if steers
+        z_forward();
+#endif
+
+#call() alone()
+#if steers
+{{ merge_heads("z", z, "outputs", "f32(substep.coarse)") }}
+        find_moved_continuation();
+#endif
 #for i in range(rows.y)
-        residual[{{ i }}] *= kept;
+        my.residual[{{ i }}] = my.plain[{{ i }}] + finite(my.gain[{{ i }}] * time{% if steers %} + (my.found[{{ i }}] - my.going_on[{{ i }}]){% endif %});
+#endfor
+        let kept = min(1.0, (1.0 + p.growth * substep.dt) * {{ length_of("plain") | trim }} / {{ length_of("residual") | trim }});
+#for i in range(rows.y)
+        my.residual[{{ i }}] *= kept;
 #if bounded
         // Longstaff and Schwartz: where the field stops, the obstacle is carried back.
-        let target{{ i }} = select(going_on[{{ i }}] + residual[{{ i }}], within[{{ i }}], within[{{ i }}] != going_on[{{ i }}]);
-        let miss{{ i }} = at.y[{{ i }}] - target{{ i }};
+        let target{{ i }} = select(my.going_on[{{ i }}] + my.residual[{{ i }}], my.within[{{ i }}], my.within[{{ i }}] != my.going_on[{{ i }}]);
+        my.found[{{ i }}] = my.y[{{ i }}] - target{{ i }};
 #else
-        let target{{ i }} = at.y[{{ i }}] + residual[{{ i }}];
-        let miss{{ i }} = -residual[{{ i }}];
+        let target{{ i }} = my.y[{{ i }}] + my.residual[{{ i }}];
+        my.found[{{ i }}] = -my.residual[{{ i }}];
 #endif
-        fine[{{ i }}] = select(target{{ i }}, fine[{{ i }}], substep.coarse);
-        coarse[{{ i }}] = select(coarse[{{ i }}], target{{ i }}, substep.coarse);
+{{ carry(rows.x + i, "target" ~ i, "true") }}
 #endfor
+#endcall
         if substep.half_step == tilted_from {
-            let copy = select(path, p.count + path, substep.coarse);
-#for i in range(rows.y)
-            residuals[copy * {{ rows.y }}u + {{ i }}u] = miss{{ i }};
-#endfor
+{{ write("found", rows.y, "residuals", "select(path, p.count + path, substep.coarse) * " ~ rows.y ~ "u") }}
         }
 
         if p.training == 1u {
+#call() alone()
             let weight = select(0.0, -2.0 * select(p.fine_weight, p.coarse_weight, substep.coarse), substep.half_step >= tilted_from);
-            let left = {{ 1 + clock_lead }} * horizon - at.x[{{ rows.x - 1 }}].{{ rows.time_lane }};
+            let left = {{ 1 + clock_lead }} * horizon - my.x[{{ rows.x - 1 }}].{{ rows.time_lane }};
             let of_y = weight * (substep.dt / horizon + {{ clock_weight }} * substep.dt / left + select(0.0, {{ start_weight }}, substep.half_step == 0u));
             let of_z = weight * ({{ z_weight }} + select(0.0, {{ z_start_weight }} * horizon / substep.dt, substep.half_step == 0u));
-            let raw_bar = solution_pullback(
-                at,
-                substep.dt,
-                array({% for i in range(rows.y) %}of_y * residual[{{ i }}], {% endfor %}),
-                array({% for i in range(rows.y) %}of_z * plain[{{ i }}], {% endfor %}),
-            );
-            let bar = array({% for i in range(0, z.size, 4) %}finite(raw_bar[{{ i // 4 }}]), {% endfor %});
-            let heads_bar = {{ split_heads(z, "bar", "bar", "f32(substep.coarse)") }};
-            let inputs = features(at.x, at.field);
-#if subgroup
-            _ = z_pullback(inputs, heads_bar);
-#else
-            let trace = z_forward(p.z_at, inputs).trace;
-            let backward = z_backward(p.z_at, inputs, trace, heads_bar);
-{{ store("traces", "row * " ~ z.trace ~ "u", "trace", z.trace) }}
-{{ store("deltas", "row * " ~ z.deltas ~ "u", "backward.deltas", z.deltas) }}
+#for i in range(rows.y)
+            my.gain[{{ i }}] = of_y * my.residual[{{ i }}];
+            my.covariation[{{ i }}] = of_z * my.plain[{{ i }}];
+#endfor
+            solution_pullback(substep.dt);
+#for i in range((z.size + 3) // 4)
+            my.outputs_bar[{{ i }}] = finite(my.outputs_bar[{{ i }}]);
+#endfor
+            find_features_here();
+#endcall
+#if not subgroup
+            z_forward();
+{{ write("z_trace", z.trace, "traces", "row * " ~ z.trace ~ "u") }}
+#endif
+#call() alone()
+{{ split_heads("z", z, "outputs_bar", "outputs_bar", "f32(substep.coarse)") }}
+#endcall
+            z_backward();
+#if not subgroup
+{{ write("z_deltas", z.deltas, "deltas", "row * " ~ z.deltas ~ "u") }}
 #endif
         }
+        sync();
         if index <= p.first_substep { break; }
     }
-
-{{ store("costates", "fine_at", "fine", rows.y) }}
-#if levels == 2
-{{ store("costates", "coarse_at", "coarse", rows.y) }}
-#endif
+{{ store_copies("costates", rows.x) }}
 }

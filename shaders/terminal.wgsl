@@ -4,7 +4,7 @@
 // Memory: `states` and `costates` are levels x paths x (X, t | Y); `residuals` is levels x paths x Y.
 // Under Markovian iteration `costates` gets the target itself, for targets.wgsl to carry back.
 // Without a network, `given` holds the pair terms and their derivatives in X, row for row.
-// Threads: one per level and path.
+// Threads: one or a team (lib/team.wgsl) per level and path.
 
 struct Params {
     threads: u32,
@@ -26,69 +26,70 @@ struct Params {
 
 #include "lib/activation.wgsl"
 #include "lib/finite.wgsl"
-#if net
-{{ mlp_forward("field", net) }}
+{{ networks([["net", net, "x", ["forward", "inputs", "once"] if coupled else ["forward", "once"]]]) }}
+
+@own x {{ rows.x }}
+@own field {{ fields or 1 }}
+@own moment {{ moments or 1 }}
+@own goal {{ rows.y }}
+// The loss's derivatives in Y, and in what the goal reads.
+@own y_bar {{ rows.y }}
 #if coupled
-{{ mlp_backward("field", net, true) }}
-#endif
-#endif
+@own x_bar {{ rows.x }}
+@own field_bar {{ fields or 1 }}
 
-struct Point {
-    x: array<vec4f, {{ rows.x }}>,
-    field: array<vec4f, {{ fields or 1 }}>,
-    moment: array<vec4f, {{ moments or 1 }}>,
-}
-
-fn goal(at: Point) -> array<vec4f, {{ rows.y }}> {
-{{ goal }}
-}
-
-#if coupled
-fn goal_pullback(at: Point, bar: array<vec4f, {{ rows.y }}>) -> Point {
+fn goal_pullback() {
 {{ pullback }}
 }
 #endif
 
+fn find_goal() {
+{{ goal }}
+}
+
 fn run(row: u32) {
     let first = row * {{ rows.state }}u;
-    var at: Point;
-    at.x = {{ load("states", "first", rows.x) }};
-#if moments
-    at.moment = {{ load("moments", "0u", moments) }};
-#endif
-#if net
-    let net = field_forward(p.net_at, at.x);
     let gap = f32(row >= p.paths);
-    at.field = {{ merge_heads(net, "net.outputs", "gap") }};
-#elif fields
-    at.field = {{ load("given", "row * " ~ given_quads ~ "u", fields) }};
+{{ read("x", rows.x, "states", "first") }}
+{{ read("moment", moments, "moments", "0u") }}
+#if net
+    net_forward();
+#else
+{{ read("field", fields, "given", "row * " ~ given_quads ~ "u") }}
 #endif
+#call() alone()
+#if net
+{{ merge_heads("net", net, "field", "gap") }}
+#endif
+        find_goal();
+#endcall
 
-    var wanted = goal(at);
-#for i in range(rows.y if markovian else 0)
-    wanted[{{ i }}] = select(wanted[{{ i }}], states(first + {{ rows.x + i }}u), !is_finite(wanted[{{ i }}]) & vec4(p.lenient == 1u));
-#endfor
     let weight = 2.0 * select(p.fine_weight, p.coarse_weight, row >= p.paths);
-    var bar: array<vec4f, {{ rows.y }}>;
-#for i in range(rows.y)
-    let residual{{ i }} = states(first + {{ rows.x + i }}u) - wanted[{{ i }}];
-    residuals[row * {{ rows.y }}u + {{ i }}u] = residual{{ i }};
-    bar[{{ i }}] = weight * residual{{ i }};
-    costates[first + {{ rows.x + i }}u] = {{ "wanted" if markovian else "bar" }}[{{ i }}];
-#endfor
+#call(i) each(rows.y)
+        let y = states(first + {{ rows.x }}u + {{ i }});
+        var goal = my.goal[{{ i }}];
+#if markovian
+        goal = select(goal, y, !is_finite(goal) & vec4(p.lenient == 1u));
+#endif
+        residuals[row * {{ rows.y }}u + {{ i }}] = y - goal;
+        my.y_bar[{{ i }}] = weight * (y - goal);
+        costates[first + {{ rows.x }}u + {{ i }}] = {{ "goal" if markovian else "weight * (y - goal)" }};
+#endcall
 
 #if coupled
-    var back = goal_pullback(at, bar);
+#call() alone()
+        goal_pullback();
 #if net
-    let through = field_backward(p.net_at, at.x, net.trace, {{ split_heads(net, "back.field", "back.field", "gap") }}).inputs;
-#for i in range(rows.x)
-    back.x[{{ i }}] += through[{{ i }}];
-#endfor
-#else
-{{ add_given_derivatives("back", "row * " ~ given_quads ~ "u", field_size, rows.x) }}
+{{ split_heads("net", net, "field_bar", "field_bar", "gap") }}
 #endif
-#for i in range(rows.x)
-    costates[first + {{ i }}u] = -back.x[{{ i }}];
-#endfor
+#endcall
+#if net
+    net_backward();
+#else
+{{ add_given_derivatives("row * " ~ given_quads ~ "u", field_size, rows.x) }}
+#endif
+#call(i) each(rows.x)
+        costates[first + {{ i }}] = -(my.x_bar[{{ i }}]{% if net %} + my.net_back[{{ i }}]{% endif %});
+#endcall
 #endif
 }

@@ -3,17 +3,25 @@
 
 #include "lib/finite.wgsl"
 
-fn raw_features(x: array<vec4f, {{ rows.x }}>, field: array<vec4f, {{ rows.field or 1 }}>) -> array<vec4f, {{ z.point }}> {
-{{ features }}
-}
+// Where a step would take X. `at_moved` makes a generated body read that in place of X.
+@own moved {{ rows.x }}
+// The features as computed, and as the network reads them: one may be undefined where the equations are sound.
+@own raw {{ z.point }}
+@own features {{ z.point }}
+// The network's outputs for this copy of the path.
+@own outputs {{ (z.size + 3) // 4 }}
 
-// The network's inputs. A feature may be undefined where the equations are sound.
-fn features(x: array<vec4f, {{ rows.x }}>, field: array<vec4f, {{ rows.field or 1 }}>) -> array<vec4f, {{ z.point }}> {
-    let raw = raw_features(x, field);
-    return array({% for i in range(z.point) %}finite(raw[{{ i }}]), {% endfor %});
+#for name, text in [["here", features], ["moved", at_moved(features)]]
+fn find_features_{{ name }}() {
+{{ text }}
+#for i in range(z.point)
+    my.features[{{ i }}] = finite(my.raw[{{ i }}]);
+#endfor
 }
+#endfor
 
-fn increment(at: Point) -> Increment {
+// Fills `my.drift` and `my.noise`.
+fn increment() {
 {{ increment }}
 }
 
@@ -26,18 +34,19 @@ fn first_tilted(path: u32) -> u32 {
 }
 
 #if tilt
-fn raw_tilt(at: Point) -> array<vec4f, {{ rows.noise }}> {
-{{ tilt }}
-}
+@own untilted {{ rows.noise }}
 
-fn add_tilt(at: ptr<function, Point>, substep: Substep, first: u32) {
-    let tilt = raw_tilt(*at);
+fn add_tilt(substep: Substep, first: u32) {
+    // The tilt passes through the array that then keeps the increments as they were.
+{{ tilt }}
     let most = vec4f({{ most_tilt }} * sqrt(substep.dt));
     let time = select(0.0, p.share * substep.dt, substep.half_step >= first);
 #for i in range(rows.noise)
-    (*at).dw[{{ i }}] += clamp(finite(tilt[{{ i }}]) * time, -most, most);
+    let shift{{ i }} = clamp(finite(my.untilted[{{ i }}]) * time, -most, most);
+    my.untilted[{{ i }}] = my.dw[{{ i }}];
+    my.dw[{{ i }}] += shift{{ i }};
 #endfor
 }
 #else
-fn add_tilt(at: ptr<function, Point>, substep: Substep, first: u32) {}
+fn add_tilt(substep: Substep, first: u32) {}
 #endif

@@ -19,3 +19,7 @@
     // The paths of one scenario of the common noise.
     members: u32,
 #endmacro
+
+#macro at_moved(body)
+{{ body | replace("my.x[", "my.moved[") }}
+#endmacro

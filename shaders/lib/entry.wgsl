@@ -1,5 +1,13 @@
 // The entry point of every kernel: it numbers the threads and calls the kernel's `run`.
 
+#if team
+// Barriers may stand only where control flow is known to be uniform, which a copy would hide.
+@group(0) @binding(0) var<uniform> p: Params;
+// This thread's place in its team, and where the team's arrays begin.
+var<private> member: u32;
+var<private> room: u32;
+var<workgroup> rooms: array<vec4f, {{ team.rooms * team.room }}>;
+#else
 #if mirror
 // lavapipe would specialise the shader anew for each value of a uniform that steers a branch.
 @group(0) @binding(0) var<storage, read> params: Params;
@@ -8,10 +16,17 @@
 #endif
 // A copy, read once: lavapipe's loads are slow inside loops.
 var<private> p: Params;
+#endif
 #if share
 // Eight threads run in step, and each loads an eighth of what all of them need.
 var<private> lane: u32;
 #endif
+
+fn sync() {
+#if team
+    workgroupBarrier();
+#endif
+}
 
 @compute @workgroup_size({{ workgroup }})
 fn main(
@@ -29,6 +44,19 @@ fn main(
     // those loads end the block.
     begin();
 #endif
+#if team
+    for (var k = local; k < {{ team.rooms * team.room }}u; k += {{ workgroup }}u) {
+        rooms[k] = vec4f();
+    }
+    begin(local);
+    sync();
+    // Neighbours have different paths, so what one member does alone fills few of a device's subgroups.
+    let row = (group.y * {{ groups_per_row }}u + group.x) * {{ team.rooms }}u + local % {{ team.rooms }}u;
+    room = local % {{ team.rooms }}u * {{ team.room }}u;
+    // A team beyond the last row meets every barrier, but none of its members has any work.
+    member = select(0x7fffffffu, local / {{ team.rooms }}u, row < p.threads);
+    run(row);
+#else
     p = params;
     let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
 #if subgroup
@@ -52,5 +80,6 @@ fn main(
     if first + local < p.threads {
         run(first + local);
     }
+#endif
 #endif
 }

@@ -5,11 +5,6 @@
 array({% for i in range(count) %}{{ source }}({{ at }} + {{ i }}u), {% endfor %})
 #endmacro
 
-// An array value holding `count` entries of the array `source`, from index `at`.
-#macro slice(source, at, count)
-array({% for i in range(count) %}{{ source }}[{{ at }} + {{ i }}u], {% endfor %})
-#endmacro
-
 // Writes the first `count` entries of `values` to the output `target`, from quad `at`.
 #macro store(target, at, values, count)
 #for i in range(count)
@@ -19,10 +14,10 @@ array({% for i in range(count) %}{{ source }}[{{ at }} + {{ i }}u], {% endfor %}
 
 // The chain rule through directly summed pair terms. A row of `given` holds `size` terms, then
 // each one's derivative in X.
-#macro add_given_derivatives(bar, at, size, x_quads)
+#macro add_given_derivatives(at, size, x_quads)
+#call(i) each(x_quads if size else 0)
 #for k in range(size)
-#for i in range(x_quads)
-    {{ bar }}.x[{{ i }}] += {{ bar }}.field[{{ k // 4 }}][{{ k % 4 }}] * given({{ at }} + {{ (size + 3) // 4 + k * x_quads + i }}u);
+        my.x_bar[{{ i }}] += my.field_bar[{{ k // 4 }}][{{ k % 4 }}] * given({{ at }} + {{ (size + 3) // 4 + k * x_quads }}u + {{ i }});
 #endfor
-#endfor
+#endcall
 #endmacro

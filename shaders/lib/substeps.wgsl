@@ -54,51 +54,47 @@ fn substep_at(index: u32) -> Substep {
 #endif
 }
 
-#if records_nodes is defined
-// A path's row among the records, which has the first `recorded_phases` substeps of each step.
-fn record_row(substep: Substep, path: u32) -> u32 {
-    let step = (substep.half_step >> 1u) - p.tape_substep / {{ 2 * levels - 1 }}u;
-    return (step * p.recorded_phases + substep.phase) * p.count + path;
-}
-#endif
+// Everything that the problem's coefficients may read. `x` is X, then t.
+@own x {{ rows.x }}
+@own y {{ rows.y }}
+@own z {{ rows.z }}
+@own field {{ rows.field or 1 }}
+@own moment {{ rows.moment or 1 }}
+@own dw {{ rows.noise }}
+// The change of (X, t | Y) over a step is drift * dt + noise.
+@own drift {{ rows.state }}
+@own noise {{ rows.state }}
+// What each copy of the path carries from one substep to the next.
+@own fine {{ rows.state }}
+@own coarse {{ rows.state }}
 
-// Everything that the problem's coefficients may read.
-struct Point {
-    // X, then t.
-    x: array<vec4f, {{ rows.x }}>,
-    y: array<vec4f, {{ rows.y }}>,
-    z: array<vec4f, {{ rows.z }}>,
-    field: array<vec4f, {{ rows.field or 1 }}>,
-    moment: array<vec4f, {{ rows.moment or 1 }}>,
-    dw: array<vec4f, {{ rows.noise }}>,
-}
-
-// The change of (X, t, Y) over a step is drift_part * dt + noise_part.
-struct Increment {
-    drift_part: array<vec4f, {{ rows.state }}>,
-    noise_part: array<vec4f, {{ rows.state }}>,
+// The quad of (X, t) with this index, at another time.
+fn at_time(quad: vec4f, index: u32, time: f32) -> vec4f {
+    return select(quad, vec4f(time), 4u * index + vec4u(0u, 1u, 2u, 3u) == vec4u({{ rows.x_size }}u));
 }
 
 // Fills in what does not depend on the path's state. `row` counts substeps from the tape's first.
-fn read_surroundings(at: ptr<function, Point>, substep: Substep, row: u32, path: u32) {
-#if rows.moment
-    (*at).moment = {{ load("moments", "substep.half_step * " ~ rows.moment ~ "u", rows.moment) }};
-#endif
+fn read_surroundings(substep: Substep, row: u32, path: u32) {
+{{ read("moment", rows.moment, "moments", "substep.half_step * " ~ rows.moment ~ "u") }}
     // Paths 2k and 2k + 1 are an antithetic pair.
     let source = p.noise_path + path;
     let sign = select(1.0, -1.0, (source & 1u) == 1u) * substep.noise_scale;
     let first = (row * p.noise_pairs + (source >> 1u)) * {{ rows.noise }}u;
-#for i in range(rows.noise)
-    (*at).dw[{{ i }}] = sign * increments(first + {{ i }}u);
-#endfor
+#call(i) each(rows.noise)
+        my.dw[{{ i }}] = sign * increments(first + {{ i }});
+#endcall
+    sync();
 #if rows.end_common > rows.first_common
     // So are scenarios 2k and 2k + 1, which read the common columns of pair k.
     let scenario = source / p.members;
     let common_sign = select(1.0, -1.0, (scenario & 1u) == 1u) * substep.noise_scale;
     let common_first = (row * p.noise_pairs + (scenario >> 1u)) * {{ rows.noise }}u;
-#for i in range(rows.first_common // 4, (rows.end_common + 3) // 4)
-    let is_common{{ i }} = vec4({% for k in range(4 * i, 4 * i + 4) %}{{ "true" if rows.first_common <= k and k < rows.end_common else "false" }}, {% endfor %});
-    (*at).dw[{{ i }}] = select((*at).dw[{{ i }}], common_sign * increments(common_first + {{ i }}u), is_common{{ i }});
-#endfor
+#call(i) each((rows.end_common + 3) // 4 - rows.first_common // 4)
+#set quad = rows.first_common // 4 ~ "u + " ~ i
+        let columns = 4u * ({{ quad }}) + vec4u(0u, 1u, 2u, 3u);
+        let is_common = (columns >= vec4u({{ rows.first_common }}u)) & (columns < vec4u({{ rows.end_common }}u));
+        my.dw[{{ quad }}] = select(my.dw[{{ quad }}], common_sign * increments(common_first + {{ quad }}), is_common);
+#endcall
+    sync();
 #endif
 }

@@ -1,7 +1,9 @@
 //! WGSL text for expressions.
 
-use std::collections::BTreeSet;
 use std::f64::consts::LOG2_E;
+use std::ops::Range;
+
+use rustc_hash::FxHashMap;
 
 use super::{Graph, Id, Input, Node, Op};
 
@@ -11,36 +13,74 @@ pub const WGSL_MATH: &str = include_str!("../../shaders/math.wgsl");
 /// Straight-line code in f32.
 #[derive(Debug, Clone)]
 pub struct Wgsl {
-    /// One `let` per node, each on its own line.
+    /// One `let` per operation, each on its own line.
     pub statements: String,
-    /// Per root, a name or a literal that holds its value after the statements.
+    /// Per root, a name, a leaf or a literal that holds its value after the statements.
     pub values: Vec<String>,
+    /// Per root, where the statements end that it and the roots before it need.
+    ends: Vec<usize>,
+}
+
+impl Wgsl {
+    /// The statements that some roots need, besides those of the roots before them.
+    pub fn statements_for(&self, roots: Range<usize>) -> &str {
+        let end_before = |root: usize| root.checked_sub(1).map_or(0, |last| self.ends[last]);
+        &self.statements[end_before(roots.start)..end_before(roots.end)]
+    }
 }
 
 impl Graph {
-    /// Code for `roots`, in which `input` gives the text of each leaf.
+    /// Code for `roots`, in which `input` gives the text of each leaf, which must be no constant.
+    ///
+    /// Few values are alive at once: a leaf is read where it is used, the roots come in turn, and the
+    /// deeper of two operands comes first.
     pub fn wgsl(&self, roots: &[Id], mut input: impl FnMut(Input) -> String) -> Wgsl {
-        let mut pending: BTreeSet<Id> = roots.iter().copied().collect();
-        let mut lines = Vec::new();
-        while let Some(id) = pending.pop_last() {
-            let text = match self.node(id) {
-                Node::Constant(_) => continue,
-                Node::Input(leaf) => input(leaf),
-                Node::Apply(op, operands) => {
-                    let (mut text, operands) = self.cheapest_form(op, operands);
-                    for (slot, operand) in ["$0", "$1", "$2"].into_iter().zip(operands) {
-                        text = text.replace(slot, &self.wgsl_value(operand));
-                        pending.insert(operand);
+        let mut depths: FxHashMap<Id, usize> = FxHashMap::default();
+        for id in self.reachable(roots) {
+            let deepest = self
+                .node(id)
+                .operands()
+                .iter()
+                .map(|operand| depths[operand])
+                .max();
+            depths.insert(id, deepest.map_or(0, |depth| depth + 1));
+        }
+        let mut texts: FxHashMap<Id, String> = FxHashMap::default();
+        let mut code = Wgsl {
+            statements: String::new(),
+            values: Vec::new(),
+            ends: Vec::new(),
+        };
+        for &root in roots {
+            let mut pending = vec![root];
+            while let Some(&id) = pending.last() {
+                let text = match self.node(id) {
+                    _ if texts.contains_key(&id) => {
+                        pending.pop();
+                        continue;
                     }
-                    text
-                }
-            };
-            lines.push(format!("    let e{} = {text};\n", id.index()));
+                    Node::Constant(bits) => literal(f64::from_bits(bits)),
+                    Node::Input(leaf) => input(leaf),
+                    Node::Apply(op, operands) => {
+                        let (mut text, operands) = self.cheapest_form(op, operands);
+                        let missing = operands.iter().filter(|it| !texts.contains_key(it));
+                        if let Some(&next) = missing.max_by_key(|it| depths[it]) {
+                            pending.push(next);
+                            continue;
+                        }
+                        for (slot, operand) in ["$0", "$1", "$2"].into_iter().zip(operands) {
+                            text = text.replace(slot, &texts[&operand]);
+                        }
+                        code.statements += &format!("    let e{} = {text};\n", id.index());
+                        format!("e{}", id.index())
+                    }
+                };
+                texts.insert(id, text);
+            }
+            code.values.push(texts[&root].clone());
+            code.ends.push(code.statements.len());
         }
-        Wgsl {
-            statements: lines.into_iter().rev().collect(),
-            values: roots.iter().map(|&root| self.wgsl_value(root)).collect(),
-        }
+        code
     }
 
     /// A template and its operands: the table's, unless constants allow a cheaper one.
@@ -62,11 +102,6 @@ impl Graph {
             (Op::Pow, _, Some(_), _) => ("exp2($1 * log2($0))".into(), vec![a, b]),
             _ => (op.row().wgsl.into(), operands[..op.row().arity].to_vec()),
         }
-    }
-
-    fn wgsl_value(&self, id: Id) -> String {
-        self.as_constant(id)
-            .map_or_else(|| format!("e{}", id.index()), literal)
     }
 }
 

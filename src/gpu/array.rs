@@ -18,6 +18,19 @@ fn mirror_height(quads: usize) -> usize {
     rows + usize::from(rows.is_power_of_two() && rows < 8192)
 }
 
+/// The least that a refusal brings the size of an array down to, 256 KiB.
+const LEAST_PIECE_QUADS: usize = 1 << 14;
+
+impl Gpu {
+    /// If an array has just been refused, a handle that keeps to half its size.
+    pub(crate) fn in_smaller_pieces(&self) -> Option<Self> {
+        let refused = lock(&self.meter).refused.take()?;
+        let mut smaller = self.clone();
+        smaller.limits.array_quads = refused / 2;
+        (refused / 2 >= LEAST_PIECE_QUADS).then_some(smaller)
+    }
+}
+
 /// The device is still sound after this, so a smaller solve can follow on it.
 fn refused(adapter: &str, label: &str, quads: usize) -> Error {
     let keys = match label {
@@ -139,7 +152,11 @@ impl Array {
                 | wgpu::BufferUsages::COPY_DST,
             mapped_at_creation: false,
         });
-        if pollster::block_on(refusals.pop()).is_some() {
+        let is_refused = pollster::block_on(refusals.pop()).is_some();
+        #[cfg(test)]
+        let is_refused = is_refused || quads > gpu.granted_quads;
+        if is_refused {
+            lock(&gpu.meter).refused = Some(quads);
             return Err(refused(&gpu.name(), label, quads));
         }
         gpu.check()?;

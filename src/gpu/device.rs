@@ -22,6 +22,10 @@ pub struct Gpu {
     pub(super) meter: Arc<Mutex<Meter>>,
     #[cfg(test)]
     pub(super) rehearsal: Option<super::tests::translation::Rehearsal>,
+
+    /// The largest array that the device is made to grant.
+    #[cfg(test)]
+    pub(super) granted_quads: usize,
 }
 
 pub(super) struct Shared {
@@ -124,6 +128,9 @@ impl Gpu {
             meter: Arc::default(),
             #[cfg(test)]
             rehearsal: None,
+
+            #[cfg(test)]
+            granted_quads: usize::MAX,
         })
     }
 

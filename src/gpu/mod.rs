@@ -12,6 +12,7 @@ mod pending;
 mod profile;
 mod queue;
 mod shader;
+mod team;
 mod tiles;
 mod tuning;
 mod work;

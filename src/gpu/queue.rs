@@ -106,7 +106,7 @@ impl Queue {
         &self.gpu
     }
 
-    /// Runs `threads` threads of a kernel that do about `flops` in all. Arguments that the kernel
+    /// Runs `threads` threads of a kernel, or as many teams, that do about `flops` in all. Arguments that the kernel
     /// does not declare are ignored.
     pub fn run(
         &mut self,
@@ -130,7 +130,7 @@ impl Queue {
             self.stage();
         }
         let is_full = self.params.len() / PARAMS_BYTES + 3 > MOST_DISPATCHES;
-        let load = self.gpu.limits.load(flops, threads);
+        let load = self.gpu.limits.load(flops, threads * kernel.shader.team);
         if is_full || (self.flops > 0.0 && self.flops + load > self.gpu.limits.flops) {
             self.submit()?;
         }
@@ -308,6 +308,7 @@ impl Queue {
         });
         pass.set_pipeline(&kernel.pipeline);
         pass.set_bind_group(0, &bind_group, &[offset as u32]);
+        let threads = threads * shader.team;
         let groups = threads.div_ceil(shader.workgroup).max(1);
         let per_row = self.gpu.limits.groups;
         pass.dispatch_workgroups(

@@ -2,8 +2,10 @@
 //!
 //! Lines that start with `#`, and `{{ }}`, are MiniJinja: they fill in sizes and the problem's
 //! expressions, and unroll tiles. Then `@input name` becomes a binding with the functions
-//! `name(i) -> vec4f` and `name_bits(i) -> vec4u`, and `@output name` an `array<vec4f>`.
+//! `name(i) -> vec4f` and `name_bits(i) -> vec4u`, and `@output name` an `array<vec4f>`. `@own name quads`
+//! declares an array of one row's, and `@held name quads` one in workgroup memory (`shaders/lib/team.wgsl`).
 
+use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::LazyLock;
 
@@ -12,6 +14,7 @@ use minijinja::value::Serde;
 use minijinja::{Environment, UndefinedBehavior};
 
 use super::array::MIRROR_WIDTH;
+use super::team::Team;
 use super::{Limits, Tiles};
 use crate::expr::WGSL_MATH;
 
@@ -24,6 +27,9 @@ macro_rules! sources {
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let macros = sources![
         "lib/course",
+        "lib/copies",
+        "lib/networks",
+        "lib/team",
         "lib/rows",
         "lib/dense",
         "lib/mlp",
@@ -74,6 +80,8 @@ pub(crate) struct Shader {
     pub name: String,
     pub text: String,
     pub workgroup: usize,
+    /// The threads that take one of the rows that a dispatch is asked for.
+    pub team: usize,
     /// The fields of its `Params`, and whether each is an f32 rather than a u32.
     pub params: Vec<(String, bool)>,
     /// Its arrays from binding 1 on, and whether each is an output.
@@ -88,7 +96,7 @@ impl Shader {
     }
 
     /// Fills in `shaders/{file}.wgsl`. If `context` has a key `share`, the kernel can share loads,
-    /// and does so where `tiles` allow it.
+    /// and does so where `tiles` allow it. The same goes for `widest`, its widest layer in quads, and teams.
     pub fn assemble(
         tiles: &Tiles,
         limits: &Limits,
@@ -97,17 +105,31 @@ impl Shader {
         mut context: serde_json::Value,
     ) -> Self {
         let share = tiles.share && context.get("share").is_some();
-        let workgroup = if share { 8 } else { tiles.workgroup };
         context["share"] = share.into();
         // Present even where it was not given.
         context["subgroup"] = (context["subgroup"] == true).into();
         context["mirror"] = tiles.mirror.into();
-        context["workgroup"] = workgroup.into();
         context["groups_per_row"] = limits.groups.into();
-        let rendered = TEMPLATES
-            .get_template(&format!("{file}.wgsl"))
-            .and_then(|template| template.render(Serde(&context)))
-            .unwrap_or_else(|error| panic!("shaders/{file}.wgsl is malformed: {error:#}"));
+        let widest = context["widest"].as_u64().filter(|_| tiles.teams && !share);
+        let mut render = |team: Option<Team>| {
+            let workgroup = team.map_or(if share { 8 } else { tiles.workgroup }, |team| {
+                team.rooms * team.members
+            });
+            (context["team"], context["workgroup"]) = (serde_json::json!(team), workgroup.into());
+            let rendered = TEMPLATES
+                .get_template(&format!("{file}.wgsl"))
+                .and_then(|template| template.render(Serde(&context)))
+                .unwrap_or_else(|error| panic!("shaders/{file}.wgsl is malformed: {error:#}"));
+            (rendered, workgroup)
+        };
+        let team = widest.and_then(|widest| {
+            let probe = render(Some(Team::PROBE)).0;
+            let [own, held] = ["@own ", "@held "]
+                .map(|kind| declared(&probe, kind).map(|(_, quads)| quads).sum());
+            Team::fitting(own, held, widest as usize)
+        });
+        let (rendered, workgroup) = render(team);
+        let rendered = with_own_arrays(&rendered, team.is_some());
 
         let mut text = String::from(WGSL_MATH);
         let mut arrays = Vec::new();
@@ -130,9 +152,53 @@ impl Shader {
             params: params_of(&rendered),
             text,
             workgroup,
+            team: team.map_or(1, |team| team.members),
             arrays,
         }
     }
+}
+
+/// The name and the quads on each line that starts with `kind`.
+fn declared<'a>(text: &'a str, kind: &'a str) -> impl Iterator<Item = (&'a str, usize)> {
+    text.lines().filter_map(move |line| {
+        let (name, quads) = line.strip_prefix(kind)?.split_once(' ')?;
+        Some((name, quads.parse().ok()?))
+    })
+}
+
+/// Makes each `my.name` a private array, or a part of a team's room.
+fn with_own_arrays(text: &str, in_teams: bool) -> String {
+    let (mut result, mut offsets, mut end) = (String::new(), HashMap::new(), 0);
+    for (name, quads) in declared(text, "@own ") {
+        offsets.insert(name, end);
+        end += quads;
+        if !in_teams {
+            let _ = writeln!(result, "var<private> my_{name}: array<vec4f, {quads}>;");
+        }
+    }
+    for (name, quads) in declared(text, "@held ") {
+        let _ = writeln!(result, "var<workgroup> {name}: array<vec4f, {quads}>;");
+    }
+    for line in text
+        .lines()
+        .filter(|line| !line.starts_with("@own ") && !line.starts_with("@held "))
+    {
+        let mut parts = line.split("my.");
+        result += parts.next().unwrap_or_default();
+        for part in parts {
+            let _ = match part
+                .split_once('[')
+                .and_then(|(name, rest)| Some((offsets.get(name)?, rest)))
+            {
+                Some((offset, rest)) if in_teams => {
+                    write!(result, "rooms[room + {offset}u + {rest}")
+                }
+                _ => write!(result, "my_{part}"),
+            };
+        }
+        result.push('\n');
+    }
+    result
 }
 
 fn declare_input(name: &str, binding: usize, mirrored: bool) -> String {

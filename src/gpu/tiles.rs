@@ -17,6 +17,10 @@ pub(crate) struct Tiles {
     pub mirror: bool,
     /// Whether eight threads share their loads through subgroup shuffles.
     pub share: bool,
+    /// Whether a team of threads takes each path, with its values in workgroup memory.
+    pub teams: bool,
+    /// The least batch that fills the device, or 0 if any does.
+    pub full_batch: usize,
     /// Whether wgpu adds its bounds and loop checks to shaders.
     pub checked: bool,
     /// The workgroup size of kernels that share nothing.
@@ -42,6 +46,8 @@ impl Tiles {
     pub const CPU: Self = Self {
         mirror: true,
         share: true,
+        teams: false,
+        full_batch: 0,
         checked: false,
         workgroup: 32,
         threads: 128,
@@ -57,6 +63,8 @@ impl Tiles {
     pub const GPU: Self = Self {
         mirror: false,
         share: false,
+        teams: true,
+        full_batch: 1024,
         checked: true,
         workgroup: 64,
         threads: 65_536,

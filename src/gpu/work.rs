@@ -20,6 +20,8 @@ pub struct Work {
 
 #[derive(Debug, Default)]
 pub(crate) struct Meter {
+    /// The size of an array that the device has refused.
+    pub(super) refused: Option<usize>,
     pub(super) work: Work,
     flops_by_threads: BTreeMap<usize, f64>,
 }

@@ -1,6 +1,6 @@
 //! The rollout in reverse (`shaders/adjoint.wgsl`).
 
-use super::code::{Increment, body, component, free, inputs, point_input};
+use super::code::{Increment, component, fill, free, inputs, point_input};
 use super::rollout::SubstepCost;
 use super::{Design, Pass, Shape, Slots, Summation, subgroup};
 use crate::Result;
@@ -32,35 +32,46 @@ impl Adjoint {
 
         let coupled = usize::from(design.coupled);
         let wanted = [
-            (".x", inputs(Input::X, coupled * model.x_size())),
-            (".field", inputs(Input::Field, coupled * rows.field_size)),
-            (".y", inputs(Input::Y, model.y_size())),
-            (".z", inputs(Input::Z, model.z_size())),
+            (
+                "my.x_bar",
+                coupled * rows.x,
+                inputs(Input::X, coupled * model.x_size()),
+            ),
+            (
+                "my.field_bar",
+                coupled * rows.field,
+                inputs(Input::Field, coupled * rows.field_size),
+            ),
+            ("my.y_bar", rows.y, inputs(Input::Y, model.y_size())),
+            ("my.z_bar", rows.z, inputs(Input::Z, model.z_size())),
         ];
-        let all: Vec<Input> = wanted.iter().flat_map(|part| part.1.clone()).collect();
+        let all: Vec<Input> = wanted.iter().flat_map(|part| part.2.clone()).collect();
         let derivatives = graph.pullback(&outputs, &bars, &all);
         let mut rest = derivatives.as_slice();
-        let parts = wanted.map(|(path, inputs)| {
-            let (these, others) = rest.split_at(inputs.len());
-            rest = others;
-            (path, these)
+        let parts = wanted.map(|(array, quads, inputs)| {
+            (
+                array,
+                quads,
+                rest.split_off(..inputs.len()).unwrap_or_default(),
+            )
         });
 
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
-            Input::Free(i) if i < noise => component("at.dw", i),
-            Input::Free(i) if i < noise + width => component("bar.drift_part", i - noise),
-            Input::Free(i) => component("bar.noise_part", i - noise - width),
+            Input::Free(i) if i < noise => component("my.dw", i),
+            Input::Free(i) if i < noise + width => component("my.drift", i - noise),
+            Input::Free(i) => component("my.noise", i - noise - width),
             other => point_input(other, rows, &moments),
         };
         let mut context = design.context();
-        context["pullback"] = body(&graph, "Point", &parts, name).into();
+        context["pullback"] = fill(&graph, &parts, name).into();
         context["subgroup"] = design.in_subgroups.into();
         let field = design.running_field().filter(|_| design.coupled);
         let networks: Vec<&Shape> = design.z.iter().chain(field).collect();
+        let kernel = gpu.kernel("adjoint", "adjoint", context)?;
         Ok(Self {
-            kernel: gpu.kernel("adjoint", "adjoint", context)?,
-            cost: SubstepCost::of(&networks, design.in_subgroups, graph.cost(&derivatives)),
+            cost: SubstepCost::of(&kernel, design, &networks, graph.cost(&derivatives)),
+            kernel,
             gradient_flops: design.z.as_ref().map_or(0.0, |z| z.flops()),
         })
     }

@@ -1,6 +1,6 @@
 //! The form of Markovian iteration's decoupling field (`shaders/lib/ansatz.wgsl`).
 
-use super::code::{Increment, body, component, point_input};
+use super::code::{Increment, component, fill, point_input};
 use super::{Design, Slots, quads};
 use crate::expr::{Graph, Id, Input, Op};
 use crate::problem::Model;
@@ -61,39 +61,33 @@ impl Ansatz {
     /// The template context that both kernels share.
     pub(super) fn context(&self, model: &Model, design: &Design) -> serde_json::Value {
         let (rows, moments) = (&design.rows, Slots::of(&model.law.moments));
-        let array = |size: usize| format!("array<vec4f, {}>", quads(size));
+
         let name = |input: Input| match input {
-            Input::Free(i) => component("at.dw", i),
+            Input::Free(i) => component("my.dw", i),
             other => point_input(other, rows, &moments),
         };
-        let of_x = |input: Input| name(input).replacen("at.", "", 1);
+
         let mut step = Increment::of(model, rows);
         for i in (0..rows.y_size).filter(|_| !self.gamma.is_empty()) {
             let (noise, graph) = (&mut step.noise_part[4 * rows.x + i], &mut step.graph);
             let milstein = graph.input(Input::Z(rows.z_size + i));
             *noise = graph.add(*noise, milstein);
         }
-        let parts = [
-            (".drift_part", &step.drift_part[..]),
-            (".noise_part", &step.noise_part),
-        ];
         let mut context = design.context();
         context["subgroup"] = design.in_subgroups.into();
-        context["increment"] = body(&step.graph, "Increment", &parts, name).into();
-        context["features"] = body(
+        context["increment"] = step.body(rows, name).into();
+        context["features"] = fill(
             &self.graph,
-            &array(self.features.len()),
-            &[("", &self.features)],
-            of_x,
+            &[("my.raw", quads(self.features.len()), &self.features)],
+            name,
         )
         .into();
         context["most_tilt"] = Self::MOST_TILT.into();
         context["tilt"] = (!self.tilt.is_empty())
             .then(|| {
-                body(
+                fill(
                     &self.graph,
-                    &array(4 * rows.noise),
-                    &[("", &self.tilt)],
+                    &[("my.untilted", rows.noise, &self.tilt)],
                     name,
                 )
             })

@@ -23,37 +23,37 @@ pub(super) fn packed(values: &[String]) -> Vec<String> {
     values.chunks(4).map(quad).collect()
 }
 
-/// A body that fills arrays of quads in a zeroed `result` of the given type, and returns it.
-/// Each part is a path from `result` to an array, such as `.x`, and that array's values.
-pub(super) fn body(
-    graph: &Graph,
-    result: &str,
-    parts: &[(&str, &[Id])],
-    input: impl FnMut(Input) -> String,
-) -> String {
-    let roots: Vec<Id> = parts.iter().flat_map(|part| part.1).copied().collect();
+/// An array, its quads, and its first values. The rest are 0.
+pub(super) type Filling<'a> = (&'a str, usize, &'a [Id]);
+
+/// Statements that fill arrays of quads, each quad as soon as it is known. No input may lie in them.
+pub(super) fn fill(graph: &Graph, parts: &[Filling], input: impl FnMut(Input) -> String) -> String {
+    let roots: Vec<Id> = parts.iter().flat_map(|part| part.2).copied().collect();
     let code = graph.wgsl(&roots, input);
-    let mut text = format!("{}\n    var result = {result}();\n", code.statements);
-    let mut values = code.values.as_slice();
-    for (path, ids) in parts {
-        let (these, rest) = values.split_at(ids.len());
-        for (index, quad) in packed(these).iter().enumerate() {
-            let _ = writeln!(text, "    result{path}[{index}] = {quad};");
+    let (mut text, mut first) = (String::new(), 0);
+    for &(array, quads, ids) in parts {
+        for quad in 0..quads {
+            let roots = first + ids.len().min(4 * quad)..first + ids.len().min(4 * quad + 4);
+            text += code.statements_for(roots.clone());
+            let value = packed(&code.values[roots])
+                .pop()
+                .unwrap_or("vec4f()".into());
+            let _ = writeln!(text, "    {array}[{quad}] = {value};");
         }
-        values = rest;
+        first += ids.len();
     }
-    text + "    return result;"
+    text
 }
 
-/// The name of an input within a shader's `at: Point`.
+/// The name of an input among a path's own arrays.
 pub(super) fn point_input(input: Input, rows: &Rows, moments: &Slots) -> String {
     match input {
-        Input::Time => component("at.x", rows.x_size),
-        Input::X(i) => component("at.x", i),
-        Input::Y(i) => component("at.y", i),
-        Input::Z(i) => component("at.z", i),
-        Input::Field(i) => component("at.field", i),
-        Input::Moment(i) => component("at.moment", moments.columns[i]),
+        Input::Time => component("my.x", rows.x_size),
+        Input::X(i) => component("my.x", i),
+        Input::Y(i) => component("my.y", i),
+        Input::Z(i) => component("my.z", i),
+        Input::Field(i) => component("my.field", i),
+        Input::Moment(i) => component("my.moment", moments.columns[i]),
         other => unreachable!("a checked problem's coefficients do not read {other:?}"),
     }
 }
@@ -98,9 +98,20 @@ impl Increment {
             noise_part,
         }
     }
+
+    pub fn body(&self, rows: &Rows, input: impl FnMut(Input) -> String) -> String {
+        fill(
+            &self.graph,
+            &[
+                ("my.drift", rows.state, &self.drift_part),
+                ("my.noise", rows.state, &self.noise_part),
+            ],
+            input,
+        )
+    }
 }
 
-/// Expressions of a step that may meet a boundary, in a shader's `at`, `end`, `dt` and `later`.
+/// Expressions of a step that may meet a boundary, in a path's arrays, with `moved` for its end, and in `dt`.
 pub(super) struct Edge<'a> {
     pub graph: Graph,
     model: &'a Model,
@@ -139,20 +150,15 @@ impl<'a> Edge<'a> {
         free(&mut self.graph, first..first + self.rows.y_size)
     }
 
-    pub fn body(&self, values: &[Id], quads: usize) -> String {
+    pub fn body(&self, filling: Filling) -> String {
         let ([dt, end, later], moments) = (self.firsts(), Slots::of(&self.model.law.moments));
         let name = |input: Input| match input {
-            Input::Free(i) if i < dt => component("at.dw", i),
+            Input::Free(i) if i < dt => component("my.dw", i),
             Input::Free(i) if i < end => "dt".into(),
-            Input::Free(i) if i < later => component("end", i - end),
-            Input::Free(i) => component("later", i - later),
+            Input::Free(i) if i < later => component("my.moved", i - end),
+            Input::Free(i) => component("my.later", i - later),
             other => point_input(other, self.rows, &moments),
         };
-        body(
-            &self.graph,
-            &format!("array<vec4f, {quads}>"),
-            &[("", values)],
-            name,
-        )
+        fill(&self.graph, &[filling], name)
     }
 }

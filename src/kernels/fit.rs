@@ -40,7 +40,7 @@ impl Fit {
     ) -> Result<Self> {
         let activation = gradient.activation;
         let in_subgroups = subgroup::can_hold(&gpu.tiles, shape);
-        let context = serde_json::json!({ "share": true, "subgroup": in_subgroups, "activation": activation, "net": shape });
+        let context = serde_json::json!({ "share": true, "widest": shape.widest(), "subgroup": in_subgroups, "activation": activation, "net": shape });
         let rows = rows
             .max(batch)
             .min(gpu.limits.array_quads / shape.trace.max(shape.deltas));

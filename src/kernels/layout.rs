@@ -172,6 +172,7 @@ impl Design {
     pub(super) fn context(&self) -> serde_json::Value {
         json!({
             "share": true,
+        "widest": self.z.iter().chain(self.running_field()).map(Shape::widest).fold(self.rows.x, usize::max),
             "rows": self.rows,
             "levels": self.levels,
             "timeline": (self.timeline.grading > 0.0).then_some(self.timeline),

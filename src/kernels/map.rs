@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::code::packed;
+use super::code::fill;
 use super::quads;
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
@@ -40,20 +40,23 @@ impl Map {
         place: impl Fn(Input) -> Place,
     ) -> Result<Self> {
         let mut tables: Vec<BTreeSet<usize>> = Vec::new();
-        let code = graph.wgsl(roots, |input| match place(input) {
-            Place::Scalar => "p.scalar".to_owned(),
-            Place::Column(table, column) => {
-                tables.resize(tables.len().max(table + 1), BTreeSet::new());
-                tables[table].insert(column / 4);
-                let lane = ["x", "y", "z", "w"][column % 4];
-                format!("table{table}_{}.{lane}", column / 4)
-            }
-        });
-        let context = serde_json::json!({
-            "tables": tables,
-            "statements": code.statements,
-            "values": packed(&code.values),
-        });
+        let statements = fill(
+            graph,
+            &[("$", quads(roots.len()), roots)],
+            |input| match place(input) {
+                Place::Scalar => "p.scalar".to_owned(),
+                Place::Column(table, column) => {
+                    tables.resize(tables.len().max(table + 1), BTreeSet::new());
+                    tables[table].insert(column / 4);
+                    let (quad, lane) = (column / 4, ["x", "y", "z", "w"][column % 4]);
+                    match gpu.tiles.mirror {
+                        true => format!("table{table}_{quad}.{lane}"),
+                        false => format!("table{table}(first{table} + {quad}u).{lane}"),
+                    }
+                }
+            },
+        );
+        let context = serde_json::json!({ "tables": tables, "statements": statements.replace("$[", "values[first + ") });
         Ok(Self {
             kernel: gpu.kernel("map", name, context)?,
             flops: (graph.cost(roots) + roots.len()) as f64,

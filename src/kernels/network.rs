@@ -181,6 +181,22 @@ impl Shape {
         2.0 * products.sum::<usize>() as f64
     }
 
+    /// The most quads that a layer gives.
+    pub fn widest(&self) -> usize {
+        self.layers
+            .iter()
+            .map(|layer| layer.outputs)
+            .fold(0, usize::max)
+    }
+
+    /// The same bound as [`Shape::loops`] for a member of a team, which has at least 8.
+    pub fn team_loops(&self) -> usize {
+        self.layers
+            .iter()
+            .map(|layer| (layer.inputs + 8) * (layer.outputs + 8) / 8)
+            .sum()
+    }
+
     /// A bound on the loop iterations of one forward or backward pass.
     pub fn loops(&self) -> usize {
         let layers = self.layers.iter();

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::code::{body, component, free};
+use super::code::{component, fill, free};
 use super::{Map, Moments, Place, Slots, Totals, Weighting, quads};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
@@ -11,6 +11,8 @@ use crate::problem::Storage;
 
 /// Sources per block of a thread's sum.
 const BLOCK: usize = 256;
+/// The widest source that a GPU's thread holds whole.
+const HELD_QUADS: usize = 8;
 /// The most quads of partial sums in one dispatch.
 const PARTIALS: usize = 1 << 18;
 
@@ -70,41 +72,51 @@ impl Pairs {
         let sum_quads = quads(bodies.len());
         let (own_quads, other_quads) = (quads(own.len()).max(1), quads(other.len()).max(1));
 
-        let array = |quads: usize| format!("array<vec4f, {quads}>");
+        let streams = !gpu.tiles.share && storage == Storage::F32 && other_quads > HELD_QUADS;
+        // A streaming thread reads each value where it needs it.
+        let value = |held: &str, input: &str, i: usize| match streams {
+            true => format!("{input} + {}u)[{}]", i / 4, i % 4),
+            false => component(held, i),
+        };
         let first_sum = own.len() + other.len();
         let earlier = free(&mut graph, first_sum..first_sum + terms.len());
         let added = earlier.iter().zip(&terms);
         let added: Vec<Id> = added.map(|(&sum, &term)| graph.add(sum, term)).collect();
-        let add_terms = body(
+        let add_terms = fill(
             &graph,
-            &array(sum_quads),
-            &[("", &added)],
+            &[("result", sum_quads, &added)],
             |input| match input {
-                Input::Free(i) if i < other.len() => component("other", i),
+                Input::Free(i) if i < other.len() => value("other", "sources(other", i),
                 Input::Free(i) if i < first_sum => component("own", i - other.len()),
                 Input::Free(i) => component("sums", i - first_sum),
                 unhoisted => unreachable!("{unhoisted:?} belongs to one of the two particles"),
             },
         );
-        let own_features = body(
+        let own_features = fill(
             &graph,
-            &array(own_quads),
-            &[("", &own)],
+            &[("result", own_quads, &own)],
             |input| match input {
-                Input::X(i) => component("x", i),
-                Input::Time => component("x", x_size),
-                Input::Moment(i) => component("moment", moments.columns[i]),
+                Input::X(i) => value("x", "targets(x", i),
+                Input::Time => value("x", "targets(x", x_size),
+                Input::Moment(i) => value("moment", "moments(moment", moments.columns[i]),
                 other => unreachable!("a checked pair sum does not read {other:?}"),
             },
         );
 
         // A large body already does much with each load, and is slow to compile many times over.
         let flops = graph.cost(&added).max(1);
-        let rows = (gpu.tiles.pair_rows * 160 / flops).clamp(1, gpu.tiles.pair_rows);
+        let rows = if streams {
+            1
+        } else {
+            (gpu.tiles.pair_rows * 160 / flops).clamp(1, gpu.tiles.pair_rows)
+        };
+        let turns = 1;
         let context = serde_json::json!({
             "share": true,
             "half": storage == Storage::F16,
             "rows": rows,
+        "streams": streams,
+        "turns": turns,
             "block": BLOCK,
             "x_quads": quads(x_size + 1),
             "moment_quads": moments.quads.max(1),

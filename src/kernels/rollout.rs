@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::code::{Edge, Increment, body, component, free, point_input};
+use super::code::{Edge, Increment, component, fill, free, point_input};
 use super::{
     Ansatz, Course, Design, Gradient, Keep, Noise, Shape, Slots, Summation, Tape, subgroup,
 };
@@ -10,6 +10,9 @@ use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Model;
+
+/// The most loops in one substep in which a team moves a row or a part of one.
+const TEAM_MOVES: usize = 16;
 
 /// What a rollout and its adjoint have in common.
 #[derive(Clone, Copy)]
@@ -69,18 +72,18 @@ pub(crate) struct SubstepCost {
 }
 
 impl SubstepCost {
-    pub fn of(networks: &[&Shape], in_subgroups: bool, other_flops: usize) -> Self {
-        let loops = |shape: &&Shape| {
-            if in_subgroups {
-                subgroup::SIZE
-            } else {
-                shape.loops()
-            }
+    pub fn of(kernel: &Kernel, design: &Design, networks: &[&Shape], other_flops: usize) -> Self {
+        let in_teams = kernel.shader.team > 1;
+        let loops = |shape: &&Shape| match (design.in_subgroups, in_teams) {
+            (true, _) => subgroup::SIZE,
+            (_, true) => shape.team_loops(),
+            _ => shape.loops(),
         };
+        let moving = usize::from(in_teams) * TEAM_MOVES * (2 + design.rows.record / 8);
         let flops = networks.iter().map(|shape| shape.flops());
         Self {
             flops: 1.0 + other_flops as f64 + flops.sum::<f64>(),
-            loops: 1 + networks.iter().map(loops).sum::<usize>(),
+            loops: 1 + moving + networks.iter().map(loops).sum::<usize>(),
         }
     }
 
@@ -136,23 +139,22 @@ impl Rollout {
         }
         let change = Increment::of(model, &design.rows);
         let moments = Slots::of(&model.law.moments);
-        let parts = [
-            (".drift_part", &change.drift_part[..]),
-            (".noise_part", &change.noise_part),
-        ];
         let name = |input: Input| match input {
-            Input::Free(i) => component("at.dw", i),
+            Input::Free(i) => component("my.dw", i),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = design.context();
-        context["change"] = body(&change.graph, "Increment", &parts, name).into();
-        let flops = change.graph.cost(&[parts[0].1, parts[1].1].concat());
+        context["change"] = change.body(&design.rows, name).into();
+        let flops = change
+            .graph
+            .cost(&[&change.drift_part[..], &change.noise_part].concat());
         let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
         context["subgroup"] = design.in_subgroups.into();
+        let kernel = gpu.kernel("rollout", "rollout", context)?;
         Ok(Self {
             in_subgroups: design.in_subgroups,
-            kernel: gpu.kernel("rollout", "rollout", context)?,
-            cost: SubstepCost::of(&networks, design.in_subgroups, flops),
+            cost: SubstepCost::of(&kernel, design, &networks, flops),
+            kernel,
         })
     }
 
@@ -163,19 +165,27 @@ impl Rollout {
         let step = free(&mut graph, outputs..outputs + 1 + model.noise);
         z.extend(ansatz.milstein(&mut graph, &step[1..], step[0]));
         let name = |input: Input| match input {
-            Input::Free(i) if i < outputs => component("outputs", i),
+            Input::Free(i) if i < outputs => component("my.outputs", i),
             Input::Free(i) if i == outputs => "dt".into(),
-            Input::Free(i) => component("at.dw", i - outputs - 1),
+            Input::Free(i) => component("my.dw", i - outputs - 1),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = ansatz.context(model, design);
-        context["solution"] = body(&graph, "Point", &[(".y", &ansatz.y), (".z", &z)], name).into();
+        context["solution"] = fill(
+            &graph,
+            &[
+                ("my.y", design.rows.y, &ansatz.y),
+                ("my.z", design.rows.z, &z),
+            ],
+            name,
+        )
+        .into();
         let mut edge = Edge::of(model, &design.rows);
         let confined = edge.with(|graph, step| model.boundary.confine(graph, step));
         context["confine"] = model
             .boundary
             .confines_x()
-            .then(|| edge.body(&confined, design.rows.x))
+            .then(|| edge.body(("my.confined", design.rows.x, &confined)))
             .into();
         let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
         let rates = [&model.drift[..], &model.diffusion, &model.driver].concat();
@@ -183,10 +193,11 @@ impl Rollout {
             + 2 * (model.x_size() + model.z_size())
             + ansatz.flops()
             + edge.graph.cost(&confined);
+        let kernel = gpu.kernel("feedback", "feedback", context)?;
         Ok(Self {
             in_subgroups: design.in_subgroups,
-            kernel: gpu.kernel("feedback", "feedback", context)?,
-            cost: SubstepCost::of(&networks, design.in_subgroups, flops),
+            cost: SubstepCost::of(&kernel, design, &networks, flops),
+            kernel,
         })
     }
 

@@ -119,7 +119,7 @@ impl Part {
                     (_, Some(at), _) => ("sum", &mut sums, at),
                     (.., Some(at)) if is_own => ("own", &mut own, at),
                     (.., Some(at)) => ("other", &mut others, at),
-                    _ => return "f32()".to_owned(),
+                    _ => return "m_from_bits(0u)".to_owned(),
                 };
                 read.insert(at / 4);
                 format!("{name}{}[{}]", at / 4, at % 4)

@@ -1,6 +1,6 @@
 //! The first state of each path (`shaders/start.wgsl`).
 
-use super::code::{body, component};
+use super::code::{component, fill};
 use super::random::draw_quads;
 use super::{Design, Keep, Net, Noise, Tape, quads};
 use crate::Result;
@@ -43,14 +43,19 @@ impl Start {
         context["normals"] = normals.into();
         context["uniforms"] = uniforms.into();
         context["columns"] = columns.into();
-        let result = format!("array<vec4f, {}>", design.rows.x);
+
         let name = |input: Input| match input {
-            Input::Normal(i) => component("at.normal", i),
-            Input::Uniform(i) => component("at.uniforms", i),
-            Input::Data(i) => component("at.data", i),
+            Input::Normal(i) => component("my.normal", i),
+            Input::Uniform(i) => component("my.uniforms", i),
+            Input::Data(i) => component("my.data", i),
             other => unreachable!("a checked initial law does not read {other:?}"),
         };
-        context["initial"] = body(&model.graph, &result, &[("", &model.initial)], name).into();
+        context["initial"] = fill(
+            &model.graph,
+            &[("my.x", design.rows.x, &model.initial)],
+            name,
+        )
+        .into();
 
         let data_rows = draws.data.len() / draws.data_columns.max(1);
         let mut data = vec![0.0_f32; 4 * columns * data_rows];

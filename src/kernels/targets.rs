@@ -1,6 +1,6 @@
 //! The backward sweep of Markovian iteration (`shaders/targets.wgsl`).
 
-use super::code::{Edge, body, component, free, inputs, point_input};
+use super::code::{Edge, component, fill, free, inputs, point_input};
 use super::rollout::SubstepCost;
 use super::{Ansatz, Design, Pass, Slots, Summation, Terminal, quads, subgroup};
 use crate::Result;
@@ -56,12 +56,17 @@ impl Targets {
         let dw = free(&mut graph, first + 2 * size..first + 2 * size + noise);
         let dt = graph.input(Input::Free(first + 2 * size + noise));
         let moments = Slots::of(&model.law.moments);
+        let plain_dw = if ansatz.tilt.is_empty() {
+            "my.dw"
+        } else {
+            "my.untilted"
+        };
         let name = |input: Input| match input {
-            Input::Free(i) if i < first => component("outputs", i),
-            Input::Free(i) if i < first + size => component("gain", i - first),
-            Input::Free(i) if i < first + 2 * size => component("covariation", i - first - size),
+            Input::Free(i) if i < first => component("my.outputs", i),
+            Input::Free(i) if i < first + size => component("my.gain", i - first),
+            Input::Free(i) if i < first + 2 * size => component("my.covariation", i - first - size),
             Input::Free(i) if i == first + 2 * size + noise => "dt".into(),
-            Input::Free(i) => component("at.dw", i - first - 2 * size),
+            Input::Free(i) => component(plain_dw, i - first - 2 * size),
             other => point_input(other, &design.rows, &moments),
         };
 
@@ -91,37 +96,40 @@ impl Targets {
 
         let mut context = ansatz.context(model, design);
         context["steers"] = steers.into();
-        let of_y = |values: &[Id]| {
-            body(
-                &graph,
-                &format!("array<vec4f, {}>", design.rows.y),
-                &[("", values)],
-                name,
-            )
-        };
-        context["continuation"] = of_y(&ansatz.continuation).into();
-        context["bounded"] = model.boundary.stops_y().then(|| of_y(&ansatz.y)).into();
+        let of_y = |array, values| fill(&graph, &[(array, design.rows.y, values)], name);
+        context["continuation"] = of_y("my.found", &ansatz.continuation).into();
+        context["bounded"] = model
+            .boundary
+            .stops_y()
+            .then(|| of_y("my.within", &ansatz.y))
+            .into();
         context["survivors"] = survivors(model, design).into();
         context["start_weight"] = Self::START_WEIGHT.into();
         context["z_weight"] = Self::z_weights(model).0.into();
         context["z_start_weight"] = Self::z_weights(model).1.into();
         context["clock_weight"] = Self::CLOCK_WEIGHT.into();
         context["clock_lead"] = design.timeline.lead().into();
-        context["linearised"] = body(
-            &graph,
-            "Point",
-            &[(".x", of_drift), (".y", of_driver)],
-            name,
-        )
+        let changes = [
+            (
+                "my.moved",
+                usize::from(steers) * design.rows.x,
+                &of_drift[..usize::from(steers) * of_drift.len()],
+            ),
+            ("my.gain", design.rows.y, of_driver),
+        ];
+        context["linearised"] = fill(&graph, &changes, |input| {
+            name(input).replace("my.gain", "my.plain")
+        })
         .into();
-        let outputs = format!("array<vec4f, {}>", quads(first));
-        context["pullback"] = body(&graph, &outputs, &[("", &pullback)], name).into();
+        context["pullback"] =
+            fill(&graph, &[("my.outputs_bar", quads(first), &pullback)], name).into();
         let shape = design.z.as_ref().expect("an ansatz has a network");
         let passes = vec![shape; 2 + usize::from(steers) + usize::from(model.boundary.stops_y())];
         let flops = graph.cost(&[gains, pullback, rates].concat()) + ansatz.flops();
+        let kernel = gpu.kernel("targets", "targets", context)?;
         Ok(Self {
-            kernel: gpu.kernel("targets", "targets", context)?,
-            cost: SubstepCost::of(&passes, design.in_subgroups, flops),
+            cost: SubstepCost::of(&kernel, design, &passes, flops),
+            kernel,
             in_subgroups: design.in_subgroups,
             substeps_per_step: design.substeps_per_step(),
         })
@@ -203,5 +211,5 @@ fn survivors(model: &Model, design: &Design) -> Option<String> {
         .zip(later)
         .map(|(push, later)| edge.graph.choose(push, zero, later));
     let left: Vec<Id> = left.collect();
-    Some(edge.body(&left, design.rows.y))
+    Some(edge.body(("my.found", design.rows.y, &left)))
 }

@@ -1,6 +1,6 @@
 //! The residual at the end of each path, and the adjoint's seed (`shaders/terminal.wgsl`).
 
-use super::code::{body, component, free, inputs, point_input};
+use super::code::{component, fill, free, inputs, point_input};
 use super::{Design, Net, Slots, Tape, quads};
 use crate::Result;
 use crate::expr::{Id, Input};
@@ -50,15 +50,17 @@ impl Terminal {
         let derivatives = graph.pullback(&values, &bars, &wanted.concat());
         let (x_derivatives, field_derivatives) = derivatives.split_at(model.x_size());
         let name = |input: Input| match input {
-            Input::Free(i) => component("bar", i),
+            Input::Free(i) => component("my.y_bar", i),
             other => point_input(other, &design.rows, &moments),
         };
 
-        let result = format!("array<vec4f, {}>", design.rows.y);
-        let parts = [(".x", x_derivatives), (".field", field_derivatives)];
+        let parts = [
+            ("my.x_bar", design.rows.x, x_derivatives),
+            ("my.field_bar", quads(field_size), field_derivatives),
+        ];
         let mut context = design.context();
-        context["goal"] = body(&graph, &result, &[("", &values)], name).into();
-        context["pullback"] = body(&graph, "Point", &parts, name).into();
+        context["goal"] = fill(&graph, &[("my.goal", design.rows.y, &values)], name).into();
+        context["pullback"] = fill(&graph, &parts, name).into();
         context["net"] = serde_json::json!(net);
         context["fields"] = quads(field_size).into();
         context["field_size"] = field_size.into();

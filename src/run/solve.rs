@@ -166,41 +166,26 @@ impl<'a> Solve<'a> {
         let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
         let mut clock = Clock::start(self.gpu, history.seconds());
 
-        let gpu = self.gpu.metered();
-        let finished = self
-            .start(&gpu, &mut problem, resumed)
-            .and_then(|mut solver| {
-                writer
-                    .iter_mut()
-                    .for_each(|writer| writer.reformulate(&problem));
-                history.align(solver.stages());
-                outcome.settings = serde_json::json!(solver.settings());
-                while solver.verdict().is_none() {
-                    if solver.wants_value() {
-                        problem = problem.in_formulation(Formulation::Value)?;
-                        solver.reformulate(problem.model(), self.cancel.clone())?;
-                        writer
-                            .iter_mut()
-                            .for_each(|writer| writer.reformulate(&problem));
+        let mut gpu = self.gpu.metered();
+        let (mut saved, mut refusal) = (resumed.cloned(), None);
+        let finished = loop {
+            let ended = self
+                .start(&gpu, &mut problem, saved.as_ref())
+                .and_then(|mut solver| {
+                    let records = (&mut history, &mut outcome, &mut clock);
+                    let ended = self.carry_on(&mut solver, &mut problem, records, &mut writer);
+                    if ended.is_err() && !solver.stages().is_empty() {
+                        saved = Some(solver.checkpoint());
                     }
-                    match solver.next_stage() {
-                        Err(Error::Diverged(_)) if solver.wants_value() => continue,
-                        stage => stage?,
-                    }
-                    self.record_stage(
-                        &problem,
-                        &mut solver,
-                        &mut history,
-                        &mut clock,
-                        writer.as_mut(),
-                    )?;
-                    outcome.settings = serde_json::json!(solver.settings());
-                }
-                let simulation = solver.simulate(None, None, problem.exact())?;
-                outcome.slices = slices::cut(&problem, &mut solver, &simulation)?;
-                outcome.population = Population::from_simulation(problem.model(), simulation)?;
-                Ok(solver)
-            });
+                    ended.map(|()| solver)
+                });
+            match (ended, gpu.in_smaller_pieces()) {
+                (Err(error), Some(smaller)) => (gpu, refusal) = (smaller, refusal.or(Some(error))),
+                // What cannot be divided no longer fits a piece, and the refusal names its key.
+                (Err(error @ Error::Input(_)), None) => break Err(refusal.unwrap_or(error)),
+                (ended, _) => break ended,
+            }
+        };
         outcome.stages = history.rows.len();
         (outcome.seconds, outcome.work) = (clock.seconds(), Some(gpu.work()));
 
@@ -222,6 +207,40 @@ impl<'a> Solve<'a> {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// Runs the stages that are left, and fills in the results.
+    fn carry_on(
+        &mut self,
+        solver: &mut Engine,
+        problem: &mut Problem,
+        (history, outcome, clock): (&mut History, &mut Outcome, &mut Clock),
+        writer: &mut Option<Writer>,
+    ) -> Result<()> {
+        writer
+            .iter_mut()
+            .for_each(|writer| writer.reformulate(problem));
+        history.align(solver.stages());
+        outcome.settings = serde_json::json!(solver.settings());
+        while solver.verdict().is_none() {
+            if solver.wants_value() {
+                *problem = problem.in_formulation(Formulation::Value)?;
+                solver.reformulate(problem.model(), self.cancel.clone())?;
+                writer
+                    .iter_mut()
+                    .for_each(|writer| writer.reformulate(problem));
+            }
+            match solver.next_stage() {
+                Err(Error::Diverged(_)) if solver.wants_value() => continue,
+                stage => stage?,
+            }
+            self.record_stage(problem, solver, history, clock, writer.as_mut())?;
+            outcome.settings = serde_json::json!(solver.settings());
+        }
+        let simulation = solver.simulate(None, None, problem.exact())?;
+        outcome.slices = slices::cut(problem, solver, &simulation)?;
+        outcome.population = Population::from_simulation(problem.model(), simulation)?;
+        Ok(())
     }
 
     /// `problem` takes the value formulation if the related run had to.

@@ -158,6 +158,7 @@ fn with_pilot(
     let (mut guess, found) = pilot::first_guess(queue, &simulator, laws, sample_size)?;
     let stiffness = found.on_grid(architecture.grading).after_blow_ups(retries);
     let mut round = Round::first(model, settings, stiffness);
+    round.full_batch = gpu.tiles.full_batch;
     round.rate = settings
         .learning_rate
         .unwrap_or(round.rate / stiffness::caution(retries));

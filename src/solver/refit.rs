@@ -15,6 +15,7 @@ use super::approx::regression::{Descent, Regression};
 use super::approx::scales;
 use super::approx::solution::Solution;
 use super::estimate::shooting::{Extra, Shooting, Shot};
+use super::plan::round::fewer_steps;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};
 use super::tuning::refit::{BATCH, LABELS, RATE};
@@ -49,12 +50,13 @@ pub(crate) fn refit_start(
         ..Network::zero(shape)
     };
     let on_device = trial.upload(gpu)?;
+    let batch = BATCH.max(gpu.tiles.full_batch);
     let descent = Descent {
-        updates: 0..iterations,
+        updates: 0..fewer_steps(iterations, (batch / BATCH) as f64),
         rate: &|done| RATE * 0.5 * (1.0 + (PI * done).cos()),
     };
     let network = (&on_device, 0..shape.quads);
-    Regression::new(gpu, &simulator.design, shape, BATCH)?.train(
+    Regression::new(gpu, &simulator.design, shape, batch)?.train(
         queue,
         network,
         (&labels, 0..rows),

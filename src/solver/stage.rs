@@ -66,7 +66,7 @@ impl Workspace {
             progress,
             validation_points,
         } = state;
-        let round = &progress.round;
+        let round = &progress.round.widened(settings).0;
         let damping = progress.next_damping(&simulator.model, settings);
         let rate = |done: f64| progress.next_rate(settings, done);
         let fading = |done: f64| rate(done) * (FADING * (1.0 - done)).min(1.0);
@@ -151,8 +151,15 @@ impl Workspace {
             wave: Some(sizes::most_sources(settings).max(round.labelled)),
             ..Needs::default()
         };
-        let (steps, segments, fit_batch) =
-            (round.steps, round.segments, sizes::fit_batch(settings));
+        let (
+            Round {
+                steps,
+                segments,
+                batch,
+                ..
+            },
+            fit_batch,
+        ) = round.widened(settings);
         let empirical = (simulator.model.has_mean_field() || segments > 1)
             .then(|| EmpiricalMeasure::new(simulator, laws, steps, segments, needs, fit_batch));
         Ok(Self {
@@ -164,7 +171,7 @@ impl Workspace {
                 .as_ref()
                 .map(|it| Features::new(&simulator.gpu, &simulator.design, it))
                 .transpose()?,
-            trainer: Trainer::new(simulator, steps / segments, round.batch)?,
+            trainer: Trainer::new(simulator, steps / segments, batch)?,
             validation: Validation::new(simulator, &laws.averages, steps, segments)?,
         })
     }

@@ -375,6 +375,8 @@ pub(crate) mod rounds {
         fixed: 8192,
         random: 4096,
     };
+    /// A larger batch saves steps with this power of its size: it removes noise, but not the way to go.
+    pub const STEPS_PER_WIDENING: f64 = 0.25;
     /// DBDP trains two networks for each step, and its Z is constant over one.
     pub const DBDP_ITERATIONS: usize = 50;
     /// A step of the fit costs far less than one on the BSDE, so it gets this many for each.
@@ -692,6 +694,8 @@ pub(crate) mod final_fit {
     pub const LABELS: usize = 1 << 16;
     pub const ITERATIONS: usize = 600;
     pub const BATCH: usize = 512;
+    /// A row costs far less than a path, so a wide device takes this many times its full batch.
+    pub const FULL_BATCHES: usize = 4;
     /// A full round's rate, under a cosine with this middle and height, which ends as a round does.
     pub const RATE: f64 = 0.02;
     pub const WAVE: (f64, f64) = (0.501, 0.499);

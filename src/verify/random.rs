@@ -135,6 +135,7 @@ pub(super) fn threefry_error(queue: &mut Queue) -> Result<f64> {
         name: "threefry".to_owned(),
         text: [include_str!("../../shaders/lib/threefry.wgsl"), MAIN].concat(),
         workgroup: 1,
+        team: 1,
         params: Vec::new(),
         arrays: vec![("cases".to_owned(), true)],
     })?;

@@ -73,6 +73,35 @@ fn a_failed_allocation_leaves_a_checkpoint_that_resumes() {
 }
 
 #[test]
+fn a_solve_goes_on_in_smaller_pieces_after_a_refusal() {
+    let problem = Problem::from_json(PROBLEM).unwrap();
+    let problem = problem
+        .set_all([("solver.particles", "20000"), ("solver.labelled", "64")])
+        .unwrap();
+    let [mut gpu, _] = profiles();
+    let mut mean_at_end = |granted_quads| {
+        gpu.granted_quads = granted_quads;
+        let solution = Solve::new(&gpu, &problem).run()?;
+        Ok::<_, Error>(
+            solution.outcome().population.variables["x"]
+                .mean
+                .last()
+                .unwrap()[0],
+        )
+    };
+    let (whole, in_pieces) = (
+        mean_at_end(usize::MAX).unwrap(),
+        mean_at_end(40_000).unwrap(),
+    );
+    assert!((whole - in_pieces).abs() < 1e-4, "{whole} and {in_pieces}");
+    let message = mean_at_end(1000).unwrap_err().to_string();
+    assert!(
+        message.contains("has no memory") && message.contains("`solver."),
+        "{message}"
+    );
+}
+
+#[test]
 fn a_device_lost_under_recorded_work_fails_the_read() {
     let gpu = Gpu::new().unwrap();
     let mut queue = queue_on(&gpu);

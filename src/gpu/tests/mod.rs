@@ -1,6 +1,7 @@
 //! Tests of the device layer, and the devices that all unit tests share.
 
 mod failure;
+mod liveness;
 pub(super) mod translation;
 
 use std::sync::Mutex;

@@ -9,6 +9,7 @@ use naga::back::{hlsl, msl, spv};
 use naga::valid::{Capabilities, ModuleInfo, ValidationFlags, Validator};
 use naga::{AddressSpace, Expression, Module, TypeInner};
 
+use super::liveness::private_values;
 use super::profiles;
 use crate::gpu::device::lock;
 use crate::gpu::{Cancel, Gpu, Shader, Tiles};
@@ -17,6 +18,12 @@ use crate::solver::{Beginning, Engine};
 
 /// WGSL's least limit on the variables of one function, and on the private ones of a shader.
 const VARIABLE_BYTES: u32 = 8192;
+
+/// The most 32-bit values that a thread holds at once under the GPU profile. GPUs give a thread at most
+/// 255 registers, and spill the rest to slow memory.
+const PRIVATE_VALUES: u32 = 128;
+/// The pair kernel's threads also hold every sum over the sources, with its derivatives.
+const PRIVATE_VALUES_OF_PAIRS: u32 = 240;
 
 /// The shaders that a [`Gpu`] was asked for, by their text.
 pub(in crate::gpu) type Rehearsal = Arc<Mutex<BTreeMap<String, Shader>>>;
@@ -34,7 +41,12 @@ impl Gpu {
             return shader;
         }
         // Kernels are cached by their text, so it must tell the interfaces apart.
-        let interface = (shader.workgroup, &shader.params, &shader.arrays);
+        let interface = (
+            shader.workgroup,
+            shader.team,
+            &shader.params,
+            &shader.arrays,
+        );
         let text = format!("@compute @workgroup_size(1) fn main() {{}} // {interface:?}");
         Shader { text, ..shader }
     }
@@ -147,11 +159,12 @@ fn assert_translates(module: &Module, info: &ModuleInfo, tiles: Tiles) {
 fn assert_within_default_limits(name: &str, module: &Module, info: &ModuleInfo) {
     let limits = wgpu::Limits::default();
     let size = |ty: naga::Handle<naga::Type>| module.types[ty].inner.size(module.to_ctx());
-    let (mut buffers, mut private) = (0, 0);
+    let (mut buffers, mut private, mut shared) = (0, 0, 0);
     for (_, variable) in module.global_variables.iter() {
         match variable.space {
             AddressSpace::Storage { .. } => buffers += 1,
             AddressSpace::Private => private += size(variable.ty),
+            AddressSpace::WorkGroup => shared += size(variable.ty),
             AddressSpace::Uniform => assert!(size(variable.ty) <= 256, "{name}: its params"),
             other => panic!("{name} uses {other:?}, which has limits and rules of its own"),
         }
@@ -161,6 +174,10 @@ fn assert_within_default_limits(name: &str, module: &Module, info: &ModuleInfo) 
         "{name}"
     );
     assert!(private <= VARIABLE_BYTES, "{name}");
+    assert!(
+        shared <= limits.max_compute_workgroup_storage_size,
+        "{name}"
+    );
     let main = &module.entry_points[0];
     let threads: u32 = main.workgroup_size.iter().product();
     assert!(
@@ -194,15 +211,27 @@ fn assert_within_default_limits(name: &str, module: &Module, info: &ModuleInfo) 
 
 #[test]
 fn the_gpu_profile_translates_within_the_default_limits() {
+    let mut over = Vec::new();
     for shader in shaders(Tiles::GPU) {
         let (module, info) = parse(&shader, Tiles::GPU);
         assert_within_default_limits(&shader.name, &module, &info);
         assert_translates(&module, &info, Tiles::GPU);
         // naga writes invalid SPIR-V and HLSL for aliases of arrays, and reports nothing.
         assert!(!shader.text.contains("\nalias "), "{}", shader.name);
-        // Threads past the end leave early, so a barrier would not be uniform.
-        assert!(!shader.text.contains("Barrier("), "{}", shader.name);
+        let held = private_values(&module, &info);
+        let budget = if shader.name == "pairs" {
+            PRIVATE_VALUES_OF_PAIRS
+        } else {
+            PRIVATE_VALUES
+        };
+        if held > budget {
+            over.push((shader.name, held));
+        }
     }
+    assert!(
+        over.is_empty(),
+        "over the budget of private values: {over:?}"
+    );
 }
 
 #[test]

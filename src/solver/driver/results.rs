@@ -19,7 +19,7 @@ impl Solver {
     /// Every setting, with the present round's value where the user gave none.
     pub fn settings(&self) -> Settings {
         let (given, progress) = (&self.settings, &self.state.progress);
-        let (round, scenarios) = (&progress.round, self.reported_scenarios());
+        let (round, scenarios) = (&progress.round.widened(given).0, self.reported_scenarios());
         Settings {
             formulation: self.simulator.model.formulation(),
             method: given.method.or(Some(Method::DeepBsde)),

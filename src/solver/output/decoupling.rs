@@ -17,6 +17,7 @@ use crate::solver::approx::scales;
 use crate::solver::approx::solution::{Segment, Solution};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::law::kernels::LawKernels;
+use crate::solver::plan::round::fewer_steps;
 use crate::solver::simulate::health;
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::{Purpose, Simulator};
@@ -119,8 +120,9 @@ pub(crate) fn fit_value(
                 &outputs,
                 &mut ChaCha8Rng::seed_from_u64(!simulator.seed),
             );
+            let batch = BATCH.max(FULL_BATCHES * gpu.tiles.full_batch);
             let descent = Descent {
-                updates: network.count_updates(ITERATIONS),
+                updates: network.count_updates(fewer_steps(ITERATIONS, (batch / BATCH) as f64)),
                 rate: &rate,
             };
             let mut holder = Solution {
@@ -132,7 +134,7 @@ pub(crate) fn fit_value(
                 (&on_device, on_device.value.clone()),
                 (labels, 0..particles * nodes),
             );
-            Regression::new(gpu, &simulator.design, shape, BATCH)?
+            Regression::new(gpu, &simulator.design, shape, batch)?
                 .train(queue, network, labels, &descent)?;
             holder.download(queue, &on_device)?;
             Ok(holder.value.expect("it was put there"))

@@ -20,7 +20,7 @@ pub(crate) fn record(
     laws: &[Summary; 2],
 ) -> Stage {
     let (design, progress) = (&simulator.design, &state.progress);
-    let (round, within) = (&progress.round, progress.round_stages);
+    let (round, within) = (&progress.round.widened(settings).0, progress.round_stages);
     let mut lipschitz = BTreeMap::<String, f64>::new();
     let networks = state.solution.networks().into_iter();
     for (name, network) in networks.filter(|(name, network)| network.updates > 0 && name != UNUSED)

@@ -15,7 +15,7 @@ use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::scenarios::{FAR_TOO_SMALL, IN_A_BATCH, MEMBERS};
 use crate::solver::tuning::search;
-use crate::solver::tuning::sizes::RESOLUTION;
+use crate::solver::tuning::sizes::{FIT_BATCH, RESOLUTION};
 
 /// The settings of a run of stages.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -34,6 +34,9 @@ pub(crate) struct Round {
     /// The paths of one scenario of the common noise, or 0 if there is none.
     #[serde(default)]
     pub members: usize,
+    /// The least batch that fills the device. See [`Round::widened`].
+    #[serde(default)]
+    pub full_batch: usize,
 }
 
 /// By what factor each part of the error must shrink. Up to 1 asks for no change.
@@ -83,6 +86,11 @@ fn scaled(count: usize, factor: f64) -> usize {
     (count as f64 * factor).round() as usize
 }
 
+/// The steps that do as much as `iterations`, on batches that are `widening` times as large.
+pub(crate) fn fewer_steps(iterations: usize, widening: f64) -> usize {
+    (iterations as f64 / widening.powf(STEPS_PER_WIDENING)).ceil() as usize
+}
+
 fn fit_pace(iterations: usize) -> usize {
     (iterations as f64 * FIT_PACE) as usize
 }
@@ -127,6 +135,7 @@ impl Round {
                 * rate_share(model, segments),
             warm_up: true,
             members: first_members(model, settings),
+            full_batch: 0,
         };
         let Some(stages) = settings.stages else {
             return warm_up.obeying(settings);
@@ -383,9 +392,35 @@ impl Round {
                 .batch
                 .unwrap_or(self.batch.max(IN_A_BATCH * self.members)),
             members: self.members,
+            full_batch: self.full_batch,
             rate: settings.learning_rate.unwrap_or(self.rate),
             warm_up: self.warm_up,
         }
+    }
+
+    /// The round as a device trains it: on batches that fill it, in fewer steps. Also the batch of its fits.
+    pub fn widened(&self, settings: &Settings) -> (Self, usize) {
+        let widen = |batch: usize, (iterations, given): (usize, Option<usize>)| {
+            let wide = settings.batch.unwrap_or(batch.max(self.full_batch));
+            (
+                wide,
+                given.unwrap_or(fewer_steps(iterations, wide as f64 / batch as f64)),
+            )
+        };
+        let (batch, iterations) = widen(self.batch, (self.iterations, settings.iterations));
+        let (fit_batch, fit_iterations) = widen(
+            settings.batch.unwrap_or(FIT_BATCH),
+            (self.fit_iterations, settings.fit_iterations),
+        );
+        (
+            Self {
+                batch,
+                iterations,
+                fit_iterations,
+                ..self.clone()
+            },
+            fit_batch,
+        )
     }
 
     /// Whether the round's stage `index` leaves the mean field as it is. Until segments have

@@ -28,11 +28,6 @@ pub(crate) fn most_sources(settings: &Settings) -> usize {
     (MOST_PARTICLES as f64 * (TOLERANCE / tolerance(settings)).powi(2).max(1.0)) as usize
 }
 
-/// Rows per optimiser step of a fit.
-pub(crate) fn fit_batch(settings: &Settings) -> usize {
-    settings.batch.unwrap_or(FIT_BATCH)
-}
-
 /// Enough particles that the headlines' sampling noise is small beside the tolerance, if that is affordable.
 pub(crate) fn reported_particles(
     model: &Model,

@@ -1,0 +1,140 @@
+// How the kernels that run networks are written, so that one text serves a thread per path and a *team*
+// of threads per path.
+//
+// `@own name quads` gives each path an array `my.name`. A lone thread keeps it in registers. A team keeps it
+// in workgroup memory, and its members share the work. All that touches such an array stands in an `each`
+// or an `alone`, and `sync()` parts what one member writes from what another reads.
+
+// Runs the body for each index below `count`. For a lone thread every index is a constant.
+#macro each(count)
+#if team and count
+    for (var k = member; k < {{ count }}u; k += {{ team.members }}u) {
+{{ caller("k") }}
+    }
+#else
+#for i in range(count)
+    {
+{{ caller(i) }}
+    }
+#endfor
+#endif
+#endmacro
+
+// Runs the body once, between two barriers.
+#macro alone()
+    sync();
+    {{ "if member == 0u " if team }}{
+{{ caller() }}
+    }
+    sync();
+#endmacro
+
+// Fills `my.name` from the input `source`, from quad `at` on.
+#macro read(name, count, source, at)
+#call(i) each(count)
+        my.{{ name }}[{{ i }}] = {{ source }}({{ at }} + {{ i }});
+#endcall
+#endmacro
+
+// Writes `my.name` to the output `target`, from quad `at` on.
+#macro write(name, count, target, at)
+#call(i) each(count)
+        {{ target }}[{{ at }} + {{ i }}] = my.{{ name }}[{{ i }}];
+#endcall
+#endmacro
+
+#macro weight(name, is_held, index)
+{{ name ~ "_held[" ~ index ~ "]" if is_held else "weights(p." ~ name ~ "_at + " ~ index ~ ")" }}
+#endmacro
+
+// The 4 x 4 block from a layer's input quad `k` to its output quad `c`.
+#macro layer_block(name, is_held, layer)
+            let at = {{ layer.blocks }}u + 4u * (k * {{ layer.outputs }}u + c);
+            let block = mat4x4f({% for j in range(4) %}{{ weight(name, is_held, "at + " ~ j ~ "u") | trim }}, {% endfor %});
+#endmacro
+
+// A team's passes through a network (see mlp.wgsl), with each layer's quads across its members.
+#macro team_forward(name, net, source, is_held)
+fn {{ name }}_forward() {
+    sync();
+#call(i) each(net.point)
+        my.{{ name }}_trace[{{ net.hidden }} + k] = (my.{{ source }}[k] - {{ weight(name, is_held, "k") | trim }}) * {{ weight(name, is_held, net.inputs ~ "u + k") | trim }};
+#endcall
+#if net.radial
+#call() alone()
+        let time = my.{{ name }}_trace[{{ net.hidden + net.point - 1 }}][{{ (net.sizes[0] - 1) % 4 }}];
+        var square = -time * time;
+        for (var k = {{ net.hidden }}u; k < {{ net.hidden + net.point }}u; k++) {
+            square += dot(my.{{ name }}_trace[k], my.{{ name }}_trace[k]);
+        }
+        let typical = {{ weight(name, is_held, net.point ~ "u") | trim }};
+        let radius = (square - typical.x - typical.y * time) * {{ weight(name, is_held, (net.inputs + net.point) ~ "u") | trim }}.x;
+        my.{{ name }}_trace[{{ net.trace - 1 }}] = vec4f(radius, 0.0, 0.0, 0.0);
+#endcall
+#endif
+#for layer in net.layers
+    sync();
+    for (var c = member; c < {{ layer.outputs }}u; c += {{ team.members }}u) {
+        var sum = {{ weight(name, is_held, layer.biases ~ "u + c") | trim }};
+        var k = 0u;
+        loop {
+{{ layer_block(name, is_held, layer) }}
+            let stored = my.{{ name }}_trace[{{ layer.trace }} + k];
+            sum += block * select(stored, activate(stored), k < {{ layer.activated }}u);
+            k++;
+            if k == {{ layer.inputs }}u { break; }
+        }
+#if loop.last
+        my.{{ name }}_out[c] = {{ weight(name, is_held, 2 * net.inputs ~ "u + c") | trim }} + {{ weight(name, is_held, (2 * net.inputs + net.outputs) ~ "u + c") | trim }} * sum;
+#else
+        my.{{ name }}_trace[{{ layer.deltas }} + c] = sum;
+#endif
+    }
+#endfor
+    sync();
+}
+#endmacro
+
+#macro team_backward(name, net, source, is_held, to_inputs)
+fn {{ name }}_backward() {
+    sync();
+#call(i) each(net.outputs)
+        my.{{ name }}_deltas[{{ net.deltas - net.outputs }} + k] = my.{{ name }}_out[k] * {{ weight(name, is_held, (2 * net.inputs + net.outputs) ~ "u + k") | trim }};
+#endcall
+#call(i) each(net.inputs if to_inputs else 0)
+        my.{{ name }}_back[k] = vec4f();
+#endcall
+#for layer in net.layers | reverse if to_inputs or layer.activated
+    sync();
+    for (var k = member; k < {{ layer.inputs if to_inputs else layer.activated }}u; k += {{ team.members }}u) {
+        var sum = vec4f();
+        var c = 0u;
+        loop {
+{{ layer_block(name, is_held, layer) }}
+            sum += my.{{ name }}_deltas[{{ layer.deltas }} + c] * block;
+            c++;
+            if c == {{ layer.outputs }}u { break; }
+        }
+        if k < {{ layer.activated }}u {
+            my.{{ name }}_deltas[{{ layer.trace }} + k] = sum * derivative(my.{{ name }}_trace[{{ layer.trace }} + k]);
+#if to_inputs
+        } else {
+            my.{{ name }}_back[k - {{ layer.activated }}] += sum;
+#endif
+        }
+    }
+#endfor
+    sync();
+#if to_inputs
+#call(i) each(net.point)
+        let scale = {{ weight(name, is_held, net.inputs ~ "u + k") | trim }};
+#if net.radial
+        let of_radius = 2.0 * my.{{ name }}_back[{{ net.point }}].x * {{ weight(name, is_held, (net.inputs + net.point) ~ "u") | trim }}.x;
+        my.{{ name }}_back[k] += of_radius * (my.{{ source }}[k] - {{ weight(name, is_held, "k") | trim }}) * scale;
+#endif
+        my.{{ name }}_back[k] *= scale;
+#endcall
+    sync();
+#endif
+}
+#endmacro
