@@ -28,9 +28,9 @@ test-rust: test-build
 test-python: python-build
 	LP_NUM_THREADS=0 $(VENV)/bin/pytest --quiet
 
-## Run the kernels under the Vulkan validation layers and OpenGL, and compile their HLSL.
-portability: test-build
-	CARGO=$(CARGO) bash scripts/portability.sh
+## Run the kernels under the validation layers, SwiftShader and OpenGL, and give them to other compilers.
+portability: test-build python-build
+	CARGO=$(CARGO) PYTHON=$(abspath $(VENV))/bin/python bash scripts/portability.sh
 
 ## Check formatting, lints, types and imports, and that the library builds without the command.
 lint:

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The checks that need more than one driver, or are too slow for `make test`: the kernels and short
 # solves under the Vulkan validation layers and through OpenGL, the kernels on SwiftShader,
-# the HLSL under glslang, and tuning.
+# the HLSL under glslang, the WGSL under Tint, and tuning.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -65,7 +65,7 @@ for tiles in cpu gpu; do
         "$mvbsde" devices --test --adapter swiftshader --tiles "$tiles"
 done
 
-echo "== HLSL under glslang, SPIR-V under spirv-val, and tuning"
+echo "== WGSL under Tint, HLSL under glslang, SPIR-V under spirv-val, and tuning"
 "$cargo" test --locked --workspace --lib --test cli -- --ignored outside_tools tuned_shapes
 
 echo "All portability checks passed."

@@ -1,12 +1,12 @@
 // Takes a growing share of each path's terminal residual from its recorded Y, so that it ends on the
 // terminal condition.
 //
-// Memory: `records` has a slice of `rows` rows for each node; `states` and `residuals` have those rows once.
-// Threads: one per slice, row and quad of Y.
+// Memory: `records` has a slice of rows for each node; `states` and `residuals` have those rows once.
+// Threads: one per row and quad of Y, looping over the slices.
 
 struct Params {
     threads: u32,
-    rows: u32,
+    slices: u32,
     quads: u32,
     // Where the first Y lies in `records`, and the layout of that table.
     at: u32,
@@ -24,13 +24,16 @@ struct Params {
 @output records
 
 fn run(thread: u32) {
-    let slice = thread / (p.rows * p.quads);
-    let within = thread - slice * p.rows * p.quads;
-    let row = within / p.quads;
-    let quad = within - row * p.quads;
-    let at = p.at + slice * p.pitch + row * p.stride + quad;
-    let passed = p.passed + slice;
+    let row = thread / p.quads;
+    let residual = residuals(thread);
     // At the horizon a decoupling field records its own Y, which is not the one that has the residual.
-    let y = select(records[at], states((row + 1u) * p.x_quads + within), passed == p.steps);
-    records[at] = y - f32(passed) / f32(p.steps) * residuals(within);
+    let last = states((row + 1u) * p.x_quads + thread);
+    var at = p.at + row * p.stride + thread - row * p.quads;
+    var passed = p.passed;
+    loop {
+        records[at] = select(records[at], last, passed == p.steps) - f32(passed) / f32(p.steps) * residual;
+        at += p.pitch;
+        passed++;
+        if passed >= p.passed + p.slices { break; }
+    }
 }

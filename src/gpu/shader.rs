@@ -47,8 +47,8 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     ];
     let kernels = sources![
         "adam", "adjoint", "blend", "bridge", "feedback", "fit", "gradient", "halve", "map",
-        "moments", "pairs", "peak", "predict", "random", "rollout", "scenario", "shocks", "start",
-        "strata", "tally", "targets", "terminal", "totals"
+        "merge", "moments", "pairs", "peak", "predict", "random", "rank", "rollout", "scenario",
+        "shocks", "start", "strata", "tally", "targets", "terminal", "totals"
     ];
 
     let mut environment = Environment::new();

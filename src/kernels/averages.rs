@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::moments::Cell;
+use super::ranks::{FLOPS_PER_RANK, Ranked};
 use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals, Wave};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
@@ -89,6 +90,15 @@ impl Averages {
         sums.map(|(pairs, _)| pairs.flops).sum()
     }
 
+    /// The arithmetic of one particle's ranks and of one pair's other sums, where all particles get theirs.
+    pub fn flops_for_all(&self) -> (f64, f64) {
+        let sums = self.passes.iter().filter_map(|pass| pass.sums.as_ref());
+        sums.fold((0.0, 0.0), |(own, pair), (pairs, _)| match &pairs.ranks {
+            Some(ranks) => (own + FLOPS_PER_RANK * ranks.len() as f64, pair),
+            None => (own, pair + pairs.flops),
+        })
+    }
+
     /// The scratch space that one row of a cloud needs.
     pub fn scratch_quads(&self) -> usize {
         let widths = self.passes.iter().flat_map(|pass| {
@@ -149,6 +159,17 @@ impl Averages {
             if targets.is_some() || !pass.nested {
                 wanted.extend(targets.unwrap_or(sources).first(labelled));
             }
+            let wanted: Vec<Ranked> = wanted
+                .into_iter()
+                .map(|(block, count)| Ranked {
+                    targets: block.records(),
+                    extent: sources.extent(count),
+                    sums: block.sums().skip_quads(*first_quad),
+                })
+                .collect();
+            // A sort does not repay a few labelled targets.
+            let is_for_all = pass.nested || labelled >= sources.particles();
+            let ranks = pairs.ranks.as_ref().filter(|_| is_for_all);
             let blocks = sources.blocks.iter().filter(|_| !wanted.is_empty());
             for (index, block) in blocks.enumerate() {
                 let rows = sources.rows_of(block);
@@ -165,16 +186,12 @@ impl Averages {
                     weights: sources.weighting(index).weights,
                     adding: index > 0,
                 };
-                for &(target, count) in &wanted {
-                    let sums = target.sums().skip_quads(*first_quad);
-                    pairs.run(
-                        queue,
-                        target.records(),
-                        sources.extent(count),
-                        moments,
-                        packed,
-                        sums,
-                    )?;
+                let slices = sources.nodes.len();
+                match ranks.filter(|it| it.holds(packed, slices)) {
+                    Some(ranks) => ranks.run(queue, (packed, slices), moments, &wanted)?,
+                    None => wanted.iter().try_for_each(|it| {
+                        pairs.run(queue, it.targets, it.extent, moments, packed, it.sums)
+                    })?,
                 }
             }
         }

@@ -21,6 +21,7 @@ mod network;
 mod pairs;
 mod predict;
 mod random;
+mod ranks;
 mod rollout;
 mod scenario;
 mod shocks;

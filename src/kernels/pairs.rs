@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use super::code::{component, fill, free};
+use super::ranks::{Count, Ranks};
 use super::{Map, Moments, Place, Slots, Totals, Weighting, quads};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
@@ -36,6 +37,8 @@ pub(crate) struct Pairs {
     sum: Kernel,
     totals: Kernel,
     half: Option<Half>,
+    /// The faster way to all the sums of a population, if each only counts.
+    pub(super) ranks: Option<Ranks>,
     partials: Array,
     rows_per_thread: usize,
     /// The arithmetic of one pair.
@@ -74,8 +77,9 @@ impl Pairs {
 
         let streams = !gpu.tiles.share && storage == Storage::F32 && other_quads > HELD_QUADS;
         // A streaming thread reads each value where it needs it.
-        let value = |held: &str, input: &str, i: usize| match streams {
-            true => format!("{input} + {}u)[{}]", i / 4, i % 4),
+        let read = |(_, input, i): (&str, &str, usize)| format!("{input} + {}u)[{}]", i / 4, i % 4);
+        let value = |(held, input, i): (&str, &str, usize)| match streams {
+            true => read((held, input, i)),
             false => component(held, i),
         };
         let first_sum = own.len() + other.len();
@@ -86,37 +90,46 @@ impl Pairs {
             &graph,
             &[("result", sum_quads, &added)],
             |input| match input {
-                Input::Free(i) if i < other.len() => value("other", "sources(other", i),
+                Input::Free(i) if i < other.len() => value(("other", "sources(other", i)),
                 Input::Free(i) if i < first_sum => component("own", i - other.len()),
                 Input::Free(i) => component("sums", i - first_sum),
                 unhoisted => unreachable!("{unhoisted:?} belongs to one of the two particles"),
             },
         );
-        let own_features = fill(
-            &graph,
-            &[("result", own_quads, &own)],
-            |input| match input {
-                Input::X(i) => value("x", "targets(x", i),
-                Input::Time => value("x", "targets(x", x_size),
-                Input::Moment(i) => value("moment", "moments(moment", moments.columns[i]),
-                other => unreachable!("a checked pair sum does not read {other:?}"),
-            },
-        );
+        let of_target = |input: Input| match input {
+            Input::X(i) => ("x", "targets(x", i),
+            Input::Time => ("x", "targets(x", x_size),
+            Input::Moment(i) => ("moment", "moments(moment", moments.columns[i]),
+            other => unreachable!("a checked pair sum does not read {other:?}"),
+        };
+        let own_features = fill(&graph, &[("result", own_quads, &own)], |input| {
+            value(of_target(input))
+        });
+        let counts: Option<Vec<Count>> = terms
+            .iter()
+            .map(|&term| Count::of(&graph, term, other.len(), &own))
+            .collect();
+        let ranks = counts.filter(|_| storage == Storage::F32).map(|sums| {
+            Ranks::new(gpu, &graph, &sums, other_quads, |input| {
+                read(of_target(input))
+            })
+        });
 
         // A large body already does much with each load, and is slow to compile many times over.
         let flops = graph.cost(&added).max(1);
-        let rows = if streams {
-            1
-        } else {
-            (gpu.tiles.pair_rows * 160 / flops).clamp(1, gpu.tiles.pair_rows)
+        let fitting = (gpu.tiles.pair_rows * 160 / flops).clamp(1, gpu.tiles.pair_rows);
+        let (rows, turns) = match streams {
+            true => (1, 1),
+            // Many sums do not stay in a CPU's registers, so each is fetched for two sources at once.
+            false if gpu.tiles.share && sum_quads > 1 && fitting >= 4 => (fitting / 2, 2),
+            false => (fitting, 1),
         };
-        let turns = 1;
         let context = serde_json::json!({
             "share": true,
             "half": storage == Storage::F16,
             "rows": rows,
-        "streams": streams,
-        "turns": turns,
+            "streams": streams,
+            "turns": turns,
             "block": BLOCK,
             "x_quads": quads(x_size + 1),
             "moment_quads": moments.quads.max(1),
@@ -140,6 +153,7 @@ impl Pairs {
             sum: gpu.kernel("pairs", "pairs", context)?,
             totals: gpu.kernel("totals", "totals", serde_json::json!({}))?,
             half: (storage == Storage::F16).then(half).transpose()?,
+            ranks: ranks.transpose()?,
             partials: Array::new(gpu, "partial sums", PARTIALS.min(gpu.limits.array_quads))?,
             rows_per_thread: rows,
             flops: flops as f64,

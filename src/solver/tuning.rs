@@ -242,6 +242,7 @@ pub(crate) mod pilot {
     pub const SETTLED: f64 = 0.03;
     /// Its backtracking, down to where a step is of no use.
     pub const STEP_SHARES: [f64; 4] = [1.0, 0.5, 0.2, 0.05];
+
     /// Its finite difference, as a share of Y: linear, yet well above rounding.
     pub const NUDGE: f64 = 0.01;
     /// An even terminal condition hides Z from antithetic pairs, so Z gets this share of all variance.
@@ -388,6 +389,9 @@ pub(crate) mod rounds {
         random: 512,
     };
     pub const MOST_FIRST_LABELLED: usize = 1024;
+
+    /// A kernel estimate's misfit is mostly the noise of its sources, so beyond this the pairs go to more of those.
+    pub const BANDWIDTH_LABELLED_PER_COMPONENT: usize = 512;
     /// If the user fixes fewer stages than this, each is longer, up to a bound: all training stays alike.
     pub const ONLY_ROUND_STAGES: f64 = 50.0;
     pub const MOST_LENGTHENING: f64 = 5.0;

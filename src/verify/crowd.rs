@@ -1,4 +1,4 @@
-//! A law's averages on a given cloud (`pairs.wgsl`, `totals.wgsl`, `halve.wgsl`), and their twin.
+//! A law's averages on a given cloud (`pairs.wgsl`, `totals.wgsl`, `halve.wgsl`, `merge.wgsl`, `rank.wgsl`), and their twin.
 
 use super::random::{STREAM, starts};
 use super::{Comparison, Numbers, gap, spread_over};
@@ -6,7 +6,7 @@ use crate::Result;
 use crate::expr::{Id, Input, Program};
 use crate::gpu::{Array, Gpu, Queue};
 use crate::kernels::{Averages, Block, Cloud, Map, Rows, Totals};
-use crate::problem::{Average, Model, Storage};
+use crate::problem::{Average, Model, Problem, Storage};
 
 /// Records on the host: all the fine copies, then any coarse ones.
 #[derive(Clone)]
@@ -94,6 +94,26 @@ impl Particles {
         let blocks = (0..count).step_by(most).map(block).collect::<Result<_>>()?;
         Cloud::new(gpu, blocks, levels, scratch_quads, storage)
     }
+}
+
+/// A rank, and two counts with many ties, among `count` particles on two levels.
+pub(super) fn ranks_error(queue: &mut Queue, count: usize) -> Result<f64> {
+    const RANKED: &str = r#"{
+        "horizon": 1, "noise": 2,
+        "forward": { "x": { "initial": "zeros(2)", "drift": "[cdf(x[1]), E(floor(x'[0]) >= floor(x[0])) + E(floor(x'[0]) < floor(x[1]))]", "diffusion": 1 } },
+        "backward": { "y": { "terminal": "x[0]" } }
+    }"#;
+    let problem = Problem::from_json(RANKED)?;
+    let particles = Particles::normal(problem.model(), 2 * count, 2);
+    let crowd = Crowd::new(
+        &queue.gpu().clone(),
+        problem.model(),
+        particles,
+        2,
+        Storage::F32,
+    )?;
+    crowd.measure(queue)?;
+    crowd.error(queue, 67)
 }
 
 /// A cloud, with the kernels that a stage runs on one: moments, pair sums and pair terms.

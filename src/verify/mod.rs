@@ -91,6 +91,11 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
         ("blend", reductions::blend_error(queue, 5)?),
         ("pairs, totals", pairs(queue, Storage::F32)?),
+        ("merge, rank", crowd::ranks_error(queue, 67)?),
+        (
+            "bridge",
+            reductions::bridge_error(queue, design.rows, 37, 3)?,
+        ),
         ("scenario", scenarios::scenarios_error(queue, 3, 5)?),
         ("shocks", scenarios::shocks_error(queue, 37, true)?),
         ("walls, exits", edges::step_error(queue, 37)?),

@@ -1,9 +1,9 @@
-//! The twins of `moments.wgsl` and `blend.wgsl`.
+//! The twins of `moments.wgsl`, `blend.wgsl` and `bridge.wgsl`.
 
 use super::{Comparison, Numbers, gap, widen};
 use crate::Result;
-use crate::gpu::{Array, Queue};
-use crate::kernels::{Blend, Moments, Totals, Weighting};
+use crate::gpu::{Array, Extent, Queue};
+use crate::kernels::{Blend, Bridge, Moments, Rows, Totals, Weighting};
 
 /// The means and variances of a cloud of spread 1 about `centre`, in blocks of the given numbers of
 /// particles, each with a fine copy of weight 2 and a coarse one of weight -1.
@@ -91,5 +91,47 @@ pub(super) fn blend_error(queue: &mut Queue, steps: usize) -> Result<f64> {
         .collect();
     let mut comparison = Comparison::default();
     comparison.add(&queue.read_all(&table)?, &wanted);
+    Ok(comparison.error())
+}
+
+/// The last `slices` nodes of a bridge of seven steps.
+pub(super) fn bridge_error(
+    queue: &mut Queue,
+    rows: Rows,
+    paths: usize,
+    slices: usize,
+) -> Result<f64> {
+    const STEPS: usize = 7;
+    let (gpu, numbers) = (queue.gpu().clone(), &mut Numbers::new(6));
+    let [records, states, residuals] =
+        [slices * rows.record, rows.state, rows.y].map(|quads| numbers.normals(4 * paths * quads));
+    let upload = |values: &[f32]| Array::with(&gpu, "paths", values);
+    let (found, passed) = (upload(&records)?, STEPS + 1 - slices);
+    let table = (
+        found.rows(rows.record).in_slices(paths),
+        Extent {
+            rows: paths,
+            slices,
+        },
+    );
+    Bridge::new(&gpu, rows)?.run(
+        queue,
+        [&upload(&states)?, &upload(&residuals)?],
+        table,
+        (passed, STEPS),
+    )?;
+
+    let mut wanted = widen(&records);
+    for (row, record) in wanted.chunks_mut(4 * rows.record).enumerate() {
+        let (node, path) = (passed + row / paths, row % paths);
+        for (i, y) in record[4 * rows.x..4 * rows.state].iter_mut().enumerate() {
+            if node == STEPS {
+                *y = states[4 * (path * rows.state + rows.x) + i].into();
+            }
+            *y -= node as f64 / STEPS as f64 * f64::from(residuals[4 * path * rows.y + i]);
+        }
+    }
+    let mut comparison = Comparison::default();
+    comparison.add(&queue.read_all(&found)?, &wanted);
     Ok(comparison.error())
 }

@@ -1,6 +1,6 @@
 //! Particle systems, and finite populations under a policy.
 
-use mvbsde::{Cancel, Error, Existing, Problem, Solve, Status};
+use mvbsde::{Problem, Solve, Status};
 use serde_json::{Value, json};
 
 use crate::solved::*;
@@ -74,20 +74,8 @@ fn a_system_with_pair_terms_resumes_to_the_same_bits_and_is_evaluated() {
         "forward": { "x": { "initial": "normal(1)", "diffusion": 1 } },
         "solver": { "steps": 4, "particles": 4096, "tolerance": 0.05 },
     });
-    let (problem, cancel) = (
-        Problem::from_json(&file.to_string()).unwrap(),
-        Cancel::default(),
-    );
-    let solve = || Solve::new(&GPU, &problem).folder(scratch.path("run"), Existing::Resume);
-    assert!(matches!(
-        solve()
-            .cancel(cancel.clone())
-            .on_stage(|_| cancel.cancel())
-            .run(),
-        Err(Error::Interrupted)
-    ));
     assert_eq!(
-        solve().run().unwrap().outcome().population,
+        resumed(&file, &scratch.path("run")).outcome().population,
         converged(&file).outcome().population
     );
 
@@ -103,6 +91,20 @@ fn a_system_with_pair_terms_resumes_to_the_same_bits_and_is_evaluated() {
         &scratch.run("check kuramoto").succeeds(),
         &["A particle system", "on a circle"],
     );
+}
+
+#[test]
+fn ranks_steer_more_particles_than_any_pair_sum_could() {
+    // With no noise the order stays, so each moves by its first rank: a uniform law stretches twofold.
+    let solution = converged(&json!({
+        "horizon": 1, "forward": { "x": { "initial": "uniform(1)", "drift": "cdf(x)" } },
+        "solver": { "steps": 2, "particles": 200_000 },
+    }));
+    let spread = solution.outcome().population.variables["x"]
+        .std
+        .last()
+        .unwrap()[0];
+    assert_near(spread, 2.0 / 12.0_f64.sqrt(), 1e-3);
 }
 
 #[test]

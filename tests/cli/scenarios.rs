@@ -1,6 +1,6 @@
 //! Common noise, and games that read functions of the law.
 
-use mvbsde::{Cancel, Error, Existing, Problem, Solve, Status};
+use mvbsde::{Problem, Solve, Status};
 use serde_json::{Value, json};
 
 use crate::solved::*;
@@ -19,7 +19,7 @@ fn shocked(common_diffusion: f64) -> Value {
 
 #[test]
 fn averages_are_conditional_and_a_resume_gives_the_same_bits() {
-    let (scratch, file, cancel) = (Scratch::new(), shocked(0.5), Cancel::default());
+    let (scratch, file) = (Scratch::new(), shocked(0.5));
     let mut solution = converged(&file);
     let population = solution.outcome().population.clone();
     assert!(
@@ -42,16 +42,10 @@ fn averages_are_conditional_and_a_resume_gives_the_same_bits() {
         Some(1)
     );
 
-    let problem = Problem::from_json(&file.to_string()).unwrap();
-    let solve = || Solve::new(&GPU, &problem).folder(scratch.path("run"), Existing::Resume);
-    assert!(matches!(
-        solve()
-            .cancel(cancel.clone())
-            .on_stage(|_| cancel.cancel())
-            .run(),
-        Err(Error::Interrupted)
-    ));
-    assert_eq!(solve().run().unwrap().outcome().population, population);
+    assert_eq!(
+        resumed(&file, &scratch.path("run")).outcome().population,
+        population
+    );
     let read =
         scratch.python("import numpy\nprint(numpy.load('run/paths.npz')['scenario'][30:34])");
     assert_has(&read.succeeds(), &["[0 0 1 1]"]);
@@ -59,6 +53,20 @@ fn averages_are_conditional_and_a_resume_gives_the_same_bits() {
         &scratch.run("check run/problem.json").succeeds(),
         &["within each scenario", "E(x), Var(x)"],
     );
+}
+
+#[test]
+fn no_runaway_path_of_the_pilot_stalls_investors() {
+    for seed in 1..=4 {
+        let solution = solved(&json!({
+            "horizon": 1, "common_noise": 1, "controls": { "u": {} },
+            "forward": { "x": { "initial": "0.2 * normal(1)", "drift": "0.3 * u", "diffusion": "0.4 * u", "common_diffusion": "0.5 * u" } },
+            "objective": { "kind": "game", "terminal": "exp(0.5 * E(x) - x)" },
+            "solver": { "seed": seed, "stages": 6, "iterations": 25, "steps": 6, "particles": 1024, "tolerance": 0.5 },
+        }));
+        // Lacker and Zariphopoulou's constant equilibrium.
+        assert_near(first_mean(&solution, "u"), 1.05263, 0.2);
+    }
 }
 
 #[test]

@@ -1,8 +1,9 @@
 //! Solves through the library, for tests that hold results to known answers.
 
+use std::path::Path;
 use std::sync::LazyLock;
 
-use mvbsde::{Gpu, Population, Problem, Solution, Solve, Status};
+use mvbsde::{Cancel, Error, Existing, Gpu, Population, Problem, Solution, Solve, Status};
 use serde_json::Value;
 
 pub static GPU: LazyLock<Gpu> = LazyLock::new(|| Gpu::new().unwrap());
@@ -21,6 +22,21 @@ pub fn converged(file: &Value) -> Solution {
         solution.outcome().advice
     );
     solution
+}
+
+/// Solves in `folder`, with an interruption after the first stage.
+pub fn resumed(file: &Value, folder: &Path) -> Solution {
+    let (problem, cancel) = (
+        Problem::from_json(&file.to_string()).unwrap(),
+        Cancel::default(),
+    );
+    let solve = || Solve::new(&GPU, &problem).folder(folder, Existing::Resume);
+    let interrupted = solve()
+        .cancel(cancel.clone())
+        .on_stage(|_| cancel.cancel())
+        .run();
+    assert!(matches!(interrupted, Err(Error::Interrupted)));
+    solve().run().unwrap()
 }
 
 pub fn first_mean(solution: &Solution, name: &str) -> f64 {

@@ -119,8 +119,8 @@ fn constants_fold_into_the_exponential_and_never_overflow_the_shader() {
     let exponent = graph.div(negative, ten);
     let bell = graph.exp(exponent);
     let statements = validated_wgsl(&graph, &[bell]);
-    assert_eq!(statements.lines().count(), 2);
-    assert!(statements.contains("exp2(e0 * (-0.1442695"), "{statements}");
+    assert_eq!(statements.lines().count(), 1);
+    assert!(statements.contains(" * (-0.1442695"), "{statements}");
     let extremes = [1e60, 1e-60, f64::NAN].map(|factor| graph.scale(factor, x));
     assert!(validated_wgsl(&graph, &extremes).contains("m_from_bits"));
 }

@@ -59,6 +59,7 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
     (gpu.tiles, gpu.rehearsal) = (tiles, Some(Arc::clone(&rehearsal)));
     let examples = Problem::examples().into_iter().map(|it| (it.name, vec![]));
     let variants = [
+        ("hjb", vec![("d", "2"), ("observe.rank", "cdf(x[0])")]),
         ("y-diffusion", vec![("solver.method", "markovian")]),
         (
             "flocking",
@@ -297,4 +298,23 @@ fn outside_tools_accept_the_hlsl_and_the_spirv() {
             }
         }
     }
+}
+
+#[test]
+#[ignore = "needs Chromium and Playwright; `make portability` installs them and runs this"]
+fn outside_tools_accept_the_wgsl() {
+    let folder = tempfile::tempdir().unwrap();
+    for (index, shader) in shaders(Tiles::GPU).iter().enumerate() {
+        let file = folder.path().join(format!("{}-{index}.wgsl", shader.name));
+        std::fs::write(file, &shader.text).unwrap();
+        std::fs::create_dir_all("/tmp/w/all").unwrap();
+        std::fs::write(
+            format!("/tmp/w/all/{}-{index}.wgsl", shader.name),
+            &shader.text,
+        )
+    }
+    let python = std::env::var("PYTHON").unwrap_or("python3".into());
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/tint.py");
+    let status = Command::new(python).arg(script).arg(folder.path()).status();
+    assert!(status.unwrap().success());
 }

@@ -119,6 +119,12 @@ fn of_law(
                 let noise = (2.0 * shared.variance() / shared.len() as f64).sqrt();
                 by_start = (shared.mean().max(0.0) + noise).min(errors.variance());
             }
+            eprintln!(
+                "  HEAD misfit bias {bias:.4} cov {:.4} by_start {:.4} std {:.4}",
+                covariance / unseen / fitted.variance().sqrt(),
+                by_start.sqrt(),
+                errors.variance().sqrt()
+
             Misfit {
                 pointwise: (offset.powi(2) + by_start).sqrt().copysign(bias),
                 systematic: offset

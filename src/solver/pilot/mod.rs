@@ -133,6 +133,9 @@ pub(crate) fn prepare(
 ) -> Result<(Solution, f64)> {
     let mut solution = guess.refined(round.steps, round.segments);
     solution.course = course;
+    if simulator.model.hessian().is_some() {
+        give_reach(queue, simulator, guess, &mut solution)?;
+    }
     let empirical = empirical_measure(simulator, laws, &solution)?;
     // A mean field frozen at t = 0 can leave Y with nothing to aim at, so aim twice.
     aim(queue, simulator, &mut solution)?;
@@ -218,7 +221,24 @@ pub(crate) fn prepare(
         }
     }
 
+
     Ok((solution, largest))
+}
+
+/// A control in the diffusion answers a constant Y with a noise that can feed on itself, and one path that
+/// runs away would set every scale. So the field takes its reach from the `guess`, whose one step cannot.
+fn give_reach(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    guess: &Solution,
+    solution: &mut Solution,
+) -> Result<()> {
+    if let (Some(ansatz), Some(network)) = (&simulator.design.ansatz, &mut solution.segments[0].z) {
+        let scales = features(queue, simulator, ansatz, guess)?;
+        // The last two are clocks, which that step does not span.
+        network.rescale_inputs(&scales[..ansatz.features.len() - 2]);
+    }
+    Ok(())
 }
 
 /// Fictitious play on the constant starts. Segments learn to meet under a mean field that is held

@@ -320,7 +320,11 @@ impl Round {
             next.fit_iterations = scaled(self.fit_iterations, of_fit);
             let labelled =
                 scaled(self.labelled, factor.min(MOST_LABELLED_GROWTH)).next_multiple_of(64);
-            next.labelled = labelled.min(MOST_LABELLED).max(self.labelled);
+            let most = match model.has_bandwidth() {
+                true => (BANDWIDTH_LABELLED_PER_COMPONENT * model.x_size()).min(MOST_LABELLED),
+                false => MOST_LABELLED,
+            };
+            next.labelled = labelled.min(most).max(self.labelled);
         }
         // A step of the fit costs far less than one on the BSDE, so the fit keeps pace.
         if shortfall.misfit > SLACK {

@@ -185,7 +185,7 @@ impl Population {
                     for (block, tape) in part.blocks.iter().zip(&flight.tapes) {
                         simulator.bridge.run(
                             queue,
-                            tape,
+                            [&tape.states, &tape.residuals],
                             (block.records(), part.extent(part.rows_of(block))),
                             place,
                         )?;

@@ -108,7 +108,7 @@ impl Kernels {
         let observes_averages = graph.inputs(&observed).into_iter().any(is_average);
         let moments = model.running_law().moments.iter().map(|moment| moment.body);
         let own_flops = graph.cost(&Vec::from_iter(moments.chain(next.iter().copied())));
-        let pair_flops = averages[RUNNING].pair_flops() + model.scenario_pair_flops();
+        let (rank_flops, pair_flops) = averages[RUNNING].flops_for_all();
 
         let mut map = |name: &str, law: usize, roots: &[Id]| {
             let roots = exactly(&mut graph, model, law, roots);
@@ -136,7 +136,10 @@ impl Kernels {
             averages,
             start,
             observes_averages,
-            flops: (own_flops as f64, pair_flops),
+            flops: (
+                own_flops as f64 + rank_flops,
+                pair_flops + model.scenario_pair_flops(),
+            ),
         })
     }
 

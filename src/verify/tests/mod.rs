@@ -119,6 +119,20 @@ fn blend_damps_and_interpolates_on_the_shortest_grids_too() {
 }
 
 #[test]
+fn a_bridge_ends_on_the_terminal_condition() {
+    let rows = crate::kernels::Rows::of(coupled(&[]).model());
+    for queue in &mut queues() {
+        for (paths, slices) in [(1, 1), (65, 8), (1031, 2)] {
+            assert_within(
+                reductions::bridge_error(queue, rows, paths, slices),
+                1e-6,
+                (paths, slices),
+            );
+        }
+    }
+}
+
+#[test]
 fn extrapolation_takes_twice_the_fine_copy_less_the_coarse_one() {
     const COUNT: usize = 65;
     let problem = coupled(&[]);

@@ -51,6 +51,16 @@ fn sums_agree_at_awkward_sizes() {
 }
 
 #[test]
+fn ranks_by_sorting_agree_at_awkward_sizes_and_over_several_blocks() {
+    for gpu in profiles().into_iter().flat_map(|gpu| [cramped(&gpu), gpu]) {
+        for count in [1, 2, 63, 64, 65, 1031] {
+            let error = crowd::ranks_error(&mut queue_on(&gpu), count);
+            assert_within(error, 1e-5, (count, gpu.tiles, gpu.limits));
+        }
+    }
+}
+
+#[test]
 fn a_million_sources_stay_within_1e_5() {
     let problem = problem(1, GAUSSIAN);
     let particles = Particles::normal(problem.model(), 1_000_000, 2);
