@@ -88,7 +88,9 @@ pub(super) fn aim(
             break;
         }
     }
-    Ok(errors)
+    // Paths whose noise feeds on itself answer a nudge erratically, so J would only distort their scale.
+    let is_erratic = simulator.model.hessian().is_some() && bias.is_finite();
+    Ok(if is_erratic { present } else { errors })
 }
 
 /// Each component's mean over paths, segment after segment.
