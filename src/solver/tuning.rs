@@ -504,6 +504,9 @@ pub(crate) mod stopping {
     pub const LARGE_PART: f64 = 0.4;
     /// Each of four parts aims at this share of the tolerance, so that their squares add up within it.
     pub const AIM: f64 = 0.45;
+
+    /// If no round with that aim is affordable, one with this may still bring the largest part within the tolerance.
+    pub const LAST_AIM: f64 = 0.85;
     /// The law has settled if it moves by this share of the tolerance, taken as no finer than the
     /// noise of an MMD in single precision.
     pub const SETTLED_SHARE: f64 = 0.5;

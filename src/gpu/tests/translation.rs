@@ -307,11 +307,6 @@ fn outside_tools_accept_the_wgsl() {
     for (index, shader) in shaders(Tiles::GPU).iter().enumerate() {
         let file = folder.path().join(format!("{}-{index}.wgsl", shader.name));
         std::fs::write(file, &shader.text).unwrap();
-        std::fs::create_dir_all("/tmp/w/all").unwrap();
-        std::fs::write(
-            format!("/tmp/w/all/{}-{index}.wgsl", shader.name),
-            &shader.text,
-        )
     }
     let python = std::env::var("PYTHON").unwrap_or("python3".into());
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/tint.py");

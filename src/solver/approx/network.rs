@@ -313,6 +313,13 @@ impl Network {
         self.values[self.shape.output_scaling(output).0] += by as f32;
     }
 
+    /// Adds an affine function of one output to it.
+    pub fn distort_output(&mut self, output: usize, (intercept, slope): (f64, f64)) {
+        let (shift, size) = self.shape.output_scaling(output);
+        self.values[shift] += (intercept + slope * f64::from(self.values[shift])) as f32;
+        self.values[size] *= (1.0 + slope) as f32;
+    }
+
     /// An upper bound on the Lipschitz constant in x, which is every input but the last. For a
     /// radial network it holds within twice the population's typical distance from its centre.
     pub fn lipschitz(&self, activation: Activation) -> f64 {

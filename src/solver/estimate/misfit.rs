@@ -14,13 +14,13 @@ use crate::solver::tuning::estimate::{
     BIAS_PER_GAP, LONELY_SHARE, MOST_DENSE_COMPONENTS, NEIGHBOURS,
 };
 
-/// One pair term's misfit along paths, as a constant.
+/// One pair term's misfit along paths, in forms that can be put into its network.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Misfit {
-    /// What would move Y at each start about as much.
+    /// A constant that would move Y at each start about as much.
     pub pointwise: f64,
-    /// What would move means and spreads about as much: its mean, and the part that goes with the term.
-    pub systematic: f64,
+    /// What moves means and spreads: the misfit's regression on the term, as an intercept and a slope.
+    pub systematic: (f64, f64),
 }
 
 /// Per law and pair term.
@@ -107,7 +107,9 @@ fn of_law(
         .map(|(errors, labels)| {
             let (bias, fitted) = (errors.mean(), errors + labels);
             let covariance = errors.dot(&fitted.add_scalar(-fitted.mean())) / errors.len() as f64;
-            let (offset, covariance) = (unseen * bias, unseen * covariance);
+            // A term that barely varies along paths has no slope to find.
+            let spread = fitted.variance().max(errors.variance()).max(1e-60);
+            let (offset, slope) = (unseen * bias, unseen * covariance / spread);
             let mut by_start = foretold * errors.variance();
             if let Some(neighbours) = &neighbours {
                 // Two paths from about one start share only the misfit that this start foretells.
@@ -119,17 +121,9 @@ fn of_law(
                 let noise = (2.0 * shared.variance() / shared.len() as f64).sqrt();
                 by_start = (shared.mean().max(0.0) + noise).min(errors.variance());
             }
-            eprintln!(
-                "  HEAD misfit bias {bias:.4} cov {:.4} by_start {:.4} std {:.4}",
-                covariance / unseen / fitted.variance().sqrt(),
-                by_start.sqrt(),
-                errors.variance().sqrt()
-
             Misfit {
                 pointwise: (offset.powi(2) + by_start).sqrt().copysign(bias),
-                systematic: offset
-                    .hypot(covariance / fitted.variance().sqrt().max(1e-30))
-                    .copysign(bias),
+                systematic: (offset - slope * fitted.mean(), slope),
             }
         });
     misfits.collect()

@@ -91,18 +91,21 @@ pub(super) fn measure(
         )?;
         finite_size = estimator.size(&halved.less(&whole)).squares;
     }
-    let shifted_by = |part: fn(&Misfit) -> f64| {
+    let shifted_by = |part: fn(&Misfit) -> (f64, f64)| {
         let mut shifted = solution.clone();
         for (law, misfits) in shifted.laws.iter_mut().zip(&misfits) {
             for (output, misfit) in misfits.iter().enumerate() {
                 law.network
                     .iter_mut()
-                    .for_each(|network| network.shift_output(output, part(misfit)));
+                    .for_each(|network| network.distort_output(output, part(misfit)));
             }
         }
         shifted
     };
-    let shifted = estimator.once(queue, &shifted_by(|misfit| misfit.pointwise).upload(gpu)?)?;
+    let shifted = estimator.once(
+        queue,
+        &shifted_by(|misfit| (misfit.pointwise, 0.0)).upload(gpu)?,
+    )?;
 
     let particles = request.fresh.particles / GRID_POPULATION_DIVISOR;
     let [(on_coarse, coarse_marginals), (on_fine, fine_marginals)] =

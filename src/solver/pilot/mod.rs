@@ -221,7 +221,6 @@ pub(crate) fn prepare(
         }
     }
 
-
     Ok((solution, largest))
 }
 

@@ -70,6 +70,16 @@ impl Shortfall {
         }
     }
 
+    pub fn times(self, factor: f64) -> Self {
+        Self {
+            time_step: factor * self.time_step,
+            training: factor * self.training,
+            moments: factor * self.moments,
+            misfit: factor * self.misfit,
+            change: factor * self.change,
+        }
+    }
+
     /// The same, but asking no more than `most` of any part besides the time step.
     pub fn capped(self, most: f64) -> Self {
         Self {

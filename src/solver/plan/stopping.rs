@@ -108,6 +108,7 @@ pub(crate) fn decide(
             };
             wishes.push((settling, most_work));
         }
+        wishes.push((shortfall.times(AIM / LAST_AIM), most_work));
     }
     if settings.tolerance.is_none() {
         polish(&mut wishes, estimate, relative(&headlines[0]), converged);
