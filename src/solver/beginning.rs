@@ -148,7 +148,12 @@ fn with_pilot(
         } else {
             round
         };
-        memory::check((&gpu.name(), &gpu.limits), model, &simulator.design, full)
+        memory::check(
+            (&gpu.name(), &gpu.limits),
+            (model, settings),
+            &simulator.design,
+            full,
+        )
     };
     check(
         &simulator,

@@ -148,7 +148,7 @@ impl Workspace {
                 round.labelled
             },
             banked: BANKED,
-            wave: Some(sizes::most_sources(settings).max(round.labelled)),
+            wave: Some(sizes::wave(settings, round)),
             ..Needs::default()
         };
         let (

@@ -108,6 +108,18 @@ fn ranks_steer_more_particles_than_any_pair_sum_could() {
 }
 
 #[test]
+fn a_population_in_uneven_waves_has_the_averages_of_the_whole() {
+    let solution = solved(&json!({
+        "horizon": 1,
+        "forward": { "x": { "initial": "normal(1)", "drift": "E(x^2) - E(x)^2", "diffusion": 1 } },
+        "backward": { "y": { "terminal": 0 } },
+        "solver": { "particles": 600_001, "stages": 4, "iterations": 1, "steps": 2, "damping": 0, "tolerance": 0.5 },
+    }));
+    // The variance is 1 + t, and the mean its integral.
+    assert_near(last_mean(&solution.outcome().population, "x"), 1.5, 0.01);
+}
+
+#[test]
 fn an_interacting_population_nears_the_mean_field_as_one_over_its_root() {
     let mut solution = converged(&json!({
         "horizon": 1, "controls": { "u": {} },

@@ -248,7 +248,7 @@ impl Solver {
         let (gpu, model) = (&self.simulator.gpu, &self.simulator.model);
         memory::check(
             (&gpu.name(), &gpu.limits),
-            model,
+            (model, &self.settings),
             &self.simulator.design,
             &round,
         )?;

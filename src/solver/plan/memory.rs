@@ -1,8 +1,8 @@
 //! The memory that a solve needs, and the refusal of one that cannot fit.
 
-use super::method;
 use super::round::Round;
 use super::stiffness::Stiffness;
+use super::{method, sizes};
 use crate::expr::Input;
 use crate::gpu::{Limits, Tiles};
 use crate::kernels::{Design, Keep, Rows, Slots, Tape};
@@ -30,6 +30,11 @@ fn per_particle(model: &Model, design: &Design) -> u64 {
     16 * (states
         + design.rows.noise.div_ceil(2)
         + 2 * (records + sums + rest.iter().sum::<usize>())) as u64
+}
+
+/// The particles that the device holds at once.
+fn resident(settings: &Settings, round: &Round) -> u64 {
+    round.particles.min(sizes::wave(settings, round)) as u64
 }
 
 /// The quads of one labelled particle's running labels.
@@ -76,13 +81,13 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
     }
     let design = Architecture::first(model, settings).design(model, settings, round.segments > 1);
     besides_particles(&design, &round, &Tiles::GPU)
-        + round.particles as u64 * per_particle(model, &design)
+        + resident(settings, &round) * per_particle(model, &design)
 }
 
 /// Refuses a round that the device cannot hold, with the size that it could.
 pub(crate) fn check(
     (adapter, limits): (&str, &Limits),
-    model: &Model,
+    (model, settings): (&Model, &Settings),
     design: &Design,
     round: &Round,
 ) -> Result<()> {
@@ -108,7 +113,7 @@ pub(crate) fn check(
         ),
         per_particle(model, design),
     );
-    let needed = fixed + round.particles as u64 * each;
+    let needed = fixed + resident(settings, round) * each;
     match limits.memory {
         Some(memory) if needed > memory => Err(Error::Input(format!(
             "{} particles need about {:.1} GiB, and {} has {:.1}. Set `solver.particles` to at \

@@ -23,9 +23,11 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// The most particles that a stage's pair sums run over. More would only cost time, and no round chooses more.
-pub(crate) fn most_sources(settings: &Settings) -> usize {
-    (MOST_PARTICLES as f64 * (TOLERANCE / tolerance(settings)).powi(2).max(1.0)) as usize
+/// The particles that a stage holds at once, and that its pair sums run over. More would only cost time.
+pub(crate) fn wave(settings: &Settings, round: &Round) -> usize {
+    let sources =
+        (MOST_PARTICLES as f64 * (TOLERANCE / tolerance(settings)).powi(2).max(1.0)) as usize;
+    sources.max(round.labelled)
 }
 
 /// Enough particles that the headlines' sampling noise is small beside the tolerance, if that is affordable.
