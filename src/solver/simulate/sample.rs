@@ -75,7 +75,7 @@ fn extrapolated(mut values: Vec<f32>, coarse: &[f32], width: usize) -> Vec<f32> 
             })
         };
         // An extreme that both copies share is a bound, and a sign that both share may be one.
-        let ((low, high), (coarse_low, coarse_high)) = (extremes(&values), extremes(&coarse));
+        let ((low, high), (coarse_low, coarse_high)) = (extremes(&values), extremes(coarse));
         let floor = match low {
             _ if low == coarse_low => low,
             _ if low.min(coarse_low) > 0.0 && low < high => FLOOR_SHARE * low.min(coarse_low),
