@@ -20,8 +20,7 @@ pub(crate) mod networks {
     pub const NARROW: usize = 24;
     pub const WIDE: usize = 32;
     pub const FEW_COMPONENTS: usize = 12;
-    /// For a shot from a fixed start, on which errors in Z and the pair terms have little effect.
-    pub const SLIM: usize = 16;
+
     /// The hidden layers of a Z that depends on t alone.
     pub const OF_TIME: [usize; 2] = [8, 8];
     /// The paper's depth, and one more layer where the network's error is the solve's.
@@ -369,7 +368,12 @@ pub(crate) mod rounds {
         fixed: 20,
         random: 40,
     };
-    pub const BATCH: usize = 128;
+    /// From a fixed start, 128 paths and 16 units were quicker, but left Y at t = 0 of the sine benchmark up to
+    /// 3.5% off with no residual to show it.
+    pub const BATCH: ByStart<usize> = ByStart {
+        fixed: 256,
+        random: 128,
+    };
     /// The steps and the batch where Y is affine in X and Z depends on t alone, so that little noise is left.
     pub const LINEAR_TRAINING: (usize, usize) = (20, 64);
     pub const PARTICLES: ByStart<usize> = ByStart {

@@ -54,18 +54,16 @@ impl Architecture {
         };
         let large = vec![WIDE; DEEP];
         // From a random start, a misfit goes into Y there. From a fixed one, most of it averages out.
-        let slim = vec![width(SLIM); SHALLOW];
+
         let field = match model.has_random_start() {
             true => &large,
-            false if settings.is_markovian() => &small,
-            false => &slim,
+            false => &small,
         };
         let (start, z) = match () {
             _ if settings.is_markovian() => (&large, &decoupling),
             _ if settings.is_dbdp() => (&small, &small),
             _ if model.is_linear_gaussian() => (&Vec::new(), &Vec::from(OF_TIME)),
-            _ if model.has_random_start() => (&large, &small),
-            _ => (&large, &slim),
+            _ => (&large, &small),
         };
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();
         Self {

@@ -200,7 +200,7 @@ impl Round {
         let is_function = is_random || settings.is_markovian();
         let (iterations, batch) = match model.is_linear_gaussian() && !settings.is_markovian() {
             true => LINEAR_TRAINING,
-            false => (ITERATIONS.of(is_function), BATCH),
+            false => (ITERATIONS.of(is_function), BATCH.of(is_function)),
         };
         let particles = if model.has_exact_moments() {
             LEAST_PARTICLES
