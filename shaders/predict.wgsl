@@ -24,6 +24,8 @@ struct Params {
     // In the last layer, the outputs of one head and the heads. Otherwise 0.
     size: u32,
     heads: u32,
+    // 1 for the gates, which multiply the units that `values` holds.
+    gating: u32,
 }
 
 @input weights
@@ -77,9 +79,9 @@ fn run(thread: u32) {
 #for lane in range(4)
         picked = select(picked, vec4f(scaled[{{ lane }}]), wanted == vec4u({{ lane }}u));
 #endfor
-        value += select(select(vec4f(), select(picked, -picked, part > 0u), columns < vec4u(p.size)), activate(found), p.heads == 0u);
+        value += select(select(vec4f(), select(picked, -picked, part > 0u), columns < vec4u(p.size)), select(activate(found), 1.0 + found, p.gating == 1u), p.heads == 0u);
         part++;
         if part + 1u >= 2u * p.heads { break; }
     }
-    values[p.first_value + thread] = value;
+    values[p.first_value + thread] = select(value, value * values[p.first_value + thread], p.gating == 1u);
 }

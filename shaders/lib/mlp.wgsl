@@ -2,9 +2,10 @@
 //
 // Weights, from quad `at`: the inputs' shifts and scales, the outputs' shifts and scales, then
 // each layer's biases and blocks. The last layer reads the last hidden layer and the inputs.
-// A `radial` network has one more input, which `Shape::radius_scaling` describes.
+// A `radial` network has one more input, which `Shape::radius_scaling` describes. With `gates`, each unit
+// of the last hidden layer is multiplied by 1 plus an affine function of the inputs.
 // A trace is what the backward pass and the weight gradient need of the forward pass: every
-// hidden layer before its activation, then the scaled inputs.
+// hidden layer before its activation, any gates and gated units, then the scaled inputs.
 
 #macro mlp_forward(name, net, source)
 fn {{ name }}_forward() {
@@ -22,10 +23,14 @@ fn {{ name }}_forward() {
 #for i in range(net.inputs)
     my.{{ name }}_trace[{{ net.hidden + i }}] = input{{ i }};
 #endfor
-#for layer in net.layers
-#set l = loop.index0
+#set last = net.layers | length - 1
+#for layer in net.gates + net.layers
+#set l = layer.number
 #for i in range(layer.inputs)
-#if i < layer.activated
+#if i < layer.activated and l == last and net.gates
+    let in{{ l }}_{{ i }} = activate(out{{ l - 1 }}_{{ i }}) * (1.0 + out{{ l + 1 }}_{{ i }});
+    my.{{ name }}_trace[{{ layer.trace + i }}] = in{{ l }}_{{ i }};
+#elif i < layer.activated
     let in{{ l }}_{{ i }} = activate(out{{ l - 1 }}_{{ i }});
 #else
     let in{{ l }}_{{ i }} = input{{ i - layer.activated }};
@@ -37,7 +42,9 @@ fn {{ name }}_forward() {
 #endfor
 {{ multiply("out" ~ l ~ "_", layer.outputs, "in" ~ l ~ "_", layer.inputs, "at + " ~ layer.blocks ~ "u", 4 * layer.outputs, 4, false) }}
 #for c in range(layer.outputs)
-#if l + 1 < net.layers | length
+#if l > last
+    my.{{ name }}_trace[{{ net.layers[last].deltas + c }}] = out{{ l }}_{{ c }};
+#elif l < last
     my.{{ name }}_trace[{{ layer.deltas + c }}] = out{{ l }}_{{ c }};
 #else
     my.{{ name }}_out[{{ c }}] = scaling{{ 2 * net.inputs + c }} + scaling{{ 2 * net.inputs + net.outputs + c }} * out{{ l }}_{{ c }};
@@ -58,8 +65,8 @@ fn {{ name }}_backward() {
 #for c in range(net.outputs)
     let delta{{ net.layers | length - 1 }}_{{ c }} = my.{{ name }}_out[{{ c }}] * scaling{{ 2 * net.inputs + net.outputs + c }};
 #endfor
-#for l in range(net.layers | length) | reverse
-#set layer = net.layers[l]
+#for layer in (net.gates + net.layers) | reverse
+#set l = layer.number
 #set wanted = layer.inputs if to_inputs else layer.activated
 #for c in range(layer.outputs)
     my.{{ name }}_deltas[{{ layer.deltas + c }}] = delta{{ l }}_{{ c }};
@@ -71,7 +78,11 @@ fn {{ name }}_backward() {
 {{ multiply("back" ~ l ~ "_", wanted, "delta" ~ l ~ "_", layer.outputs, "at + " ~ layer.blocks ~ "u", 4, 4 * layer.outputs, true) }}
 #endif
 #for i in range(wanted)
-#if i < layer.activated
+#if i < layer.activated and net.gates and l + 1 == net.layers | length
+    let unit{{ i }} = my.{{ name }}_trace[{{ net.layers[l - 1].deltas + i }}];
+    let delta{{ l + 1 }}_{{ i }} = back{{ l }}_{{ i }} * activate(unit{{ i }});
+    let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * derivative(unit{{ i }}) * (1.0 + my.{{ name }}_trace[{{ layer.deltas + i }}]);
+#elif i < layer.activated
     let delta{{ l - 1 }}_{{ i }} = back{{ l }}_{{ i }} * derivative(my.{{ name }}_trace[{{ layer.trace + i }}]);
 #elif i - layer.activated == net.point
 #for j in range(net.point)

@@ -52,7 +52,7 @@ fn joined(low: vec4f, high: vec4f) -> vec4f {
 // A network's weights in the subgroup's hands, and the loss's derivatives in them if it is `trained`.
 #macro subgroup_weights(name, net, trained)
 var<private> {{ name }}_scaling: array<vec4f, {{ (net.scaling + 7) // 8 }}>;
-#for layer in net.layers
+#for layer in net.gates + net.layers
 #for kind in ["", "_derivative"] if trained or not kind
 var<private> {{ name }}_bias{{ kind }}{{ layer.number }}: array<vec4f, {{ (layer.octets + 3) // 4 }}>;
 var<private> {{ name }}_weight{{ kind }}{{ layer.number }}: array<vec4f, {{ layer.inputs * layer.octets }}>;
@@ -63,7 +63,7 @@ fn {{ name }}_load(at: u32) {
 #for i in range(0, net.scaling, 8)
     {{ name }}_scaling[{{ i // 8 }}] = weights(at + {{ i }}u + lane);
 #endfor
-#for layer in net.layers
+#for layer in net.gates + net.layers
 #for g in range(layer.octets)
 #set exists = has_block(layer, g) | trim
     {{ name }}_bias{{ layer.number }}[{{ g // 4 }}][{{ g % 4 }}] = select(0.0, own(weights(at + {{ layer.biases + 2 * g }}u + (lane >> 2u))), {{ exists }});
@@ -80,7 +80,7 @@ fn {{ name }}_load(at: u32) {
 fn {{ name }}_store(at: u32) {
     var turn = 0u;
     loop {
-#for layer in net.layers
+#for layer in net.gates + net.layers
 #set l = layer.number
 #for g in range(layer.octets)
 #set rows = layer.inputs + 1
@@ -141,7 +141,7 @@ vec4f({% for i in range(first, first + 4 * step, step) %}{{ name ~ i if i < end 
 #for k in range(net.inputs)
         let given{{ k }} = own({{ shown("input", k, net.sizes[0]) | trim }});
 #endfor
-#for layer in net.layers
+#for layer in net.gates + net.layers
 #set l = layer.number
 #for k in range(layer.activated, layer.inputs) | list + range(layer.activated) | list
 #if k < layer.activated
@@ -155,10 +155,10 @@ vec4f({% for i in range(first, first + 4 * step, step) %}{{ name ~ i if i < end 
 #endfor
 #endfor
 #for q in range((layer.octets + 3) // 4)
-        let out{{ l }}_{{ q }} = {{ name }}_bias{{ l }}[{{ q }}] + own_totals(mat4x4f({% for g in range(4 * q, 4 * q + 4) %}{{ first_of("sum" ~ l ~ "_" ~ g, net.sizes[l + 1] - 8 * g) | trim }}, {% endfor %}));
+        let out{{ l }}_{{ q }} = {{ name }}_bias{{ l }}[{{ q }}] + own_totals(mat4x4f({% for g in range(4 * q, 4 * q + 4) %}{{ first_of("sum" ~ l ~ "_" ~ g, layer.size - 8 * g) | trim }}, {% endfor %}));
 #endfor
 #for q in range((layer.octets + 3) // 4 if l + 1 < net.layers | length else 0)
-        let active{{ l }}_{{ q }} = activate(out{{ l }}_{{ q }});
+        let active{{ l }}_{{ q }} = activate(out{{ l }}_{{ q }}){% if net.gates and l + 2 == net.layers | length %} * (1.0 + out{{ l + 2 }}_{{ q }}){% endif %};
 #endfor
 #endfor
 #endmacro
@@ -198,12 +198,12 @@ fn {{ name }}_pullback(
     var turn = 0u;
     loop {
 {{ subgroup_layers(name, net) }}
-#for layer in net.layers | reverse
+#for layer in (net.layers[:-1] + net.gates + net.layers[-1:]) | reverse
 #set l = layer.number
 #set fours = (layer.octets + 3) // 4
 #if l == last
 #for g in range(layer.octets)
-        let half{{ l }}_{{ g }} = select({{ shown("bar", 2 * g, net.sizes[l + 1]) | trim }}, {{ shown("bar", 2 * g + 1, net.sizes[l + 1]) | trim }}, lane >= 4u);
+        let half{{ l }}_{{ g }} = select({{ shown("bar", 2 * g, layer.size) | trim }}, {{ shown("bar", 2 * g + 1, layer.size) | trim }}, lane >= 4u);
         let own{{ g }} = own(half{{ l }}_{{ g }});
 #endfor
 #for q in range(fours)
@@ -211,8 +211,13 @@ fn {{ name }}_pullback(
 #endfor
 #else
 #for q in range(fours)
-#set back = "back" ~ (l + 1) ~ "_"
-        let delta{{ l }}_{{ q }} = joined({{ four(back, 8 * q, 2, layer.outputs) | trim }}, {{ four(back, 8 * q + 1, 2, layer.outputs) | trim }}) * derivative(out{{ l }}_{{ q }});
+#if net.gates and l == last - 1
+        let delta{{ l }}_{{ q }} = arrived{{ last + 1 }}_{{ q }} * (1.0 + out{{ last + 1 }}_{{ q }}) * derivative(out{{ l }}_{{ q }});
+#else
+#set back = "back" ~ ([l + 1, last] | min) ~ "_"
+        let arrived{{ l }}_{{ q }} = joined({{ four(back, 8 * q, 2, layer.outputs) | trim }}, {{ four(back, 8 * q + 1, 2, layer.outputs) | trim }});
+        let delta{{ l }}_{{ q }} = arrived{{ l }}_{{ q }} * {% if l > last %}activate(out{{ last - 1 }}_{{ q }}){% else %}derivative(out{{ l }}_{{ q }}){% endif %};
+#endif
 #endfor
 #for g in range(layer.octets)
         let half{{ l }}_{{ g }} = own_half(delta{{ l }}_{{ g // 4 }}[{{ g % 4 }}]);
@@ -234,7 +239,7 @@ fn {{ name }}_pullback(
 #endfor
 #if to_inputs
 #for k in range(net.inputs)
-        let share{{ k }} = back0_{{ k }}{% if last > 0 %} + back{{ last }}_{{ net.layers[last].activated + k }}{% endif %};
+        let share{{ k }} = back0_{{ k }}{% if last > 0 %} + back{{ last }}_{{ net.layers[last].activated + k }}{% endif %}{% if net.gates %} + back{{ last + 1 }}_{{ k }}{% endif %};
 #endfor
 #for k in range(net.inputs)
 #if k % 8 == 0

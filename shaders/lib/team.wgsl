@@ -72,22 +72,29 @@ fn {{ name }}_forward() {
         my.{{ name }}_trace[{{ net.trace - 1 }}] = vec4f(radius, 0.0, 0.0, 0.0);
 #endcall
 #endif
-#for layer in net.layers
+#for layer in net.gates + net.layers
+#set is_gated = net.gates and loop.last
     sync();
+#if is_gated
+#call(i) each(layer.activated)
+        my.{{ name }}_trace[{{ layer.trace }} + k] = activate(my.{{ name }}_trace[{{ layer.deltas - layer.activated }} + k]) * (1.0 + my.{{ name }}_trace[{{ layer.deltas }} + k]);
+#endcall
+    sync();
+#endif
     for (var c = member; c < {{ layer.outputs }}u; c += {{ team.members }}u) {
         var sum = {{ weight(name, is_held, layer.biases ~ "u + c") | trim }};
         var k = 0u;
         loop {
 {{ layer_block(name, is_held, layer) }}
             let stored = my.{{ name }}_trace[{{ layer.trace }} + k];
-            sum += block * select(stored, activate(stored), k < {{ layer.activated }}u);
+            sum += block * select(stored, activate(stored), k < {{ 0 if is_gated else layer.activated }}u);
             k++;
             if k == {{ layer.inputs }}u { break; }
         }
 #if loop.last
         my.{{ name }}_out[c] = {{ weight(name, is_held, 2 * net.inputs ~ "u + c") | trim }} + {{ weight(name, is_held, (2 * net.inputs + net.outputs) ~ "u + c") | trim }} * sum;
 #else
-        my.{{ name }}_trace[{{ layer.deltas }} + c] = sum;
+        my.{{ name }}_trace[{{ [layer.deltas, net.layers[-1].deltas] | min }} + c] = sum;
 #endif
     }
 #endfor
@@ -99,12 +106,12 @@ fn {{ name }}_forward() {
 fn {{ name }}_backward() {
     sync();
 #call(i) each(net.outputs)
-        my.{{ name }}_deltas[{{ net.deltas - net.outputs }} + k] = my.{{ name }}_out[k] * {{ weight(name, is_held, (2 * net.inputs + net.outputs) ~ "u + k") | trim }};
+        my.{{ name }}_deltas[{{ net.layers[-1].deltas }} + k] = my.{{ name }}_out[k] * {{ weight(name, is_held, (2 * net.inputs + net.outputs) ~ "u + k") | trim }};
 #endcall
 #call(i) each(net.inputs if to_inputs else 0)
         my.{{ name }}_back[k] = vec4f();
 #endcall
-#for layer in net.layers | reverse if to_inputs or layer.activated
+#for layer in (net.gates + net.layers) | reverse if to_inputs or layer.activated
     sync();
     for (var k = member; k < {{ layer.inputs if to_inputs else layer.activated }}u; k += {{ team.members }}u) {
         var sum = vec4f();
@@ -116,7 +123,13 @@ fn {{ name }}_backward() {
             if c == {{ layer.outputs }}u { break; }
         }
         if k < {{ layer.activated }}u {
-            my.{{ name }}_deltas[{{ layer.trace }} + k] = sum * derivative(my.{{ name }}_trace[{{ layer.trace }} + k]);
+#set before = layer.deltas - layer.activated if layer.activated else 0
+            let unit = my.{{ name }}_trace[{{ before }} + k];
+#if net.gates and loop.first
+            my.{{ name }}_deltas[{{ net.gates[0].deltas }} + k] = sum * activate(unit);
+            sum *= 1.0 + my.{{ name }}_trace[{{ layer.deltas }} + k];
+#endif
+            my.{{ name }}_deltas[{{ before }} + k] = sum * derivative(unit);
 #if to_inputs
         } else {
             my.{{ name }}_back[k - {{ layer.activated }}] += sum;

@@ -62,21 +62,47 @@ pub(crate) struct Cloud {
 /// A cloud's place in a larger population.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Wave {
-    pub share: f64,
-    pub is_first: bool,
+    /// Its first particle, the one after its last, and the number of all.
+    pub first: usize,
+    pub end: usize,
+    pub all: usize,
 }
 
 impl Wave {
     pub const WHOLE: Self = Self {
-        share: 1.0,
-        is_first: true,
+        first: 0,
+        end: 1,
+        all: 1,
     };
+    /// Fewer targets leave threads of the pair kernel idle. It divides the size of every wave but the last.
+    pub const LABELLED_TOGETHER: usize = 64;
+
+    pub fn is_first(self) -> bool {
+        self.first == 0
+    }
+
+    pub fn is_whole(self) -> bool {
+        self.end - self.first == self.all
+    }
+
+    /// Its share of the population's `labelled` rows.
+    pub fn labels(self, labelled: usize) -> Range<usize> {
+        let before = |particle: usize| {
+            (labelled * particle)
+                .div_ceil(self.all)
+                .next_multiple_of(Self::LABELLED_TOGETHER)
+                .min(labelled)
+        };
+        before(self.first)..before(self.end)
+    }
 
     /// Turns weights within the cloud into weights within the population.
     pub fn of(self, own: Weighting) -> Weighting {
         Weighting {
-            weights: own.weights.map(|weight| self.share * weight),
-            adding: own.adding || !self.is_first,
+            weights: own
+                .weights
+                .map(|weight| weight * ((self.end - self.first) as f64 / self.all as f64)),
+            adding: own.adding || !self.is_first(),
             ..own
         }
     }
@@ -292,4 +318,33 @@ pub(crate) fn observe_cloud(
 
     let mut queue = Queue::new(gpu, Cancel::default())?;
     targets.observe(&mut queue, &averages, &sources, (&map, observed.len()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Wave;
+
+    #[test]
+    fn waves_share_out_every_label_once_and_have_a_particle_for_each() {
+        for (all, size, labelled) in [
+            (1, 64, 1),
+            (129, 64, 129),
+            (129, 64, 128),
+            (1000, 128, 70),
+            (8193, 4096, 640),
+            (100_000, 64, 3),
+        ] {
+            let mut next = 0;
+            for first in (0..all).step_by(size) {
+                let end = all.min(first + size);
+                let labels = Wave { first, end, all }.labels(labelled);
+                assert!(
+                    labels.start == next && labels.len() <= end - first,
+                    "{all} {first}"
+                );
+                next = labels.end;
+            }
+            assert_eq!(next, labelled);
+        }
+    }
 }

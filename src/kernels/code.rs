@@ -99,6 +99,17 @@ impl Increment {
         }
     }
 
+    /// The same step, which also multiplies the likelihood ratio of [`super::Design::weighted`] by 1 + ∂f/∂Z dW.
+    pub fn weighted(mut self, model: &Model, rows: &Rows) -> Self {
+        let graph = &mut self.graph;
+        let slope = graph.gradient(model.driver[0], &inputs(Input::Z, model.noise));
+        let increments = free(graph, 0..model.noise);
+        let (growth, excess) = (graph.dot(&slope, &increments), graph.input(Input::Y(1)));
+        let product = graph.mul(excess, growth);
+        self.noise_part[4 * rows.x + 1] = graph.add(growth, product);
+        self
+    }
+
     pub fn body(&self, rows: &Rows, input: impl FnMut(Input) -> String) -> String {
         fill(
             &self.graph,

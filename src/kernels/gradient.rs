@@ -113,7 +113,10 @@ impl Gradient {
         let mut quads = 0;
         for product in products {
             let shape = product.shape;
-            for layer in &shape.layers {
+            for layer in shape.all_layers() {
+                // Gated units are stored as the last layer reads them.
+                let is_gated = shape.is_gated() && layer.number + 1 == shape.layers.len();
+                let activated = usize::from(!is_gated) * layer.activated;
                 for k in (0..layer.inputs).step_by(self.ins) {
                     for c in (0..layer.outputs).step_by(self.outs) {
                         fields.extend([
@@ -124,7 +127,7 @@ impl Gradient {
                             product.rows,
                             self.ins.min(layer.inputs - k),
                             self.outs.min(layer.outputs - c),
-                            layer.activated.saturating_sub(k),
+                            activated.saturating_sub(k),
                             quads + layer.blocks + 4 * (k * layer.outputs + c),
                             4 * layer.outputs,
                             quads + layer.biases + c,

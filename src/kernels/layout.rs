@@ -123,6 +123,10 @@ pub(crate) struct Design {
     pub direct: bool,
     /// Whether the gradient passes through X, which it does where Y or Z steers a shot.
     pub coupled: bool,
+    /// Whether the entry after a shot's Y carries Γ - 1, where Γ is the path's *likelihood ratio* under the
+    /// change of measure that the driver's slope in Z stands for. An error in Z has no first-order
+    /// effect on the mean of Γ times the residual.
+    pub weighted: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,
     /// Whether subgroups of threads hold the paths' networks, and sum their gradient as they go.
@@ -182,6 +186,7 @@ impl Design {
             "field": self.running_field(),
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
+
             "restarts": self.restarts, "markovian": self.ansatz.is_some(),
             "in_subgroups": self.in_subgroups,
         })

@@ -25,7 +25,7 @@ pub(crate) struct Shape {
     pub inputs: usize,
     pub radial: bool,
     pub outputs: usize,
-    /// All hidden layers together.
+    /// What a backward pass reads of a trace: all hidden layers, then any gates and the gated units.
     pub hidden: usize,
     /// The shifts and scales before the first layer.
     pub scaling: usize,
@@ -34,6 +34,9 @@ pub(crate) struct Shape {
     /// A row of the backward pass's deltas.
     pub deltas: usize,
     pub layers: Vec<Layer>,
+    /// At most one. It reads the inputs, and each unit of the last hidden layer is multiplied by 1 plus its
+    /// gate. Its number follows the layers'.
+    pub gates: Vec<Layer>,
     /// The whole network.
     pub quads: usize,
 }
@@ -46,6 +49,8 @@ pub(crate) struct Layer {
     /// How many of the inputs are hidden units. The rest are the network's own inputs.
     pub activated: usize,
     pub outputs: usize,
+    /// Their true number.
+    pub size: usize,
     /// The outputs in eights (see `shaders/lib/subgroup.wgsl`).
     pub octets: usize,
     pub biases: usize,
@@ -58,13 +63,30 @@ pub(crate) struct Layer {
 
 impl Shape {
     pub fn new(inputs: usize, hidden: &[usize], size: usize, heads: usize) -> Self {
-        Self::laid_out(inputs, hidden, size, heads, false)
+        Self::laid_out(inputs, hidden, size, heads, (false, false))
     }
 
     /// The same network, which also reads how far x is from the centre of its population.
     pub fn with_radius(&self) -> Self {
         let hidden = &self.sizes[1..self.layers.len()];
-        Self::laid_out(self.sizes[0], hidden, self.size, self.heads, true)
+        Self::laid_out(self.sizes[0], hidden, self.size, self.heads, (true, false))
+    }
+
+    /// The same network with gates, if it has a hidden layer. It then forms products with its inputs, such
+    /// as a gain that varies times the state, with far fewer units.
+    pub fn gated(&self) -> Self {
+        let hidden = &self.sizes[1..self.layers.len()];
+        Self::laid_out(
+            self.sizes[0],
+            hidden,
+            self.size,
+            self.heads,
+            (false, !hidden.is_empty()),
+        )
+    }
+
+    pub fn is_gated(&self) -> bool {
+        !self.gates.is_empty()
     }
 
     /// The same network with this many heads.
@@ -74,17 +96,25 @@ impl Shape {
             &self.sizes[1..self.layers.len()],
             self.size,
             heads,
-            self.radial,
+            (self.radial, self.is_gated()),
         )
     }
 
-    fn laid_out(inputs: usize, hidden: &[usize], size: usize, heads: usize, radial: bool) -> Self {
+    fn laid_out(
+        inputs: usize,
+        hidden: &[usize],
+        size: usize,
+        heads: usize,
+        (radial, gated): (bool, bool),
+    ) -> Self {
         let outputs = heads * size;
         let sizes: Vec<usize> = [&[inputs], hidden, &[outputs]].concat();
         let (point, outputs) = (quads(inputs), quads(outputs));
         let inputs = point + usize::from(radial);
         let all_hidden: usize = hidden.iter().map(|&width| quads(width)).sum();
         let scaling = 2 * (inputs + outputs);
+        let gate_size = hidden.last().filter(|_| gated).copied().unwrap_or(0);
+        let traced = all_hidden + 2 * quads(gate_size);
 
         let mut layers: Vec<Layer> = Vec::new();
         let (mut at, mut deltas) = (scaling, 0);
@@ -94,18 +124,34 @@ impl Shape {
             let layer = Layer {
                 inputs: activated + if reads_inputs { inputs } else { 0 },
                 number: index,
+                size,
                 octets: size.div_ceil(8),
                 activated,
                 outputs: quads(size),
                 biases: at,
                 blocks: at + quads(size),
-                trace: layers.last().map_or(all_hidden, |before| before.deltas),
+                trace: match layers.last() {
+                    Some(before) if !reads_inputs => before.deltas,
+                    _ => traced - activated,
+                },
                 deltas,
             };
             at = layer.blocks + 4 * layer.inputs * layer.outputs;
             deltas += layer.outputs;
             layers.push(layer);
         }
+        let gate = Layer {
+            number: layers.len(),
+            size: gate_size,
+            inputs,
+            activated: 0,
+            outputs: quads(gate_size),
+            octets: gate_size.div_ceil(8),
+            biases: at,
+            blocks: at + quads(gate_size),
+            trace: traced,
+            deltas,
+        };
         Self {
             sizes,
             heads,
@@ -114,20 +160,39 @@ impl Shape {
             radial,
             inputs,
             outputs,
-            hidden: all_hidden,
+            hidden: traced,
             scaling,
-            trace: all_hidden + inputs,
-            deltas,
+            trace: traced + inputs,
+            deltas: deltas + gate.outputs,
             layers,
-            quads: at,
+            gates: Vec::from_iter(gated.then_some(gate)),
+            quads: gate.blocks + 4 * gate.inputs * gate.outputs,
         }
+    }
+
+    /// The layers, then the gates.
+    pub fn all_layers(&self) -> impl Iterator<Item = &Layer> {
+        self.layers.iter().chain(&self.gates)
+    }
+
+    fn layer(&self, number: usize) -> &Layer {
+        self.layers.get(number).unwrap_or_else(|| &self.gates[0])
+    }
+
+    /// The true number of a layer's outputs.
+    pub fn units(&self, layer: usize) -> usize {
+        self.layer(layer).size
     }
 
     /// How many of a layer's inputs are hidden units, and how many it has in all. A radius is
     /// the last of them.
     pub fn fan_in(&self, layer: usize) -> (usize, usize) {
-        let hidden = if layer == 0 { 0 } else { self.sizes[layer] };
-        let reads_inputs = self.layers[layer].inputs > self.layers[layer].activated;
+        let hidden = if self.layer(layer).activated == 0 {
+            0
+        } else {
+            self.sizes[layer]
+        };
+        let reads_inputs = self.layer(layer).inputs > self.layer(layer).activated;
         let own = self.sizes[0] + usize::from(self.radial);
         (hidden, hidden + usize::from(reads_inputs) * own)
     }
@@ -135,7 +200,7 @@ impl Shape {
     /// The index, in floats, of the weight from one of a layer's inputs to one of its outputs.
     pub fn weight(&self, layer: usize, input: usize, output: usize) -> usize {
         let hidden = self.fan_in(layer).0;
-        let layer = &self.layers[layer];
+        let layer = self.layer(layer);
         let padded = match input.checked_sub(hidden) {
             Some(own) if own == self.sizes[0] => 4 * (layer.activated + self.point),
             Some(own) => 4 * layer.activated + own,
@@ -146,7 +211,7 @@ impl Shape {
     }
 
     pub fn bias(&self, layer: usize, output: usize) -> usize {
-        4 * self.layers[layer].biases + output
+        4 * self.layer(layer).biases + output
     }
 
     /// The indices of an input's shift and scale: the network sees `(x - shift) * scale`.
@@ -177,7 +242,9 @@ impl Shape {
 
     /// The arithmetic of one forward pass, padding left out.
     pub fn flops(&self) -> f64 {
-        let products = (0..self.layers.len()).map(|l| self.fan_in(l).1 * self.sizes[l + 1]);
+        let products = self
+            .all_layers()
+            .map(|l| self.fan_in(l.number).1 * self.units(l.number));
         2.0 * products.sum::<usize>() as f64
     }
 
@@ -191,15 +258,15 @@ impl Shape {
 
     /// The same bound as [`Shape::loops`] for a member of a team, which has at least 8.
     pub fn team_loops(&self) -> usize {
-        self.layers
-            .iter()
+        self.all_layers()
             .map(|layer| (layer.inputs + 8) * (layer.outputs + 8) / 8)
             .sum()
     }
 
     /// A bound on the loop iterations of one forward or backward pass.
     pub fn loops(&self) -> usize {
-        let layers = self.layers.iter();
-        layers.map(|layer| layer.inputs.max(layer.outputs)).sum()
+        self.all_layers()
+            .map(|layer| layer.inputs.max(layer.outputs))
+            .sum()
     }
 }

@@ -49,8 +49,10 @@ impl Predict {
         ];
         for first in rows.clone().step_by(most) {
             let count = most.min(rows.end - first);
-            for layer in &shape.layers {
-                let is_last = layer.number + 1 == shape.layers.len();
+            let (hidden, last) = shape.layers.split_at(shape.layers.len() - 1);
+            for layer in hidden.iter().chain(&shape.gates).chain(last) {
+                // The gates' number is two after that of the layer that they multiply, so they share its array.
+                let is_last = layer.number == hidden.len();
                 let (results, quads, at) = match is_last {
                     true => (values, quads(shape.size), first * quads(shape.size)),
                     false => (&units[layer.number % 2], layer.outputs, 0),
@@ -70,6 +72,7 @@ impl Predict {
                     biases = layer.biases,
                     size = usize::from(is_last) * shape.size,
                     heads = usize::from(is_last) * shape.heads,
+                    gating = layer.number > hidden.len(),
                     weights = net.weights,
                     points = points.array,
                     units = &units[(layer.number + 1) % 2],

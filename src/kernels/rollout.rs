@@ -137,7 +137,10 @@ impl Rollout {
         if let Some(ansatz) = &design.ansatz {
             return Self::with_feedback(gpu, model, design, ansatz);
         }
-        let change = Increment::of(model, &design.rows);
+        let mut change = Increment::of(model, &design.rows);
+        if design.weighted {
+            change = change.weighted(model, &design.rows);
+        }
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
             Input::Free(i) => component("my.dw", i),

@@ -18,15 +18,19 @@ impl Model {
 
     /// Whether the equations are affine in the agent's own X, Y and Z. So is Y then, in X.
     pub(crate) fn is_affine(&self) -> bool {
-        let all = [
-            &self.drift[..],
-            &self.diffusion,
-            &self.driver,
-            &self.terminal,
-        ]
-        .concat();
-        matches!(self.graph.degree(&all, is_own), Some(..=1))
+        matches!(self.graph.degree(&self.coefficients(), is_own), Some(..=1))
             && self.laws().iter().all(|law| law.fields.is_empty())
+    }
+
+    /// The terminal condition, driver, drift and diffusion. Stored decoupling fields depend on this order.
+    pub(crate) fn coefficients(&self) -> Vec<Id> {
+        [
+            &self.terminal[..],
+            &self.driver,
+            &self.drift,
+            &self.diffusion,
+        ]
+        .concat()
     }
 
     /// Whether it is affine and its noise additive, so that Z depends on t alone.
@@ -66,6 +70,14 @@ impl Model {
     pub(crate) fn reads_z(&self, roots: &[Id]) -> bool {
         let mut inputs = self.graph.inputs(roots).into_iter();
         inputs.any(|input| matches!(input, Input::Z(_) | Input::OtherZ(_)))
+    }
+
+    /// Whether Z enters only the driver of a scalar Y, so that one change of measure stands for all its effect.
+    pub(crate) fn has_likelihood_ratio(&self) -> bool {
+        self.y_size() == 1
+            && self.diffuses()
+            && self.reads_z(&self.driver)
+            && !self.reads_z(&[&self.drift[..], &self.diffusion].concat())
     }
 
     /// Whether a control or an observed quantity reads Z itself, and not a Hessian in its place.

@@ -203,6 +203,7 @@ fn with_pilot(
         stages: Vec::new(),
         damping: Damping::after_blow_ups(retries),
         y_size,
+
         retries,
         work: 0.0,
         architecture: architecture.clone(),
@@ -287,6 +288,7 @@ pub(crate) fn related(
     };
     architecture.grading = layer::grading(model, settings);
     architecture.members = first_members(model, settings);
+    architecture.gated = source.architecture.gated;
     architecture.gamma = source.architecture.gamma && ansatz::affords_gamma(model);
     architecture.activation = settings
         .activation

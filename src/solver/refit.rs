@@ -1,4 +1,4 @@
-//! Refits Y at a random start to Newton's correction of it.
+//! Refits the pair terms to many more labels, and Y at a random start to Newton's correction of it.
 //!
 //! A step of Deep BSDE pays for whole paths, so it takes few, and the start network is left short of
 //! what it could learn. A pair of paths from each of many starts gives Y there, by one Newton step on
@@ -6,6 +6,7 @@
 //! afford more steps and a wider network.
 
 use std::f64::consts::PI;
+use std::sync::Arc;
 
 use nalgebra::{DMatrix, DVector};
 
@@ -15,13 +16,88 @@ use super::approx::regression::{Descent, Regression};
 use super::approx::scales;
 use super::approx::solution::Solution;
 use super::estimate::shooting::{Extra, Shooting, Shot};
+use super::law::empirical::EmpiricalMeasure;
+use super::law::kernels::LawKernels;
 use super::plan::round::fewer_steps;
+use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};
-use super::tuning::refit::{BATCH, LABELS, RATE};
+use super::tuning::refit::*;
+use super::tuning::sizes::FIT_BATCH;
 use crate::Result;
 use crate::gpu::{Array, Pending, Queue};
 use crate::kernels::Stream;
+
+fn rate(done: f64) -> f64 {
+    RATE * 0.5 * (1.0 + (PI * done).cos())
+}
+
+/// Each refit after a stage has its own random numbers.
+fn stream(simulator: &Simulator, (stage, number): (usize, usize)) -> Stream {
+    let stream = simulator.stream(Purpose::Refit, stage);
+    Stream {
+        seed: stream.seed.wrapping_add((number as u64) << 48),
+        ..stream
+    }
+}
+
+/// Trains the pair terms' networks for this many steps, on a fresh population that is all labelled.
+pub(crate) fn refit_fields(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    laws: &Arc<LawKernels>,
+    solution: &mut Solution,
+    (stage, iterations): (usize, usize),
+) -> Result<()> {
+    if solution.laws.iter().all(|law| law.network.is_none()) {
+        return Ok(());
+    }
+    let shapes = solution
+        .laws
+        .iter()
+        .flat_map(|law| &law.network)
+        .map(|it| it.shape.point + it.shape.outputs);
+    let most =
+        simulator.gpu.limits.array_quads / ((solution.steps + 1) * shapes.max().unwrap_or(1));
+    let particles = (LABELLED * iterations).min(most);
+    let needs = Needs {
+        particles,
+        labelled: particles,
+        wave: Some(SOURCES),
+        ..Needs::default()
+    };
+    let batch = FIT_BATCH.max(simulator.gpu.tiles.full_batch);
+    let empirical = EmpiricalMeasure::new(
+        simulator,
+        laws,
+        solution.steps,
+        solution.segments.len(),
+        needs,
+        batch,
+    )?;
+    let (on_device, noise) = (
+        solution.upload(&simulator.gpu)?,
+        stream(simulator, (stage, iterations + 1)),
+    );
+    empirical.simulate(queue, simulator, &on_device, (noise, 1), 0..0)?;
+    for (law, state) in solution.laws.iter_mut().enumerate() {
+        if let Some(network) = &mut state.network {
+            let updates =
+                network.count_updates(fewer_steps(iterations, (batch / FIT_BATCH) as f64));
+            empirical.fit(
+                queue,
+                &on_device,
+                law,
+                0.0,
+                &Descent {
+                    updates,
+                    rate: &rate,
+                },
+            )?;
+        }
+    }
+    solution.download(queue, &on_device)
+}
 
 /// Trains the first segment's start network for this many steps, on labels from its own paths.
 pub(crate) fn refit_start(
@@ -33,7 +109,7 @@ pub(crate) fn refit_start(
 ) -> Result<()> {
     let (gpu, shape) = (&simulator.gpu, &simulator.design.start);
     let (stream, size) = (
-        simulator.stream(Purpose::Refit, stage),
+        stream(simulator, (stage, iterations)),
         root_mean_square(&y_sizes),
     );
     let count = (LABELS.0 * iterations).min(LABELS.1);
@@ -53,7 +129,7 @@ pub(crate) fn refit_start(
     let batch = BATCH.max(gpu.tiles.full_batch);
     let descent = Descent {
         updates: 0..fewer_steps(iterations, (batch / BATCH) as f64),
-        rate: &|done| RATE * 0.5 * (1.0 + (PI * done).cos()),
+        rate: &rate,
     };
     let network = (&on_device, 0..shape.quads);
     Regression::new(gpu, &simulator.design, shape, batch)?.train(

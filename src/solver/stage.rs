@@ -148,7 +148,7 @@ impl Workspace {
                 round.labelled
             },
             banked: BANKED,
-            wave: Some(sizes::wave(settings, round)),
+            wave: Some(sizes::wave(&simulator.model, settings)),
             ..Needs::default()
         };
         let (

@@ -38,6 +38,11 @@ impl Tally {
 /// How many batches to have at the next look, if `count` of them leave a variance that is `excess` times
 /// what is allowed. None if they will do, or are the `most` already.
 pub(crate) fn batches_for(count: usize, excess: f64, most: usize) -> Option<usize> {
-    let factor = excess.clamp(LOOK_AGAIN.0, LOOK_AGAIN.1);
+    batches_within(count, excess, most, LOOK_AGAIN.1)
+}
+
+/// The same, if they may grow `growth`-fold.
+pub(crate) fn batches_within(count: usize, excess: f64, most: usize, growth: f64) -> Option<usize> {
+    let factor = excess.clamp(LOOK_AGAIN.0, growth);
     (excess > 1.0 && count < most).then(|| most.min((count as f64 * factor).ceil() as usize))
 }

@@ -38,6 +38,12 @@ pub(crate) mod networks {
     pub const CROWDED_INPUT_SHARE: f32 = 0.3;
     /// Spreads the units' bends over the middle of the scaled inputs.
     pub const FIRST_BIAS: f32 = 0.5;
+    /// Gates start at this share of a hidden layer's weights, so that few change their unit's sign.
+    pub const FIRST_GATE: f32 = 0.5;
+    /// In fewer components, plain networks fit a function of the start well enough.
+    pub const LEAST_GATED_COMPONENTS: usize = 3;
+    /// A gated network's derivative grows without bound, so it is bounded within this many of each input's scale.
+    pub const BOUNDED_WITHIN: f64 = 3.0;
     /// The coarse copy differs from the fine one by up to this share of a value, on the first grids.
     pub const GAP_SHARE: f64 = 0.3;
 }
@@ -279,10 +285,18 @@ pub(crate) mod sizes {
     /// Beyond the least population, sampling noise aims at this share of the tolerance, within a tenth of
     /// a solve's work and a few hundred MiB.
     pub const SAMPLING_SHARE: f64 = 0.5;
-    /// Up to this share, the noise is left as it is if less would take more than this part of the solve's work.
-    pub const DEAR_SAMPLING: (f64, f64) = (0.7, 0.1);
+    /// Up to this share of what a number's other errors leave, the noise is left as it is if less would take more than this part of the solve's work.
+    pub const DEAR_SAMPLING: (f64, f64) = (0.8, 0.1);
+    /// Below this share, a further round would cost less.
+    pub const LEAST_SAMPLING_SHARE: f64 = 0.25;
     pub const REPORTING_WORK: f64 = crate::solver::tuning::stopping::MOST_WORK / 10.0;
     pub const MOST_PRECISE_PARTICLES: f64 = 2e6;
+    /// The sources of a label's pair sums. From a fixed start only the labels' mean error matters. From a random
+    /// one each label's noise counts as misfit, and these keep it near a fifth of the default tolerance.
+    pub const SOURCES: super::ByStart<usize> = super::ByStart {
+        fixed: 8192,
+        random: 16_384,
+    };
     /// Every step of every path sums over this sample, whose noise is then about 2%.
     pub const DIRECT_SAMPLE: usize = 2048;
     /// The authors' batch.
@@ -368,12 +382,8 @@ pub(crate) mod rounds {
         fixed: 20,
         random: 40,
     };
-    /// From a fixed start, 128 paths and 16 units were quicker, but left Y at t = 0 of the sine benchmark up to
-    /// 3.5% off with no residual to show it.
-    pub const BATCH: ByStart<usize> = ByStart {
-        fixed: 256,
-        random: 128,
-    };
+    /// What noise this leaves in Y at the start, a deferred correction takes out.
+    pub const BATCH: usize = 128;
     /// The steps and the batch where Y is affine in X and Z depends on t alone, so that little noise is left.
     pub const LINEAR_TRAINING: (usize, usize) = (20, 64);
     pub const PARTICLES: ByStart<usize> = ByStart {
@@ -406,13 +416,8 @@ pub(crate) mod rounds {
     pub const MOST_EFFORT: f64 = 8.0;
     /// At this effort a second-order scheme's error needs the next grid.
     pub const FINER_GRID_EFFORT: f64 = 2.0;
-    /// The powers of the effort in the iterations (the batch gets the rest) and in the particles.
-    /// From a fixed start, sampling is the main error.
+    /// The power of the effort in the iterations. The batch gets the rest.
     pub const EFFORT_IN_ITERATIONS: f64 = 0.7;
-    pub const EFFORT_IN_PARTICLES: ByStart<f64> = ByStart {
-        fixed: 1.5,
-        random: 1.0,
-    };
 
     /// The least and most growth of a budget: less is lost in noise, and more trusts one estimate too far.
     pub const GROWTH: (f64, f64) = (2.0, 6.0);
@@ -446,6 +451,8 @@ pub(crate) mod rounds {
     pub const FRESH_PER_PARTICLE: usize = 4;
     pub const FRESH_PER_PRECISION: f64 = 3.0;
     pub const LEAST_FRESH: usize = 4096;
+    /// Where starts lie far apart, only the root mean square of the misfit is measured. These give it within a tenth.
+    pub const SPARSE_FRESH_LABELLED: usize = 512;
 }
 
 /// Learning rates.
@@ -599,6 +606,7 @@ pub(crate) mod estimate {
     /// The least and the most that the batches grow between two looks at their noise. Each look waits for
     /// the device, and a few batches give the noise only roughly.
     pub const LOOK_AGAIN: (f64, f64) = (1.25, 3.0);
+    pub const MOST_SHOOTING_GROWTH: f64 = 12.0;
     /// The estimate's own noise aims at this share of the tolerance, which adds 3% to it in squares.
     pub const NOISE_SHARE: f64 = 0.25;
     /// An error whose square is beyond this many times that aim may decide the verdict. It is measured
@@ -631,6 +639,15 @@ pub(crate) mod estimate {
     /// least a step, so few take the most passes.
     pub const SETTLED: f32 = 0.02;
     pub const MOST_PASSES: usize = 24;
+    /// Each look at them waits for the device, and few settle in fewer passes.
+    pub const PASSES_PER_LOOK: usize = 4;
+    /// A deferred correction gains on average once its square is this many variances of its noise.
+    pub const CORRECTED_CLEARANCE: f64 = 2.0;
+    /// The fresh population is four times a stage's, so its moments are off by about this share of their gap.
+    pub const LEFT_IN_FRESH: f64 = 0.5;
+    /// The share of one that is taken to be wrong: at least the first, and the second times the moments' answer,
+    /// whose relative error grows with its size. Both are about three times what known answers show.
+    pub const LEFT_BY_CORRECTION: (f64, f64) = (0.15, 0.06);
     /// Batches for Z's bias: the first over the tolerance, and at most the second.
     pub const Z_BIAS_BATCHES: (f64, f64) = (0.1, 16.0);
     /// A bias is shrunk by this many variances of its noise, so that noise alone seldom survives.
@@ -690,13 +707,24 @@ pub(crate) mod refit {
     pub const SHORT_OF: f64 = 0.7;
     /// Labels for each step, so that each is visited a few times, and their bound: many for each of
     /// the widest network's weights.
-    pub const LABELS: (usize, usize) = (24, 1 << 17);
-    /// Steps after the first full round, their growth a round, and their bound. Four times the steps
-    /// about halve the error.
-    pub const ITERATIONS: (usize, usize, usize) = (3000, 2, 48_000);
+    pub const LABELS: (usize, usize) = (10, 1 << 17);
+    /// The first one's steps, their growth with each further refit and each round, and their bound. Four times
+    /// the steps about halve the error.
+    pub const ITERATIONS: (usize, usize, usize) = (6000, 2, 48_000);
+    /// From this many steps on the network is the widest, which must be compiled and slows every path.
+    pub const WIDE_FROM: usize = 24_000;
+    /// The refits that follow one round. By then their errors fall more slowly than their cost grows.
+    pub const MOST: usize = 3;
+    /// Where Y starts far off, one Newton step leaves its labels off too. So one part in this many of a refit comes
+    /// first, on labels of its own.
+    pub const ROUGH_SHARE: usize = 4;
+    /// The labelled particles for each step on the pair terms, and the sources of each. The fit averages the
+    /// noise of many waves, and gains more from further particles than from quieter labels.
+    pub const LABELLED: usize = 3;
+    pub const SOURCES: usize = 1024;
     pub const BATCH: usize = 128;
     /// About the largest at which the widest network trains steadily.
-    pub const RATE: f64 = 0.012;
+    pub const RATE: f64 = 0.015;
 }
 
 /// The fits at the end of a solve.

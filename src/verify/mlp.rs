@@ -37,7 +37,7 @@ impl Mlp {
         for index in shape.radius_scaling().into_iter().filter(|_| shape.radial) {
             draw(index, 0.1, 0.3);
         }
-        for layer in 0..shape.layers.len() {
+        for layer in 0..shape.all_layers().count() {
             let bound = (2.0 / shape.fan_in(layer).1 as f32).sqrt();
             for index in groups(shape, layer).concat() {
                 draw(index, -bound, bound);
@@ -85,17 +85,29 @@ impl Mlp {
             let [a, b, c] = shape.radius_scaling().map(|index| values[index]);
             inputs.push((x.iter().map(|x| x * x).sum::<f64>() - a - b * t) * c);
         }
-        let mut units = Vec::new();
-        for layer in 0..shape.layers.len() {
-            let activated = units.iter().map(|&u| activate(self.activation, u));
-            let read = activated.chain(inputs.iter().copied());
-            let read: Vec<f64> = read.take(shape.fan_in(layer).1).collect();
+        let outputs_of = |layer: usize, activated: Vec<f64>| -> Vec<f64> {
+            let read = [activated, inputs.clone()].concat();
             let unit = |output: usize| {
-                let terms = read.iter().enumerate();
+                let terms = read[..shape.fan_in(layer).1].iter().enumerate();
                 let terms = terms.map(|(input, x)| x * values[shape.weight(layer, input, output)]);
                 values[shape.bias(layer, output)] + terms.sum::<f64>()
             };
-            units = (0..shape.sizes[layer + 1]).map(unit).collect();
+            (0..shape.units(layer)).map(unit).collect()
+        };
+        let mut units = Vec::new();
+        for layer in 0..shape.layers.len() {
+            let mut activated: Vec<f64> = units
+                .iter()
+                .map(|&u| activate(self.activation, u))
+                .collect();
+            if shape.is_gated() && layer + 1 == shape.layers.len() {
+                let gates = outputs_of(layer + 1, Vec::new());
+                activated
+                    .iter_mut()
+                    .zip(gates)
+                    .for_each(|(unit, gate)| *unit *= 1.0 + gate);
+            }
+            units = outputs_of(layer, activated);
         }
         let output = |i: usize| {
             let (shift, scale) = shape.output_scaling(i);
@@ -115,7 +127,9 @@ impl Mlp {
         let mut numbers = Numbers::new(7);
         let mut untrained = found[..self.values.len()].to_vec();
         let mut worst: f64 = 0.0;
-        for group in (0..self.shape.layers.len()).flat_map(|layer| groups(&self.shape, layer)) {
+        for group in
+            (0..self.shape.all_layers().count()).flat_map(|layer| groups(&self.shape, layer))
+        {
             let (mut up, mut down) = (self.clone(), self.clone());
             let (mut derivative, mut squares) = (0.0, 0.0);
             for index in group {
@@ -137,7 +151,7 @@ impl Mlp {
 
 /// The indices of a layer's weights, and of its biases.
 fn groups(shape: &Shape, layer: usize) -> [Vec<usize>; 2] {
-    let outputs = 0..shape.sizes[layer + 1];
+    let outputs = 0..shape.units(layer);
     let row = |output| (0..shape.fan_in(layer).1).map(move |i| shape.weight(layer, i, output));
     [
         outputs.clone().flat_map(row).collect(),

@@ -120,6 +120,8 @@ pub(super) struct Course {
     pub first: Point,
     pub last: Point,
     pub residual: Vec<f64>,
+    /// The likelihood ratio of the first component of Y.
+    pub ratio: f64,
 }
 
 pub(super) struct Twin {
@@ -209,6 +211,21 @@ impl Twin {
         next
     }
 
+    /// The first driver's derivative in its row of Z, along `dw`.
+    fn driver_slope(&self, at: &Point, dw: &[f64]) -> f64 {
+        const STEP: f64 = 1e-6;
+        let [up, down] = [STEP, -STEP].map(|step| {
+            let mut moved = at.clone();
+            moved
+                .z
+                .iter_mut()
+                .zip(dw)
+                .for_each(|(z, dw)| *z += step * dw);
+            self.coefficients[2].run(|input| moved.read(input))[0]
+        });
+        (up - down) / (2.0 * STEP)
+    }
+
     pub fn terminal(&self, at: &mut Point) -> Vec<f64> {
         at.look_around(&self.laws[1], 0);
         self.coefficients[3].run(|input| at.read(input))
@@ -223,7 +240,7 @@ impl Twin {
             z: vec![0.0; self.z_size],
             ..Point::default()
         };
-        let mut first = None;
+        let (mut first, mut ratio) = (None, 1.0);
         for (step, dw) in leg.increments.iter().enumerate() {
             let half_step = 2 * index * self.steps + step * half_steps;
             let (dt, dw) = self.stretched(half_step, half_steps, dw);
@@ -232,6 +249,7 @@ impl Twin {
                 at.z = z.at(&at.x, leg.gap);
             }
             first.get_or_insert_with(|| at.clone());
+            ratio *= 1.0 + self.driver_slope(&at, &dw);
             at = self.step(&at, dt, &dw);
         }
         let goal = match self.segments.get(index + 1) {
@@ -242,6 +260,7 @@ impl Twin {
             first: first.expect("a leg has a step"),
             residual: at.y.iter().zip(goal).map(|(y, goal)| y - goal).collect(),
             last: at,
+            ratio,
         }
     }
 }

@@ -6,7 +6,7 @@ use super::random::{STREAM, increment, starts};
 use super::{Comparison, Numbers, Particles, spread_over, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Grid, Keep, Noise, Origin, Shape, Tape, Terminal};
+use crate::kernels::{Averages, Design, Grid, Keep, Noise, Origin, Shape, Tape, Terminal};
 use crate::problem::{Model, Settings, Storage};
 use crate::solver::{
     Architecture, DeviceSolution, LawKernels, Simulator, Solution, Trainer, Training,
@@ -50,8 +50,18 @@ impl Rig {
         steps: usize,
         segments: usize,
     ) -> Result<Self> {
-        let (gpu, numbers) = (queue.gpu().clone(), &mut Numbers::new(8));
         let design = Architecture::first(model, settings).design(model, settings, segments > 1);
+        Self::of_design(queue, model, design, steps, segments)
+    }
+
+    pub(super) fn of_design(
+        queue: &mut Queue,
+        model: &Model,
+        design: Design,
+        steps: usize,
+        segments: usize,
+    ) -> Result<Self> {
+        let (gpu, numbers) = (queue.gpu().clone(), &mut Numbers::new(8));
         let laws = LawKernels::new(&gpu, model, Storage::F32)?;
         let simulator = Simulator::new(&gpu, model, design.clone(), &laws.averages, STREAM.seed)?;
         let mut solution = Solution::zero(&design, model.horizon, steps, segments);
@@ -196,6 +206,9 @@ impl Rig {
                 rollout.add(state, &course.last.x);
                 rollout.add(&state[4 * rows.x..], &course.last.y);
                 terminal.add(&residuals[4 * rows.y * row..], &course.residual);
+                if self.simulator.design.weighted {
+                    rollout.add(&residuals[4 * rows.y * row + 1..], &[course.ratio - 1.0]);
+                }
                 *x = course.last.x;
             }
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::solution::StandIn;
 use super::{ansatz, layer};
 use crate::kernels::{Design, Rows, Shape, Timeline};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
@@ -21,6 +22,9 @@ pub(crate) struct Architecture {
     /// Whether the pair terms' networks read the radius.
     #[serde(default)]
     pub radial: bool,
+    /// Whether the networks for Y at the start and for the running pair terms have gates.
+    #[serde(default)]
+    pub gated: bool,
     /// That of the time grid, on which the networks were trained.
     #[serde(default)]
     pub grading: f64,
@@ -73,6 +77,12 @@ impl Architecture {
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
             radial: model.x_size() >= MANY_COMPONENTS,
+            gated: model.has_random_start()
+                && (LEAST_GATED_COMPONENTS..MANY_COMPONENTS).contains(&model.x_size())
+                && !model.is_linear_gaussian()
+                && !settings.is_markovian()
+                && !settings.is_dbdp()
+                && settings.hidden.is_none(),
             grading: layer::grading(model, settings),
             gamma: ansatz::affords_gamma(model),
             members: first_members(model, settings),
@@ -114,6 +124,7 @@ impl Architecture {
         Self {
             start: larger(&self.start, &least.start),
             z: larger(&self.z, &least.z),
+            gated: self.gated || least.gated,
             ..self.clone()
         }
     }
@@ -141,6 +152,13 @@ impl Architecture {
                 shape
             })
         };
+        let gated = |shape: Shape| {
+            if self.gated && !shape.radial {
+                shape.gated()
+            } else {
+                shape
+            }
+        };
         // From a fixed start, Y at t = 0 is a constant.
         let is_constant = settings.is_markovian() || !restarts && !model.has_random_start();
         let timeline = Timeline {
@@ -156,7 +174,7 @@ impl Architecture {
             levels,
             timeline,
             activation: self.activation,
-            start: Shape::new(inputs, start, model.y_size(), levels),
+            start: gated(Shape::new(inputs, start, model.y_size(), levels)),
             z: match &ansatz {
                 Some(ansatz) => Some(Shape::new(
                     ansatz.features.len(),
@@ -170,10 +188,11 @@ impl Architecture {
                     levels,
                 ),
             },
-            field: field(&model.law),
+            field: field(&model.law).map(gated),
             terminal_field: field(&model.terminal_law),
             direct: settings.mean_field == Some(MeanField::Direct),
             coupled: model.is_coupled() && ansatz.is_none(),
+            weighted: model.has_likelihood_ratio() && ansatz.is_none(),
             ansatz,
             restarts,
             in_subgroups: false,
@@ -197,11 +216,14 @@ impl Architecture {
         largest.unwrap_or_default().to_vec()
     }
 
-    /// The network for Z at any (x, t) that a decoupling field leaves, unless nothing diffuses.
-    pub fn plain_z_shape(&self, model: &Model) -> Option<Shape> {
-        model
-            .diffuses()
-            .then(|| Shape::new(model.x_size() + 1, &self.value, model.z_size(), 1))
+    /// The shape of a plain fit, with one head, unless there is nothing to fit.
+    pub fn stand_in_shape(&self, model: &Model, kind: StandIn) -> Option<Shape> {
+        let size = match kind {
+            StandIn::Y => model.y_size(),
+            StandIn::Z => usize::from(model.diffuses()) * model.z_size(),
+            StandIn::Field => model.law.field_values().len(),
+        };
+        (size > 0).then(|| Shape::new(model.x_size() + 1, &self.value, size, 1))
     }
 
     /// The network for Y at any (x, t).

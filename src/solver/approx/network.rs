@@ -1,4 +1,4 @@
-//! A network on the host: its starting weights, its scales, and a bound on its derivative.
+//! A network on the host: its starting weights and its scales.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use rand::{Rng, RngExt};
 
 use super::marginal::Marginal;
 use crate::kernels::Shape;
-use crate::problem::Activation;
+
 use crate::solver::tuning::networks::*;
 
 /// A value's centre and size. A size of 0 marks a constant.
@@ -70,6 +70,21 @@ impl Network {
                 }
             }
         }
+        for gate in &shape.gates {
+            let bound = FIRST_GATE * (3.0 / shape.sizes[0] as f32).sqrt();
+            for index in self.weights_of(gate.number) {
+                self.values[index] = rng.random_range(-bound..bound);
+            }
+        }
+    }
+
+    /// The indices of a layer's weights.
+    fn weights_of(&self, layer: usize) -> Vec<usize> {
+        let shape = &self.shape;
+        let row = |output| {
+            (0..shape.fan_in(layer).1).map(move |input| shape.weight(layer, input, output))
+        };
+        (0..shape.units(layer)).flat_map(row).collect()
     }
 
     /// The same function in a network with wider hidden layers, or with any if it had none. New units start unheard.
@@ -83,9 +98,16 @@ impl Network {
         let typical = self.square.iter().sum::<f32>() / self.square.len() as f32;
         wider.square[4 * shape.scaling..].fill(typical);
         let deeper = shape.layers.len() - self.shape.layers.len();
-        for (layer, now_layer) in (0..self.shape.layers.len()).zip(deeper..) {
+        // New gates start shut on the units that are heard.
+        for gate in shape.gates.iter().filter(|_| deeper == 0) {
+            wider
+                .weights_of(gate.number)
+                .into_iter()
+                .for_each(|index| wider.values[index] = 0.0);
+        }
+        for (layer, now_layer) in (0..self.shape.all_layers().count()).zip(deeper..) {
             let ((hidden, all), now_hidden) = (self.shape.fan_in(layer), shape.fan_in(now_layer).0);
-            for output in 0..self.shape.sizes[layer + 1] {
+            for output in 0..self.shape.units(layer) {
                 for input in hidden..now_hidden {
                     wider.values[shape.weight(now_layer, input, output)] = 0.0;
                 }
@@ -125,8 +147,8 @@ impl Network {
         {
             pairs.extend([(from.0, to.0), (from.1, to.1)]);
         }
-        for layer in 0..old.layers.len() {
-            for output in 0..old.sizes[layer + 1] {
+        for layer in 0..old.all_layers().count() {
+            for output in 0..old.units(layer) {
                 pairs.push((old.bias(layer, output), shape.bias(layer, output)));
                 let inputs = 0..old.fan_in(layer).1;
                 pairs.extend(inputs.map(|input| {
@@ -174,9 +196,9 @@ impl Network {
             let (centre, size) = (scale.centre as f32, scale.size as f32);
             let factor = self.values[factor_at];
             let moved = (centre - self.values[shift_at]) * factor;
-            for layer in 0..shape.layers.len() {
+            for layer in 0..shape.all_layers().count() {
                 let (hidden, all) = shape.fan_in(layer);
-                for output in (0..shape.sizes[layer + 1]).filter(|_| all > hidden) {
+                for output in (0..shape.units(layer)).filter(|_| all > hidden) {
                     let weight = shape.weight(layer, hidden + input, output);
                     self.values[shape.bias(layer, output)] += self.values[weight] * moved;
                     self.values[weight] *= factor * size;
@@ -283,7 +305,7 @@ impl Network {
     }
 
     /// The output that holds the coarse copy's gap from this one, if there are two heads.
-    fn gap_of(&self, output: usize) -> Option<usize> {
+    pub(super) fn gap_of(&self, output: usize) -> Option<usize> {
         (self.shape.heads == 2).then_some(self.shape.size + output)
     }
 
@@ -319,88 +341,4 @@ impl Network {
         self.values[shift] += (intercept + slope * f64::from(self.values[shift])) as f32;
         self.values[size] *= (1.0 + slope) as f32;
     }
-
-    /// An upper bound on the Lipschitz constant in x, which is every input but the last. For a
-    /// radial network it holds within twice the population's typical distance from its centre.
-    pub fn lipschitz(&self, activation: Activation) -> f64 {
-        let shape = &self.shape;
-        let last = shape.layers.len() - 1;
-        let x_size = shape.sizes[0] - 1;
-        // The norm of a layer's weights from its hidden inputs, or from x.
-        let norm = |layer: usize, from_x: bool| {
-            let hidden = shape.fan_in(layer).0;
-            let row = |output: usize| -> Vec<f64> {
-                let stored =
-                    |input, output| f64::from(self.values[shape.weight(layer, input, output)]);
-                let scaled = |input, output| stored(input, output) * self.output_scale(output).size;
-                let weight = |input: usize| match self.gap_of(output) {
-                    _ if layer < last => stored(input, output),
-                    Some(gap) => scaled(input, output) - scaled(input, gap),
-                    None => scaled(input, output),
-                };
-                let factor = |input: usize| f64::from(self.values[shape.input_scaling(input).1]);
-                if from_x {
-                    (0..x_size)
-                        .map(|i| weight(hidden + i) * factor(i))
-                        .collect()
-                } else {
-                    (0..hidden).map(weight).collect()
-                }
-            };
-            let rows = if layer < last {
-                shape.sizes[layer + 1]
-            } else {
-                shape.size
-            };
-            let bound = spectral_bound((0..rows).map(row).collect());
-            bound + f64::from(from_x) * self.derivative_through_radius(layer)
-        };
-        let derivative = match activation {
-            Activation::Relu | Activation::Tanh => 1.0,
-            Activation::Silu => 1.1,
-            Activation::Ramp => 1.21,
-        };
-        let deep = (1..=last).fold(norm(0, true), |bound, layer| {
-            bound * derivative * norm(layer, false)
-        });
-        deep + if last > 0 { norm(last, true) } else { 0.0 }
-    }
-
-    fn derivative_through_radius(&self, layer: usize) -> f64 {
-        let (shape, value) = (&self.shape, |index: usize| f64::from(self.values[index]));
-        let weights = shape.radius_weights(layer).into_iter().enumerate();
-        let squares = weights.map(|(output, index)| match layer + 1 < shape.layers.len() {
-            true => value(index).powi(2),
-            false => (value(index) * self.output_scale(output).size).powi(2),
-        });
-        let (norm, x_size) = (squares.sum::<f64>().sqrt(), shape.sizes[0] - 1);
-        if norm == 0.0 {
-            return 0.0;
-        }
-        let factor = (0..x_size)
-            .map(|input| value(shape.input_scaling(input).1))
-            .fold(0.0, f64::max);
-        norm * value(shape.radius_scaling()[2]) * 4.0 * (x_size as f64).sqrt() * factor
-    }
-}
-
-/// An upper bound on the largest singular value: the 8th root of the sum of their 8th powers.
-fn spectral_bound(rows: Vec<Vec<f64>>) -> f64 {
-    let gram = |rows: Vec<Vec<f64>>| -> Vec<Vec<f64>> {
-        let dot = |a: &[f64], b: &[f64]| -> f64 { a.iter().zip(b).map(|(a, b)| a * b).sum() };
-        let row = |a: &Vec<f64>| rows.iter().map(|b| dot(a, b)).collect();
-        rows.iter().map(row).collect()
-    };
-    let columns = rows[0].len();
-    let transposed = |rows: &[Vec<f64>]| -> Vec<Vec<f64>> {
-        let column = |j: usize| rows.iter().map(|row| row[j]).collect();
-        (0..columns).map(column).collect()
-    };
-    let fewer = if columns < rows.len() {
-        transposed(&rows)
-    } else {
-        rows
-    };
-    let squares = gram(gram(fewer)).into_iter().flatten().map(|v| v * v);
-    squares.sum::<f64>().powf(0.125)
 }

@@ -1,5 +1,6 @@
 //! The unknowns of a solve, on the host and on the device.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -23,6 +24,13 @@ pub(crate) const DECOUPLING: &str = "decoupling";
 pub(crate) struct Segment {
     pub start: Network,
     pub z: Option<Network>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum StandIn {
+    Y,
+    Z,
+    Field,
 }
 
 /// What paths know of one law.
@@ -50,8 +58,9 @@ pub(crate) struct Solution {
     pub sample_size: usize,
     /// Y as a function of (x, t), fitted once the solve has ended.
     pub value: Option<Network>,
-    /// With `value`: a decoupling field in the form of the other methods, for programs that read a run.
-    pub plain: Option<Segment>,
+    /// With `value`: plain fits to a decoupling field and to gated networks, by their stored names, for
+    /// programs that read a run.
+    pub stand_ins: BTreeMap<String, Network>,
     /// With `value`: per node, the mean of X and then its standard deviation.
     pub extent: Vec<f32>,
     /// Whether averages are taken over each half of a scenario, which doubles the bias of its finite size.
@@ -95,7 +104,7 @@ impl Solution {
             }),
             is_markovian: design.ansatz.is_some(),
             course: Course::PLAIN,
-            plain: None,
+            stand_ins: BTreeMap::new(),
             sample_size: 0,
             value: None,
             extent: Vec::new(),
@@ -130,6 +139,25 @@ impl Solution {
         for (name, network) in ["field", "terminal_field", "value"].into_iter().zip(rest) {
             all.extend(network.iter().map(|network| (name.to_owned(), network)));
         }
+        all
+    }
+
+    /// The names that a run stores plain fits under, and what each gives.
+    pub fn wanted_stand_ins(&self) -> Vec<(String, StandIn)> {
+        let starts = self
+            .segments
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| self.is_markovian || it.start.shape.is_gated());
+        let mut all: Vec<_> = starts
+            .map(|(index, _)| (format!("start.{index}"), StandIn::Y))
+            .collect();
+        all.extend(self.is_markovian.then(|| ("z.0".to_owned(), StandIn::Z)));
+        let field = self.laws[RUNNING]
+            .network
+            .iter()
+            .filter(|it| it.shape.is_gated());
+        all.extend(field.map(|_| ("field".to_owned(), StandIn::Field)));
         all
     }
 

@@ -12,13 +12,7 @@ use crate::solver::tuning::ansatz::*;
 
 /// The sums, products and extremes over components of X that the equations take, if they are few.
 pub(crate) fn of(model: &Model) -> Vec<Id> {
-    let all = [
-        &model.terminal[..],
-        &model.driver,
-        &model.drift,
-        &model.diffusion,
-    ]
-    .concat();
+    let all = model.coefficients();
     let found = [&all, &model.terminal]
         .into_iter()
         .map(|roots| reductions(&model.graph, roots));

@@ -1,15 +1,20 @@
-//! Tries a refit of Y at a random start, once a round has left that short of the tolerance.
+//! Refits Y at a random start and the pair terms, once a round has left those short of the tolerance.
 
 use super::Solver;
-use crate::solver::approx::marginal;
+use crate::problem::MeanField;
+use crate::solver::approx::marginal::{self, root_mean_square};
 use crate::solver::estimate::ErrorEstimate;
+use crate::solver::estimate::estimator::Estimator;
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::request::Trust;
+use crate::solver::estimate::samples::Budget;
 use crate::solver::estimate::steepness::Steepness;
 use crate::solver::plan::{accuracy, method};
-use crate::solver::refit::refit_start;
+use crate::solver::refit::{refit_fields, refit_start};
 use crate::solver::stage::Outcome;
 use crate::solver::state::State;
+use crate::solver::tuning::refit::{ROUGH_SHARE, SHORT_OF, WIDE_FROM};
+use crate::solver::tuning::stopping::AIM;
 use crate::{Error, Result};
 
 pub(super) enum Refit {
@@ -29,50 +34,144 @@ impl Solver {
         steepness: &Steepness,
         trust: Trust,
     ) -> Result<(ErrorEstimate, Refit)> {
-        let plain = self.estimate(state, outcome, steepness, trust)?;
-        let (model, standing) = (&self.simulator.model, state.progress.standing(trust, false));
-        let start = &plain.headlines[0];
-        let training = start.relative(start.parts.training);
-        let Some(iterations) =
-            method::refit_iterations(model, &self.settings, standing.round_number, training)
-        else {
-            return Ok((plain, Refit::None));
-        };
-        if start.relative(
-            Parts {
-                training: 0.0,
-                ..start.parts
-            }
-            .whole(),
-        ) > accuracy::tolerance(&self.settings)
-        {
-            return Ok((plain, Refit::Later));
+        if !method::may_refit(&self.simulator.model, &self.settings) {
+            return Ok((
+                self.estimate(state, outcome, steepness, trust)?,
+                Refit::None,
+            ));
         }
-
+        let tolerance = accuracy::tolerance(&self.settings);
+        // A whole estimate costs more than a first refit, so a glance may stand in for it.
+        let mut best = None;
+        if self.glance(state, outcome)? <= tolerance {
+            best = Some((
+                self.estimate(state, outcome, steepness, trust)?,
+                Refit::None,
+            ));
+        }
         let mut refitted = state.clone();
-        let wide = state
-            .progress
-            .architecture
-            .with_widest_start(&self.settings);
-        self.take_architecture(&mut refitted, wide)?;
-        let y_sizes = marginal::y_sizes(&outcome.statistics.marginals);
-        let budget = (state.progress.stages.len(), iterations);
-        refit_start(
-            &mut self.queue,
-            &self.simulator,
-            &mut refitted.solution,
-            y_sizes,
-            budget,
-        )?;
-        let estimate = self.estimate(&mut refitted, outcome, steepness, trust);
-        self.compile_for(state)?;
-        match estimate {
-            Ok(estimate) if estimate.headlines[0].parts.whole() < start.parts.whole() => {
-                state.progress.stages.clone_from(&refitted.progress.stages);
-                Ok((estimate, Refit::Done(Box::new(refitted))))
+        for iterations in
+            method::refit_iterations(state.progress.standing(trust, false).round_number)
+        {
+            let mut with_fields = true;
+            if let Some((estimate, refit)) = &mut best {
+                let start = &estimate.headlines[0];
+                let [training, misfit] =
+                    [start.parts.training, start.parts.misfit].map(|part| start.relative(part));
+                let rest = start.relative(
+                    Parts {
+                        training: 0.0,
+                        misfit: 0.0,
+                        ..start.parts
+                    }
+                    .whole(),
+                );
+                let is_first = matches!(refit, Refit::None);
+                let falls_short = start.relative_error() > tolerance
+                    && training.hypot(misfit) > SHORT_OF * tolerance;
+                if !(falls_short || is_first && training > SHORT_OF * tolerance) {
+                    break;
+                }
+                if rest > tolerance {
+                    if is_first {
+                        *refit = Refit::Later;
+                    }
+                    break;
+                }
+                with_fields = misfit > AIM * tolerance;
             }
-            Ok(_) | Err(Error::Diverged(_)) => Ok((plain, Refit::None)),
-            Err(error) => Err(error),
+            let found = self
+                .refit(&mut refitted, outcome, iterations, with_fields)
+                .and_then(|()| self.estimate(&mut refitted, outcome, steepness, trust));
+            let error = |estimate: &ErrorEstimate| estimate.headlines[0].parts.whole();
+            match found {
+                Ok(found)
+                    if best
+                        .as_ref()
+                        .is_none_or(|(best, _)| error(&found) < error(best)) =>
+                {
+                    state.progress.stages.clone_from(&refitted.progress.stages);
+                    best = Some((found, Refit::Done(Box::new(refitted.clone()))));
+                }
+                Ok(_) | Err(Error::Diverged(_)) => break,
+                Err(error) => return Err(error),
+            }
         }
+        self.compile_for(state)?;
+        match best {
+            Some(best) => Ok(best),
+            None => Ok((
+                self.estimate(state, outcome, steepness, trust)?,
+                Refit::None,
+            )),
+        }
+    }
+
+    /// Training's relative error in Y at t = 0, as far as one batch of paths shows it.
+    fn glance(&mut self, state: &State, outcome: &Outcome) -> Result<f64> {
+        let (simulator, queue) = (&self.simulator, &mut self.queue);
+        let y_sizes = marginal::y_sizes(&outcome.statistics.marginals);
+        let (y_size, stage) = (root_mean_square(&y_sizes), state.progress.stages.len());
+        let estimator = Estimator::new(
+            queue,
+            simulator,
+            &self.laws,
+            &state.solution,
+            y_sizes,
+            stage,
+        )?;
+        let on_device = state.solution.upload(&simulator.gpu)?;
+        let [samples, _] = estimator.until(
+            queue,
+            &[(&on_device, 1)],
+            (f64::INFINITY, Budget::UNLIMITED),
+        )?;
+        Ok(estimator.size_once_corrected(&samples).clear() / y_size)
+    }
+
+    fn refit(
+        &mut self,
+        state: &mut State,
+        outcome: &Outcome,
+        iterations: usize,
+        with_fields: bool,
+    ) -> Result<()> {
+        if iterations >= WIDE_FROM {
+            let wide = state
+                .progress
+                .architecture
+                .with_widest_start(&self.settings);
+            self.take_architecture(state, wide)?;
+        }
+        let (settings, budget) = (&self.settings, (state.progress.stages.len(), iterations));
+        // Few sources would widen a kernel estimate.
+        let is_fixed = self.simulator.model.has_bandwidth()
+            || settings
+                .fit_iterations
+                .or(settings.labelled)
+                .or(settings.particles)
+                .is_some();
+        if with_fields && !is_fixed && settings.mean_field != Some(MeanField::Direct) {
+            refit_fields(
+                &mut self.queue,
+                &self.simulator,
+                &self.laws,
+                &mut state.solution,
+                budget,
+            )?;
+        }
+        let y_sizes = marginal::y_sizes(&outcome.statistics.marginals);
+        let rough = iterations / ROUGH_SHARE;
+        [rough, iterations - rough]
+            .into_iter()
+            .try_for_each(|steps| {
+                refit_start(
+                    &mut self.queue,
+                    &self.simulator,
+                    &mut state.solution,
+                    y_sizes.clone(),
+                    (budget.0, steps),
+                )
+            })
     }
 }

@@ -52,7 +52,7 @@ impl Solver {
         let other = Attempt::of(progress, &self.given).by_other_method(&self.given);
         let other = other.filter(|_| progress.newton.is_none() || is_suspect);
         let mut measured = (LEAST_COMPARED_BATCHES, Vec::new());
-        let mut refitted = Refit::None;
+        let (mut refitted, mut corrected) = (Refit::None, None);
         let decision = match progress.round.warm_up {
             true if is_suspect && other.is_some() => return Ok(other),
             true => Decision::GoOn(
@@ -71,8 +71,8 @@ impl Solver {
                     Decision::GoOn(next, progress.architecture.clone())
                 }
                 estimate => {
-                    let (estimate, better) = estimate?;
-                    refitted = better;
+                    let (mut estimate, better) = estimate?;
+                    (refitted, corrected) = (better, estimate.corrected.take());
                     if state.progress.newton.is_some() {
                         newton::check_round(estimate.headlines[0].relative_error())?;
                     }
@@ -110,6 +110,9 @@ impl Solver {
                     *state = *refitted;
                     self.compile_for(state)?;
                 }
+                if let Some(corrected) = corrected {
+                    state.solution = corrected;
+                }
                 if !self.is_beaten(state, &mut verdict)? {
                     self.finish(state, verdict)?;
                 }
@@ -146,6 +149,7 @@ impl Solver {
             y_size,
         )?;
         Ok(stopping::on_foreseen_grid(
+            &simulator.model,
             settings,
             &self.costs(),
             (round, next),
@@ -172,12 +176,14 @@ impl Solver {
             marginals: &outcome.statistics.marginals,
             steepness,
             trust,
+            may_correct: settings.stages.is_none(),
             earlier: progress.earlier.as_ref(),
             reported_steps: sizes::reported_steps(settings, progress.round.steps),
             tolerance: accuracy::tolerance(settings),
             fresh: Needs {
                 particles,
                 labelled,
+                wave: Some(sizes::wave(&self.simulator.model, settings)),
                 ..Needs::default()
             },
             budget: progress.round.estimate_budget(settings),
@@ -232,6 +238,7 @@ impl Solver {
             is_coupled: design.coupled || design.ansatz.is_some(),
             is_nested: averages.is_nested(),
             has_field: design.field.is_some(),
+            wave: Some(sizes::wave(&self.simulator.model, &self.settings)),
             has_mean_field: self.simulator.model.has_mean_field(),
         }
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 use super::samples::{Budget, Samples, Size};
 use super::shooting::{Extra, InverseJacobians, Residuals, Shooting, Shot, extrapolate};
@@ -17,7 +17,7 @@ use crate::solver::law::kernels::LawKernels;
 use crate::solver::simulate::health;
 use crate::solver::simulate::population::Needs;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
-use crate::solver::tally::batches_for;
+use crate::solver::tally::batches_within;
 use crate::solver::tuning::estimate::*;
 
 pub(crate) struct Estimator<'a> {
@@ -30,6 +30,10 @@ pub(crate) struct Estimator<'a> {
     pub inverse_jacobians: InverseJacobians,
     /// From an error that shooting finds to the error that it stands for.
     pub feedback: DMatrix<f64>,
+    /// Whether the paths' likelihood ratios are mild enough to average.
+    pub heeds_ratios: bool,
+    /// Whether the error that all starts share is to be taken out of the solution.
+    pub corrects: bool,
 }
 
 impl<'a> Estimator<'a> {
@@ -53,6 +57,8 @@ impl<'a> Estimator<'a> {
             inverse_jacobians: small
                 .inverse_jacobians(queue, simulator, solution, stream, &nudges)?,
             small,
+            heeds_ratios: true,
+            corrects: false,
             feedback: DMatrix::identity(nudges.len(), nudges.len()),
         };
         if solution.laws.iter().any(|law| !law.moments.is_empty()) {
@@ -70,37 +76,38 @@ impl<'a> Estimator<'a> {
         nudges: &[f64],
     ) -> Result<DMatrix<f64>> {
         let (simulator, size) = (self.simulator, nudges.len());
-        let empirical = self.empirical_measure(solution, PAIRED, 0)?;
-        // Nudges start from settled moments, so that the passes follow the nudge alone.
-        let mut solution = solution.clone();
-        let on_device = solution.upload(&simulator.gpu)?;
-        self.settle(queue, &[(&empirical, &on_device, 1)])?;
-        let base = self.once(queue, &on_device)?;
-        solution.download(queue, &on_device)?;
+        let empirical = self.empirical_measure(solution, PAIRED, Needs::default())?;
         let nudged = nudges
             .iter()
             .enumerate()
-            .map(|(component, &nudge)| solution.tilted(component, nudge).upload(&simulator.gpu));
-        let nudged: Vec<DeviceSolution> = nudged.collect::<Result<_>>()?;
-        self.settle(
-            queue,
-            &Vec::from_iter(nudged.iter().map(|it| (&empirical, it, 1))),
-        )?;
-        let found: Vec<_> = nudged
-            .iter()
-            .map(|it| self.once(queue, it))
+            .map(|(component, &nudge)| solution.tilted(component, nudge));
+        let all: Vec<DeviceSolution> = nudged
+            .chain([solution.clone()])
+            .map(|it| it.upload(&simulator.gpu))
             .collect::<Result<_>>()?;
-        let base = base.wait(queue)?.batches[0].column_mean();
+        let cases = Vec::from_iter(all.iter().map(|it| (&empirical, it, 1)));
+        let found = self.settle(queue, &cases, |queue| {
+            Ok(Pending::all(
+                all.iter()
+                    .map(|it| self.once(queue, it))
+                    .collect::<Result<Vec<_>>>()?,
+            ))
+        })?;
+        let means: Vec<_> = found.iter().map(|it| it.batches[0].column_mean()).collect();
         let mut shares = DMatrix::zeros(size, size);
-        for (component, found) in found.into_iter().enumerate() {
-            shares.set_column(
-                component,
-                &((found.wait(queue)?.batches[0].column_mean() - &base) / nudges[component]),
-            );
+        for (component, nudge) in nudges.iter().enumerate() {
+            shares.set_column(component, &((&means[component] - &means[size]) / *nudge));
         }
         let inverse = shares.try_inverse();
         let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
         Ok(inverse.unwrap_or_else(|| DMatrix::identity(size, size)))
+    }
+
+    /// An error in Z moves Y at t = 0 by the mean of (Γ - 1) times the residual, and Y at later times by
+    /// less, down to nothing at the horizon. So the moments answer about half of it. This is the share
+    /// of it that, scaled by `feedback` as a whole, gives the same error.
+    fn likelihood_share(&self) -> f64 {
+        (0.5 + 0.5 / self.feedback[(0, 0)]).clamp(0.5, 1.0)
     }
 
     /// Where the equations read Z, training makes up for a bias in Z with one in Y, and the
@@ -114,8 +121,9 @@ impl<'a> Estimator<'a> {
     ) -> Result<Solution> {
         let (simulator, model, mut unbiased) =
             (self.simulator, &self.simulator.model, solution.clone());
-        // Under the tilt, a bias in Z has no first-order effect.
+        // Under the tilt, or with likelihood ratios, a bias in Z has no first-order effect.
         if simulator.design.z.is_none()
+            || simulator.design.weighted
             || solution.is_markovian
             || !model.reads_z(&[&model.drift[..], &model.driver].concat())
         {
@@ -172,48 +180,102 @@ impl<'a> Estimator<'a> {
 
     /// Simulates one population again and again, each time under its own last moments, until those
     /// stop moving. With the networks fixed, each pass settles a further stretch of time. Several
-    /// solutions, each with its population and its grains, take their passes side by side.
-    fn settle(
+    /// solutions, each with its population and its grains, take the same passes, so what is unsettled in
+    /// one cancels in the others. Gives what `look` then finds.
+    fn settle<'p, T>(
         &self,
         queue: &mut Queue,
         all: &[(&EmpiricalMeasure, &DeviceSolution, usize)],
-    ) -> Result<()> {
+        look: impl Fn(&mut Queue) -> Result<Pending<'p, T>>,
+    ) -> Result<T> {
         let stream = self.simulator.stream(Purpose::Estimate, self.stage);
-        let mut moving: Vec<_> = all.iter().map(|case| (case, None)).collect();
-        for _ in 0..MOST_PASSES {
-            let mut passes = Vec::new();
-            for (case, first_move) in moving.drain(..) {
-                let (empirical, solution, grains) = *case;
-                let earlier = queue.fetch_all(&solution.moments[RUNNING]);
-                empirical.simulate(
-                    queue,
-                    self.simulator,
-                    solution,
-                    (stream, grains),
-                    0..solution.samples[RUNNING].size,
-                )?;
-                empirical.adopt_moments(queue, solution, 0.0)?;
-                passes.push((
-                    case,
-                    first_move,
-                    earlier,
-                    queue.fetch_all(&solution.moments[RUNNING]),
-                ));
-            }
-            for (case, first_move, earlier, now) in passes {
-                let gaps = now
-                    .wait(queue)?
-                    .into_iter()
-                    .zip(earlier.wait(queue)?)
-                    .map(|(now, earlier)| (now - earlier).abs());
-                let moved: f32 = gaps.sum();
-                let first_move = first_move.unwrap_or(moved);
-                if moved > SETTLED * first_move || moved.is_nan() {
-                    moving.push((case, Some(first_move)));
+        let moments = |queue: &mut Queue| {
+            Pending::all(
+                all.iter()
+                    .map(|case| queue.fetch_all(&case.1.moments[RUNNING]))
+                    .collect::<Vec<_>>(),
+            )
+        };
+        let (mut history, mut waiting) = (Vec::new(), vec![moments(queue)]);
+        loop {
+            for _ in 0..PASSES_PER_LOOK {
+                for &(empirical, solution, grains) in all {
+                    empirical.simulate(
+                        queue,
+                        self.simulator,
+                        solution,
+                        (stream, grains),
+                        0..solution.samples[RUNNING].size,
+                    )?;
+                    empirical.adopt_moments(queue, solution, 0.0)?;
                 }
+                waiting.push(moments(queue));
+            }
+            let found = look(queue)?.wait(queue)?;
+            history.extend(Pending::all(waiting.drain(..)).wait(queue)?);
+            let passes = history.len() - 1;
+            let moved = |case: usize, pass: usize| -> f32 {
+                let gaps = history[pass][case].iter().zip(&history[pass - 1][case]);
+                gaps.map(|(now, earlier): (&f32, _)| (now - earlier).abs())
+                    .sum()
+            };
+            // A move that is lost in rounding shrinks no further.
+            let rounding = |case: usize| {
+                f32::EPSILON * history[passes][case].iter().map(|it| it.abs()).sum::<f32>()
+            };
+            let first = (0..all.len())
+                .map(|case| moved(case, 1))
+                .fold(0.0, f32::max);
+            if passes >= MOST_PASSES
+                || (0..all.len())
+                    .all(|case| moved(case, passes) <= (SETTLED * first).max(rounding(case)))
+            {
+                return Ok(found);
             }
         }
-        Ok(())
+    }
+
+    /// The solution with Y at t = 0 lowered by `errors`, and its moments moved as that moves a population's.
+    pub fn corrected(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        errors: &[f64],
+    ) -> Result<Solution> {
+        let mut corrected = errors
+            .iter()
+            .enumerate()
+            .fold(solution.clone(), |it, (component, error)| {
+                it.nudged(component, -error)
+            });
+        if solution.laws.iter().all(|law| law.moments.is_empty()) {
+            return Ok(corrected);
+        }
+        let empirical = self.empirical_measure(solution, PAIRED, Needs::default())?;
+        let both = [
+            solution.upload(&self.simulator.gpu)?,
+            corrected.upload(&self.simulator.gpu)?,
+        ];
+        let settled = self.settle(
+            queue,
+            &both.each_ref().map(|it| (&empirical, it, 1)),
+            |queue| {
+                Ok(Pending::all(
+                    both.iter()
+                        .flat_map(|it| &it.moments)
+                        .map(|it| queue.fetch_all(it))
+                        .collect::<Vec<_>>(),
+                ))
+            },
+        )?;
+        for (index, law) in corrected.laws.iter_mut().enumerate() {
+            let moves = settled[2 + index].iter().zip(&settled[index]);
+            law.moments
+                .iter_mut()
+                .zip(moves)
+                .for_each(|(moment, (after, before))| *moment += after - before);
+        }
+        Ok(corrected)
     }
 
     /// A solution and its form on a grid of twice the steps, each under the settled moments of a
@@ -231,21 +293,28 @@ impl<'a> Estimator<'a> {
         }
         let prepare = |(solution, _): &(Solution, _)| -> Result<_> {
             Ok((
-                self.empirical_measure(solution, particles, 0)?,
+                self.empirical_measure(solution, particles, Needs::default())?,
                 solution.upload(&self.simulator.gpu)?,
             ))
         };
         let [coarse, fine] = [prepare(&grids[0])?, prepare(&grids[1])?];
-        self.settle(queue, &[(&coarse.0, &coarse.1, 2), (&fine.0, &fine.1, 1)])?;
-        let found = [coarse, fine].map(|(empirical, on_device)| {
-            (
-                on_device.fetch(queue),
-                empirical.population.marginals(queue),
-            )
-        });
+        let found = self.settle(
+            queue,
+            &[(&coarse.0, &coarse.1, 2), (&fine.0, &fine.1, 1)],
+            |queue| {
+                let found = [&coarse, &fine].map(|(empirical, on_device)| {
+                    let (learned, marginals) = (
+                        on_device.fetch(queue),
+                        empirical.population.marginals(queue),
+                    );
+                    Pending::new(move |queue| Ok((learned.wait(queue)?, marginals.wait(queue)?)))
+                });
+                Ok(Pending::all(found))
+            },
+        )?;
         for (grid, (learned, marginals)) in grids.iter_mut().zip(found) {
-            grid.0.adopt(learned.wait(queue)?);
-            grid.1 = marginals.wait(queue)?;
+            grid.0.adopt(learned);
+            grid.1 = marginals;
         }
         Ok(grids)
     }
@@ -254,7 +323,7 @@ impl<'a> Estimator<'a> {
         &self,
         solution: &Solution,
         particles: usize,
-        labelled: usize,
+        needs: Needs,
     ) -> Result<EmpiricalMeasure> {
         let simulator = self.simulator;
         // Nested sums cost the square of the population.
@@ -270,8 +339,12 @@ impl<'a> Estimator<'a> {
         };
         let needs = Needs {
             particles: particles.max(solution.sample_size).max(2),
-            labelled: if simulator.design.direct { 0 } else { labelled },
-            ..Needs::default()
+            labelled: if simulator.design.direct {
+                0
+            } else {
+                needs.labelled
+            },
+            ..needs
         };
         EmpiricalMeasure::new(
             simulator,
@@ -294,7 +367,7 @@ impl<'a> Estimator<'a> {
         if !simulator.model.has_mean_field() {
             return Ok((solution.clone(), None));
         }
-        let mut empirical = self.empirical_measure(solution, needs.particles, needs.labelled)?;
+        let mut empirical = self.empirical_measure(solution, needs.particles, needs)?;
         empirical.population.cloud.sharpness = SHARPNESS;
         let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
         empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
@@ -309,6 +382,37 @@ impl<'a> Estimator<'a> {
         samples.size(&self.simulator.model, &self.feedback)
     }
 
+    /// The error of Y at t = 0 that all starts share, where that stands clear of its noise.
+    pub fn shared_errors(&self, samples: &Samples) -> Vec<f64> {
+        let shared = samples.shared(&self.feedback).into_iter();
+        shared
+            .map(|(error, noise)| {
+                if error * error > CORRECTED_CLEARANCE * noise {
+                    error
+                } else {
+                    0.0
+                }
+            })
+            .collect()
+    }
+
+    /// What a *deferred correction* by those errors leaves: their noise, and a share for the error of `feedback`.
+    pub fn size_once_corrected(&self, samples: &Samples) -> Size {
+        let errors = DVector::from_vec(self.shared_errors(samples));
+        let found = self
+            .feedback
+            .clone()
+            .lu()
+            .solve(&errors)
+            .unwrap_or_else(|| 0.0 * &errors);
+        let mut size = self.size(&samples.lowered(&found));
+        let share = (LEFT_BY_CORRECTION.1 * self.feedback.amax()).clamp(LEFT_BY_CORRECTION.0, 1.0);
+        for (square, error) in size.squares.iter_mut().zip(&errors) {
+            *square += (share * error).powi(2);
+        }
+        size
+    }
+
     pub fn once(
         &self,
         queue: &mut Queue,
@@ -319,7 +423,13 @@ impl<'a> Estimator<'a> {
             .residuals(queue, self.simulator, solution, (self.stream, 1), 0)?
             .map(|residuals| {
                 let mut samples = Samples::default();
-                self.extend(&mut samples, residuals);
+                self.extend(
+                    &mut samples,
+                    Shot {
+                        residuals,
+                        ..Shot::default()
+                    },
+                );
                 samples
             }))
     }
@@ -336,6 +446,12 @@ impl<'a> Estimator<'a> {
             Shooting::new(self.simulator, solution.steps / solution.segments, REPEATS)
         };
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
+        // What an error in Z does is the same under both solutions, so a difference needs no ratios.
+        let extra = if solutions.len() == 1 && self.simulator.design.weighted && self.heeds_ratios {
+            Extra::Ratios
+        } else {
+            Extra::None
+        };
         let mut all = [Samples::default(), Samples::default()];
         let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
         let (mut next_look, most) = (Some(1), budget.batches(grids * STARTS * REPEATS));
@@ -343,12 +459,12 @@ impl<'a> Estimator<'a> {
             let mut shots = Vec::new();
             for number in all[0].batches.len()..count {
                 for (shooting, &(solution, grains)) in shootings.iter().zip(solutions) {
-                    shots.push(shooting.residuals(
+                    shots.push(shooting.shoot(
                         queue,
                         self.simulator,
                         solution,
-                        (self.stream, grains),
-                        number,
+                        ((self.stream, grains), number),
+                        extra,
                     )?);
                 }
             }
@@ -356,24 +472,47 @@ impl<'a> Estimator<'a> {
                 self.extend(&mut all[index % solutions.len()], shot.wait(queue)?);
             }
             let size = match solutions.len() {
+                1 if self.corrects => self.size_once_corrected(&all[0]),
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
             };
-            let square: f64 = size.squares.iter().sum();
+            let square = size.squares.iter().sum::<f64>() - size.allowance;
             // Near the tolerance, noise alone must not cost a further round.
-            let allowed = if square <= NEAR_WANTED * wanted {
+            let allowed = if square <= NEAR_WANTED * wanted.max(size.allowance) {
                 wanted
             } else {
                 (NOISE_IN_LARGE_ERROR * square).max(wanted / NEAR_WANTED)
             };
-            next_look = batches_for(count, size.allowance / allowed, most);
+            // One batch has thousands of paths, which give its noise well.
+            next_look = batches_within(count, size.allowance / allowed, most, MOST_SHOOTING_GROWTH);
         }
         Ok(all)
     }
 
+    /// The errors at t = 0, with each segment's residuals weighted by the likelihood ratio up to its end.
+    fn weighted(&self, residuals: &Residuals, ratios: &Residuals) -> DMatrix<f64> {
+        let (share, mut ratio) = (self.likelihood_share(), ratios[0].map(|_| 1.0));
+        let weigh = |(residuals, excess): (&DMatrix<f64>, &DMatrix<f64>)| {
+            ratio.component_mul_assign(&excess.add_scalar(1.0));
+            residuals.zip_map(&ratio, |residual, ratio| {
+                residual * (1.0 + share * (ratio - 1.0))
+            })
+        };
+        self.inverse_jacobians
+            .errors(residuals.iter().zip(ratios).map(weigh).collect())
+            .swap_remove(0)
+    }
+
     /// Adds a batch of shooting to `samples`.
-    fn extend(&self, samples: &mut Samples, residuals: Residuals) {
+    fn extend(
+        &self,
+        samples: &mut Samples,
+        Shot {
+            residuals, ratios, ..
+        }: Shot,
+    ) {
         let simulator = self.simulator;
+        let weighted = (!ratios.is_empty()).then(|| self.weighted(&residuals, &ratios));
         let errors = self.inverse_jacobians.errors(residuals).swap_remove(0);
         let squares = extrapolate(simulator, &errors.map(|error| error * error)).column_mean();
         let fine = errors
@@ -382,7 +521,7 @@ impl<'a> Estimator<'a> {
         samples
             .fine_squares
             .push(fine.column_mean().iter().copied().collect());
-        let errors = extrapolate(simulator, &errors);
+        let errors = extrapolate(simulator, &weighted.unwrap_or(errors));
         let pair = |i: usize, j: usize| 0.5 * (errors[(i, 2 * j)] + errors[(i, 2 * j + 1)]);
         let pairs = DMatrix::from_fn(errors.nrows(), errors.ncols() / 2, pair);
         samples.batches.push(pairs);

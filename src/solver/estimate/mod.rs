@@ -21,7 +21,7 @@ use std::sync::Arc;
 use estimator::Estimator;
 use headline::{Headline, Parts, Subject};
 use later::worse;
-use request::Request;
+use request::{Request, Trust};
 use start::Start;
 use statistics::{Sampler, Variants};
 
@@ -36,6 +36,8 @@ use crate::gpu::Queue;
 
 pub(crate) struct ErrorEstimate {
     pub start: Start,
+    /// The solution that these errors are of, if that is not the one given.
+    pub corrected: Option<Solution>,
     /// Y at t = 0, each variable, then any cost. Their `sampling` is that of one particle.
     pub headlines: Vec<Headline>,
     /// The batches that comparing two grids took.
@@ -65,7 +67,7 @@ pub(crate) fn estimate(
     request: &Request,
 ) -> Result<ErrorEstimate> {
     let (solution, stage, model) = (request.solution, request.stage, &simulator.model);
-    let estimator = Estimator::new(
+    let mut estimator = Estimator::new(
         queue,
         simulator,
         laws,
@@ -73,6 +75,11 @@ pub(crate) fn estimate(
         marginal::y_sizes(request.marginals),
         stage,
     )?;
+    estimator.heeds_ratios = request.trust != Trust::None;
+    estimator.corrects = request.may_correct
+        && request.trust != Trust::None
+        && !solution.is_markovian
+        && solution.segments.len() == 1;
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
 
@@ -190,7 +197,11 @@ pub(crate) fn estimate(
             at_start: parts,
         },
     );
+    let is_corrected = start.correction.iter().any(|&by| by != 0.0);
+    let corrected =
+        is_corrected.then(|| estimator.corrected(queue, &changed.fresh, &start.correction));
     Ok(ErrorEstimate {
+        corrected: corrected.transpose()?,
         start,
         headlines,
         batches,

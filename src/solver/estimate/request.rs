@@ -22,6 +22,8 @@ pub(crate) struct Request<'a> {
     pub marginals: &'a [Marginal],
     pub steepness: &'a Steepness,
     pub trust: Trust,
+    /// Whether a shot may get a deferred correction.
+    pub may_correct: bool,
     pub earlier: Option<&'a Snapshot>,
     pub reported_steps: usize,
     pub tolerance: f64,

@@ -1,6 +1,6 @@
 //! The statistics of the errors that shooting finds: their size at each start, and the noise in that.
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 use crate::problem::Model;
 use crate::solver::tuning::estimate::*;
@@ -39,6 +39,29 @@ impl Samples {
             batches: batches.map(|(own, other)| own - other).collect(),
             ..Self::default()
         }
+    }
+
+    /// The same with every error less by its component of `by`.
+    pub fn lowered(&self, by: &DVector<f64>) -> Self {
+        let lower = |batch: &DMatrix<f64>| {
+            DMatrix::from_fn(batch.nrows(), batch.ncols(), |i, j| batch[(i, j)] - by[i])
+        };
+        Self {
+            batches: self.batches.iter().map(lower).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// Per component, the error that the mean over all paths stands for, and the variance of that.
+    pub fn shared(&self, feedback: &DMatrix<f64>) -> Vec<(f64, f64)> {
+        let answered: Vec<DMatrix<f64>> =
+            self.batches.iter().map(|batch| feedback * batch).collect();
+        let means = feedback * DVector::from_vec(self.means());
+        means
+            .iter()
+            .enumerate()
+            .map(|(i, &mean)| (mean, debiased(&answered, i, 1).1))
+            .collect()
     }
 
     pub fn mean_square(&self, component: usize) -> f64 {

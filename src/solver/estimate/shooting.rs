@@ -7,6 +7,8 @@
 //! A decoupling field's residual is its distance from the value that `targets.wgsl` carries back. That
 //! is a Newton step already, so J is near 1.
 
+use std::ops::Range;
+
 use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
@@ -26,6 +28,7 @@ pub(crate) enum Extra {
     Moves,
     Values,
     Starts,
+    Ratios,
     /// Z where the tilt begins, and the Brownian moves from there to this step.
     Window(usize),
 }
@@ -40,6 +43,8 @@ pub(crate) struct Shot {
     /// Y and Z where the paths are held to their targets: at the segment's end, or where the tilt begins.
     pub held_y: Residuals,
     pub held_z: Residuals,
+    /// Γ - 1 over the segment (see [`crate::kernels::Design::weighted`]).
+    pub ratios: Residuals,
     /// What each path's Brownian motions move.
     pub moves: Residuals,
 }
@@ -144,23 +149,23 @@ impl Shooting {
         }
     }
 
-    /// Fetches `size` values from each row of a table with a row per copy of the tape's paths, for the
+    /// Fetches some values from each row of a table with a row per copy of the tape's paths, for the
     /// columns from `first` of a segment's matrix.
     fn fetch<'a>(
         &'a self,
         queue: &mut Queue,
-        (table, size): (Table, usize),
+        (table, columns): (Table, Range<usize>),
         (levels, segment, first): (usize, usize, usize),
         list: List,
     ) -> Part<'a> {
         let (paths, all, width) = (self.tape.paths, STARTS * self.repeats, 4 * table.stride);
-        let values = queue.fetch(table.array, table.span(levels * paths, quads(size)));
+        let values = queue.fetch(table.array, table.span(levels * paths, quads(columns.end)));
         values.map(move |values| -> Box<dyn FnOnce(&mut Shot)> {
             Box::new(move |shot| {
-                let matrix = matrix_of(list(shot), segment, (size, levels * all));
+                let matrix = matrix_of(list(shot), segment, (columns.len(), levels * all));
                 for (row, values) in values.chunks(width).enumerate() {
                     let column = row / paths * all + self.column(first + row % paths);
-                    for (component, &value) in values[..size].iter().enumerate() {
+                    for (component, &value) in values[columns.clone()].iter().enumerate() {
                         matrix[(component, column)] = value.into();
                     }
                 }
@@ -209,12 +214,14 @@ impl Shooting {
                 simulator.start(queue, solution, tape, origin, segment)?;
                 let mut held = tape.states.rows(rows.state);
                 if extra == Extra::Starts {
-                    parts.push(self.fetch(queue, (held, rows.x_size), place, |it| &mut it.first_x));
+                    parts.push(
+                        self.fetch(queue, (held, 0..rows.x_size), place, |it| &mut it.first_x),
+                    );
                 }
                 if matches!(extra, Extra::Starts | Extra::Values) && simulator.targets.is_none() {
                     parts.push(self.fetch(
                         queue,
-                        (held.skip_quads(rows.x), rows.y_size),
+                        (held.skip_quads(rows.x), 0..rows.y_size),
                         place,
                         |it| &mut it.first_y,
                     ));
@@ -232,15 +239,21 @@ impl Shooting {
                 }
                 parts.push(self.fetch(
                     queue,
-                    (tape.residuals.rows(rows.y), rows.y_size),
+                    (tape.residuals.rows(rows.y), 0..rows.y_size),
                     place,
                     |it| &mut it.residuals,
                 ));
                 match extra {
                     Extra::None | Extra::Starts => {}
+                    Extra::Ratios => parts.push(self.fetch(
+                        queue,
+                        (tape.residuals.rows(rows.y), 1..2),
+                        place,
+                        |it| &mut it.ratios,
+                    )),
                     Extra::Values => parts.push(self.fetch(
                         queue,
-                        (held.skip_quads(rows.x), rows.y_size),
+                        (held.skip_quads(rows.x), 0..rows.y_size),
                         place,
                         |it| &mut it.held_y,
                     )),
@@ -252,7 +265,9 @@ impl Shooting {
                     )),
                     Extra::Window(end) => {
                         let z = held.skip_quads(rows.z_columns().start / 4);
-                        parts.push(self.fetch(queue, (z, rows.z_size), place, |it| &mut it.held_z));
+                        parts.push(
+                            self.fetch(queue, (z, 0..rows.z_size), place, |it| &mut it.held_z),
+                        );
                         let times = design.timeline.times(solution.steps);
                         let stretch = |step: usize| {
                             f64::from(step >= tilted_from)

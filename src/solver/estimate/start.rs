@@ -25,6 +25,8 @@ pub(crate) struct Start {
     /// Per component of Y: the root mean square over starts, and the signed mean.
     pub components: Vec<Parts>,
     pub mean_errors: Vec<f64>,
+    /// Per component, what Y at t = 0 is to be lowered by. `components` are the errors after that.
+    pub correction: Vec<f64>,
     /// Y's root mean square over the horizon and all components.
     pub y_size: f64,
     /// The root mean square of what a small loss may hide.
@@ -79,7 +81,13 @@ pub(super) fn measure(
     let misfits = misfit::measure(queue, simulator, solution, &on_device, empirical.as_ref())?;
     drop(empirical);
     let [plain, _] = estimator.until(queue, &[(&on_device, 1)], wanted)?;
-    let whole = estimator.size(&plain);
+    let (whole, correction) = match estimator.corrects {
+        true => (
+            estimator.size_once_corrected(&plain),
+            estimator.shared_errors(&plain),
+        ),
+        false => (estimator.size(&plain), vec![0.0; size]),
+    };
     let (own, misfits) = (own.wait(queue)?, misfits.wait(queue)?);
     let moments = estimator.size(&refreshed.wait(queue)?.less(&own));
     let mut finite_size = vec![0.0; size];
@@ -140,9 +148,15 @@ pub(super) fn measure(
         let curvature = request.steepness.curvature.max(1.0 / y_size.max(1e-30));
         let from_z = FROM_SCATTER * curvature * scatter(i);
 
-        let moments = moments.squares[i].min(whole.squares[i]);
+        // A correction takes on the fresh moments, and their noise.
+        let (moments, training) = match moments.squares[i].min(whole.squares[i]) {
+            _ if correction[i] != 0.0 => {
+                (LEFT_IN_FRESH.powi(2) * moments.squares[i], whole.squares[i])
+            }
+            moments => (moments, whole.squares[i] - moments),
+        };
         let parts = Parts {
-            training: (whole.squares[i] - moments)
+            training: training
                 .sqrt()
                 .hypot(from_z)
                 .hypot(unseen(i))
@@ -168,6 +182,7 @@ pub(super) fn measure(
     let start = Start {
         components: (0..size).map(component).collect::<Result<_>>()?,
         mean_errors: plain.means(),
+        correction: correction.clone(),
         unseen: root_mean_square(&(0..size).map(unseen).collect::<Vec<f64>>()),
         y_size,
         clear_time_step: gain * time_step.clear(),

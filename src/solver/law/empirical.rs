@@ -26,7 +26,7 @@ pub(crate) struct Measured {
 
 impl Measured {
     fn own_moments(&self, wave: Wave) -> &Totals {
-        if wave == Wave::WHOLE {
+        if wave.is_whole() {
             &self.moments
         } else {
             &self.of_wave
@@ -172,12 +172,10 @@ impl EmpiricalMeasure {
         let (averages, measured) = (&self.kernels.averages[law], &self.laws[law]);
         let (wave, node) = (sources.wave, sources.nodes.start);
         let totals = measured.own_moments(wave);
-        let (labelled, moments) = (
-            usize::from(wave.is_first) * self.labelled,
-            totals.means().repeat(node),
-        );
+        let (labels, moments) = (wave.labels(self.labelled), totals.means().repeat(node));
+        let labelled = labels.len();
         averages.measure(queue, sources, targets, labelled, totals, node)?;
-        if wave != Wave::WHOLE {
+        if !wave.is_whole() {
             let weighting = wave.of(Weighting {
                 slices: sources.nodes.len(),
                 ..Weighting::even(1)
@@ -197,7 +195,7 @@ impl EmpiricalMeasure {
         };
         let mut rows = Table {
             array: &terms.labels,
-            at: node * label.quads,
+            at: (labels.start * measured.nodes + node) * label.quads,
             stride: measured.nodes * label.quads,
             pitch: label.quads,
         };
@@ -224,7 +222,7 @@ impl EmpiricalMeasure {
     ) -> Result<()> {
         let Some(direct) = simulator.direct[law]
             .as_ref()
-            .filter(|_| cloud.wave.is_first)
+            .filter(|_| cloud.wave.is_first())
         else {
             return Ok(());
         };

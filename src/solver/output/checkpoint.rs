@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::kernels::{Shape, Slots};
 use crate::solver::approx::network::Network;
-use crate::solver::approx::solution::{RUNNING, Segment, Solution, TERMINAL, UNUSED};
+use crate::solver::approx::solution::{RUNNING, Solution, StandIn, TERMINAL, UNUSED};
 use crate::solver::plan::round::Round;
 use crate::solver::records::{Checkpoint, Tensor};
 use crate::solver::simulate::simulator::Simulator;
@@ -41,23 +41,40 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     if shape.radial {
         all.push(vector("radius.scaling", 3, &|i| shape.radius_scaling()[i]));
     }
-    for layer in 0..shape.layers.len() {
-        // The radius has tensors of its own, so a reader that knows nothing of it still works.
-        let radial = shape.radius_weights(layer);
-        let columns = shape.fan_in(layer).1 - radial.len().min(1);
-        all.push((format!("radius.layer{layer}"), vec![radial.len()], radial));
-        let rows = shape.sizes[layer + 1];
+    for layer in 0..shape.all_layers().count() {
+        let rows = shape.units(layer);
+        let mut columns = shape.fan_in(layer).1;
+        if shape.radial {
+            // The radius has tensors of its own, so a reader that knows nothing of it still works.
+            let radial = shape.radius_weights(layer);
+            columns -= radial.len().min(1);
+            all.push((format!("radius.layer{layer}"), vec![radial.len()], radial));
+        }
+        let name = if layer < shape.layers.len() {
+            format!("layer{layer}")
+        } else {
+            "gate_layer".to_owned()
+        };
         let weights = (0..rows * columns).map(|i| shape.weight(layer, i % columns, i / columns));
         all.push((
-            format!("layer{layer}.weight"),
+            format!("{name}.weight"),
             vec![rows, columns],
             weights.collect(),
         ));
-        all.push(vector(&format!("layer{layer}.bias"), rows, &|i| {
+        all.push(vector(&format!("{name}.bias"), rows, &|i| {
             shape.bias(layer, i)
         }));
     }
     all
+}
+
+/// A gated network leaves its plain name to its stand-in.
+fn stored_name(name: &str, shape: &Shape) -> String {
+    if shape.is_gated() {
+        format!("gated.{name}")
+    } else {
+        name.to_owned()
+    }
 }
 
 pub(crate) fn save(simulator: &Simulator, state: &State) -> Checkpoint {
@@ -75,11 +92,14 @@ pub(crate) fn save(simulator: &Simulator, state: &State) -> Checkpoint {
     let mut updates = BTreeMap::new();
     let mut networks = solution.networks();
     networks.retain(|(name, _)| name != UNUSED);
-    if let Some(plain) = &solution.plain {
-        networks.push(("start.0".to_owned(), &plain.start));
-        networks.extend(plain.z.iter().map(|z| ("z.0".to_owned(), z)));
-    }
+    networks.extend(
+        solution
+            .stand_ins
+            .iter()
+            .map(|(name, network)| (name.clone(), network)),
+    );
     for (name, network) in networks {
+        let name = stored_name(&name, &network.shape);
         for (part, shape, indices) in tensors_of(&network.shape) {
             let pick = |values: &[f32]| indices.iter().map(|&index| values[index]).collect();
             if part.contains("layer") {
@@ -184,8 +204,8 @@ impl<'a> Saved<'a> {
 
     /// A network of the shape that it was saved with.
     pub fn network(&self, name: &str, shape: &Shape) -> Result<Network> {
-        let mut network = Network::zero(shape);
-        network.updates = self.header.updates.get(name).copied().unwrap_or(0);
+        let (mut network, name) = (Network::zero(shape), stored_name(name, shape));
+        network.updates = self.header.updates.get(&name).copied().unwrap_or(0);
         for (part, shape, indices) in tensors_of(shape) {
             let groups = [
                 ("", &mut network.values),
@@ -212,17 +232,16 @@ impl<'a> Saved<'a> {
         solution.sample_size = self.header.sample_size;
         if self.has_network("value") {
             solution.value = Some(Network::zero(&progress.architecture.value_shape(model)));
-            if solution.is_markovian {
-                let plain =
-                    |name: &str, shape: Shape| self.network(name, &shape.with_heads(design.levels));
-                solution.plain = Some(Segment {
-                    start: plain("start.0", progress.architecture.value_shape(model))?,
-                    z: progress
-                        .architecture
-                        .plain_z_shape(model)
-                        .map(|shape| plain("z.0", shape))
-                        .transpose()?,
-                });
+            for (name, kind) in solution.wanted_stand_ins() {
+                if let Some(shape) = progress.architecture.stand_in_shape(model, kind) {
+                    let heads = if kind == StandIn::Field {
+                        1
+                    } else {
+                        design.levels
+                    };
+                    let network = self.network(&name, &shape.with_heads(heads))?;
+                    solution.stand_ins.insert(name, network);
+                }
             }
             solution.extent = self
                 .values("extent", &[steps + 1, 2, model.x_size()])?

@@ -8,13 +8,13 @@ use rand::rngs::ChaCha8Rng;
 
 use crate::Result;
 use crate::gpu::{Array, Queue, Table};
-use crate::kernels::{Averages, Cloud, Extrapolate, MeanVariance, Shape};
+use crate::kernels::{Averages, Cloud, Extrapolate, Shape};
 use crate::solver::approx::architecture::Architecture;
-use crate::solver::approx::marginal::{Marginal, pooled};
+use crate::solver::approx::marginal::pooled;
 use crate::solver::approx::network::{Network, Scale};
 use crate::solver::approx::regression::{Descent, Regression};
 use crate::solver::approx::scales;
-use crate::solver::approx::solution::{Segment, Solution};
+use crate::solver::approx::solution::{RUNNING, Solution, StandIn};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::law::kernels::LawKernels;
 use crate::solver::plan::round::fewer_steps;
@@ -27,7 +27,7 @@ fn rate(done: f64) -> f64 {
     RATE * (WAVE.0 + WAVE.1 * (PI * done).cos())
 }
 
-/// Gives the solution its `value` network and its `extent`, and a decoupling field its `plain` form.
+/// Gives the solution its `value` network and its `extent`, and its `stand_ins`.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
@@ -37,17 +37,24 @@ pub(crate) fn fit_value(
     stage: usize,
 ) -> Result<()> {
     let (gpu, model, rows) = (&simulator.gpu, &simulator.model, &simulator.design.rows);
-    let z_shape = architecture
-        .plain_z_shape(model)
-        .filter(|_| solution.is_markovian);
-    let (nodes, z_quads) = (
+    let wanted = solution.wanted_stand_ins();
+    // A solution has a decoupling field or gates, never both.
+    let other = wanted
+        .iter()
+        .map(|it| it.1)
+        .find(|&kind| kind != StandIn::Y);
+    let other = other.and_then(|kind| Some((kind, architecture.stand_in_shape(model, kind)?)));
+    let (nodes, other_quads) = (
         solution.steps + 1,
-        z_shape.as_ref().map_or(0, |_| rows.x + rows.z),
+        other
+            .as_ref()
+            .map_or(0, |(_, shape)| rows.x + shape.outputs),
     );
-    let particles = (LABELS.min(gpu.limits.array_quads / rows.state.max(z_quads)) / nodes).max(1);
+    let particles =
+        (LABELS.min(gpu.limits.array_quads / rows.state.max(other_quads)) / nodes).max(1);
     let needs = Needs {
         particles,
-        z: z_shape.is_some(),
+        z: matches!(other, Some((StandIn::Z, _))),
         ..Needs::default()
     };
     let population = Population::new(
@@ -58,19 +65,24 @@ pub(crate) fn fit_value(
         needs,
     )?;
     let y_labels = Array::new(gpu, "labels", particles * nodes * rows.state)?;
-    let z_labels = Array::new(gpu, "labels", particles * nodes * z_quads)?;
+    let other_labels = Array::new(gpu, "labels", particles * nodes * other_quads)?;
     // From where in a record, how many quads, and to where in a row of which labels.
     let mut parts = vec![(
         0,
         Extrapolate::new(gpu, rows.state)?,
         y_labels.rows(rows.state),
     )];
-    if z_shape.is_some() {
-        let labels = z_labels.rows(z_quads);
+    if let Some((kind, shape)) = &other {
+        let labels = other_labels.rows(other_quads);
+        let columns = if *kind == StandIn::Z {
+            rows.z_columns()
+        } else {
+            rows.field_columns()
+        };
         parts.push((0, Extrapolate::new(gpu, rows.x)?, labels));
         parts.push((
-            rows.z_columns().start / 4,
-            Extrapolate::new(gpu, rows.z)?,
+            columns.start / 4,
+            Extrapolate::new(gpu, shape.outputs)?,
             labels.skip_quads(rows.x),
         ));
     }
@@ -104,50 +116,63 @@ pub(crate) fn fit_value(
     });
     solution.extent = extent.map(|value| value as f32).collect();
 
-    let mut fit =
-        |shape: &Shape, labels: &Array, of: fn(&Marginal) -> &[MeanVariance]| -> Result<Network> {
-            let output = |i: usize| {
-                let labels = pooled(&marginals, |at| of(at)[i]);
-                Scale {
-                    centre: labels.mean,
-                    size: scales::label_size(&labels),
-                }
+    let mut fit = |shape: &Shape, labels: &Array, kind: StandIn| -> Result<Network> {
+        let output = |i: usize| {
+            let labels = match (kind, &solution.laws[RUNNING].network) {
+                (StandIn::Field, Some(field)) => return field.output_scale(i),
+                (StandIn::Z, _) => pooled(&marginals, |at| at.z[i]),
+                _ => pooled(&marginals, |at| at.y[i]),
             };
-            let outputs: Vec<Scale> = (0..shape.size).map(output).collect();
-            let mut network = Network::zero(shape);
-            network.initialise(
-                &scales::inputs(&marginals),
-                &outputs,
-                &mut ChaCha8Rng::seed_from_u64(!simulator.seed),
-            );
-            let batch = BATCH.max(FULL_BATCHES * gpu.tiles.full_batch);
-            let descent = Descent {
-                updates: network.count_updates(fewer_steps(ITERATIONS, (batch / BATCH) as f64)),
-                rate: &rate,
-            };
-            let mut holder = Solution {
-                value: Some(network),
-                ..solution.clone()
-            };
-            let on_device = holder.upload(gpu)?;
-            let (network, labels) = (
-                (&on_device, on_device.value.clone()),
-                (labels, 0..particles * nodes),
-            );
-            Regression::new(gpu, &simulator.design, shape, batch)?
-                .train(queue, network, labels, &descent)?;
-            holder.download(queue, &on_device)?;
-            Ok(holder.value.expect("it was put there"))
+            Scale {
+                centre: labels.mean,
+                size: scales::label_size(&labels),
+            }
         };
-    let value = fit(&architecture.value_shape(model), &y_labels, |at| &at.y)?;
-    let z = z_shape
-        .map(|shape| fit(&shape, &z_labels, |at| &at.z))
+        let outputs: Vec<Scale> = (0..shape.size).map(output).collect();
+        let mut network = Network::zero(shape);
+        network.initialise(
+            &scales::inputs(&marginals),
+            &outputs,
+            &mut ChaCha8Rng::seed_from_u64(!simulator.seed),
+        );
+        let batch = BATCH.max(FULL_BATCHES * gpu.tiles.full_batch);
+        let descent = Descent {
+            updates: network.count_updates(fewer_steps(ITERATIONS, (batch / BATCH) as f64)),
+            rate: &rate,
+        };
+        let mut holder = Solution {
+            value: Some(network),
+            ..solution.clone()
+        };
+        let on_device = holder.upload(gpu)?;
+        let (network, labels) = (
+            (&on_device, on_device.value.clone()),
+            (labels, 0..particles * nodes),
+        );
+        Regression::new(gpu, &simulator.design, shape, batch)?
+            .train(queue, network, labels, &descent)?;
+        holder.download(queue, &on_device)?;
+        Ok(holder.value.expect("it was put there"))
+    };
+    let value = fit(&architecture.value_shape(model), &y_labels, StandIn::Y)?;
+    let other = other
+        .map(|(kind, shape)| fit(&shape, &other_labels, kind))
         .transpose()?;
-    let heads = simulator.design.levels;
-    solution.plain = solution.is_markovian.then(|| Segment {
-        start: value.with_heads(heads),
-        z: z.map(|z| z.with_heads(heads)),
-    });
+    for (name, kind) in wanted {
+        let heads = if kind == StandIn::Field {
+            1
+        } else {
+            simulator.design.levels
+        };
+        let network = if kind == StandIn::Y {
+            Some(&value)
+        } else {
+            other.as_ref()
+        };
+        solution
+            .stand_ins
+            .extend(network.map(|network| (name, network.with_heads(heads))));
+    }
     solution.value = Some(value);
     Ok(())
 }

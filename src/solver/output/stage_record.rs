@@ -45,7 +45,7 @@ pub(crate) fn record(
         loss: statistics
             .residuals
             .iter()
-            .flatten()
+            .flat_map(|segment| &segment[..design.rows.y_size])
             .map(MeanVariance::mean_square)
             .sum(),
         fit_error: laws[RUNNING].fit_error,

@@ -33,8 +33,8 @@ fn per_particle(model: &Model, design: &Design) -> u64 {
 }
 
 /// The particles that the device holds at once.
-fn resident(settings: &Settings, round: &Round) -> u64 {
-    round.particles.min(sizes::wave(settings, round)) as u64
+fn resident(model: &Model, settings: &Settings, round: &Round) -> u64 {
+    round.particles.min(sizes::wave(model, settings)) as u64
 }
 
 /// The quads of one labelled particle's running labels.
@@ -81,7 +81,7 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
     }
     let design = Architecture::first(model, settings).design(model, settings, round.segments > 1);
     besides_particles(&design, &round, &Tiles::GPU)
-        + resident(settings, &round) * per_particle(model, &design)
+        + resident(model, settings, &round) * per_particle(model, &design)
 }
 
 /// Refuses a round that the device cannot hold, with the size that it could.
@@ -113,7 +113,7 @@ pub(crate) fn check(
         ),
         per_particle(model, design),
     );
-    let needed = fixed + resident(settings, round) * each;
+    let needed = fixed + resident(model, settings, round) * each;
     match limits.memory {
         Some(memory) if needed > memory => Err(Error::Input(format!(
             "{} particles need about {:.1} GiB, and {} has {:.1}. Set `solver.particles` to at \

@@ -4,7 +4,6 @@ use nalgebra::DMatrix;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-use super::accuracy;
 use crate::expr::Input;
 use crate::problem::{Formulation, Method, Model, Settings};
 use crate::solver::approx::ansatz;
@@ -88,19 +87,23 @@ fn can_steer_its_loss(model: &Model) -> bool {
     model.is_coupled() && !model.is_affine()
 }
 
-/// The steps of a refit of Y at the start, if one may cure `training`, its relative error after this round.
-/// Budgets that the user has fixed rule it out.
-pub(crate) fn refit_iterations(
-    model: &Model,
-    settings: &Settings,
-    round_number: usize,
-    training: f64,
-) -> Option<usize> {
-    let is_function = model.has_random_start() && model.x_size() >= refit::LEAST_COMPONENTS;
+/// Whether Y at the start and the pair terms may be refitted. Budgets that the user has fixed rule it out.
+pub(crate) fn may_refit(model: &Model, settings: &Settings) -> bool {
+    let is_function = model.has_random_start()
+        && model.x_size() >= refit::LEAST_COMPONENTS
+        && !model.is_linear_gaussian();
     let is_shot = !settings.is_markovian() && !settings.is_dbdp();
-    let is_open = settings.stages.is_none() && settings.iterations.is_none();
+    is_function && is_shot && settings.stages.is_none() && settings.iterations.is_none()
+}
+
+/// The steps of each refit that may follow a round.
+pub(crate) fn refit_iterations(round_number: usize) -> impl Iterator<Item = usize> {
     let (first, growth, most) = refit::ITERATIONS;
-    let iterations = first * growth.pow(round_number.saturating_sub(2) as u32);
-    let falls_short = training > refit::SHORT_OF * accuracy::tolerance(settings);
-    (is_function && is_shot && is_open && falls_short).then_some(iterations.min(most))
+    let of =
+        move |index: usize| first * growth.pow((index + round_number.saturating_sub(2)) as u32);
+    (0..refit::MOST)
+        .map(of)
+        .filter(move |&iterations| iterations < most)
+        .chain([most])
+        .take(refit::MOST)
 }

@@ -5,12 +5,14 @@ use std::f64::consts::PI;
 use serde::{Deserialize, Serialize};
 
 use super::accuracy::{resolution, sample_size, tolerance};
+use super::method::may_refit;
 use super::stiffness::Stiffness;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
 use crate::solver::approx::architecture::first_members;
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
+use crate::solver::tuning::estimate::MOST_DENSE_COMPONENTS;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::scenarios::{FAR_TOO_SMALL, IN_A_BATCH, MEMBERS};
@@ -196,18 +198,18 @@ impl Round {
     pub fn after_warm_up(&self, model: &Model, settings: &Settings) -> Self {
         let effort = (PLAIN_EFFORT * RESOLUTION / resolution(settings)).clamp(1.0, MOST_EFFORT);
         let is_random = model.has_random_start();
-        // A decoupling field is a function wherever it starts.
-        let is_function = is_random || settings.is_markovian();
+        // A decoupling field is a function wherever it starts. Where a refit may follow, that learns the start.
+        let is_function = is_random && !may_refit(model, settings) || settings.is_markovian();
         let (iterations, batch) = match model.is_linear_gaussian() && !settings.is_markovian() {
             true => LINEAR_TRAINING,
-            false => (ITERATIONS.of(is_function), BATCH.of(is_function)),
+            false => (ITERATIONS.of(is_function), BATCH),
         };
         let particles = if model.has_exact_moments() {
             LEAST_PARTICLES
         } else {
             PARTICLES.of(is_random)
         };
-        let particles = scaled(particles, effort.powf(EFFORT_IN_PARTICLES.of(is_random)));
+        let particles = scaled(particles, effort);
         let iterations = if settings.is_dbdp() {
             DBDP_ITERATIONS
         } else {
@@ -219,7 +221,7 @@ impl Round {
             .clamp(LEAST_LABELLED.of(is_random), MOST_FIRST_LABELLED);
         let round = Self {
             steps: self.steps << doublings,
-            particles: particles.next_power_of_two(),
+            particles: particles.next_multiple_of(LEAST_PARTICLES),
             labelled: scaled(labelled, effort.sqrt()).next_multiple_of(64),
             stages: STAGES,
             iterations: scaled(iterations, effort.powf(EFFORT_IN_ITERATIONS)),
@@ -492,10 +494,15 @@ impl Round {
                 .max(FRESH_PER_PARTICLE * self.particles)
                 .min(2 * MOST_PARTICLES),
         };
-        (
-            particles,
-            (2 * self.labelled).clamp(WARM_UP_LABELLED, MOST_LABELLED),
-        )
+        let is_sparse = model.has_random_start()
+            && model.x_size() > MOST_DENSE_COMPONENTS
+            && !model.has_bandwidth();
+        let most = if is_sparse {
+            SPARSE_FRESH_LABELLED
+        } else {
+            MOST_LABELLED
+        };
+        (particles, (2 * self.labelled).clamp(WARM_UP_LABELLED, most))
     }
 
     /// A decoupling field takes several rounds, and an early one is not worth a precise estimate. So

@@ -3,6 +3,7 @@
 use super::accuracy::{resolution, tolerance};
 use super::round::Round;
 use super::work::Costs;
+use crate::kernels::Wave;
 use crate::problem::{MAX_MEMBERS, Model, Settings};
 use crate::solver::estimate::headline::{Headline, Parts};
 use crate::solver::tuning::rounds::MOST_PARTICLES;
@@ -23,11 +24,21 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-/// The particles that a stage holds at once, and that its pair sums run over. More would only cost time.
-pub(crate) fn wave(settings: &Settings, round: &Round) -> usize {
-    let sources =
-        (MOST_PARTICLES as f64 * (TOLERANCE / tolerance(settings)).powi(2).max(1.0)) as usize;
-    sources.max(round.labelled)
+/// The particles that a population holds at once, and that a label's pair sums run over. Labels from
+/// different waves have different noise, which the fit averages, so more would only cost time.
+pub(crate) fn wave(model: &Model, settings: &Settings) -> usize {
+    let precision = (TOLERANCE / tolerance(settings)).max(1.0);
+    // A kernel estimate's bias does not average out.
+    let may_split = settings.particles.is_none()
+        && !model.has_bandwidth()
+        && !model.law_jumps()
+        && model.common.is_none();
+    let sources = match (may_split, model.has_random_start()) {
+        (false, _) => MOST_PARTICLES as f64 * precision.powi(2),
+        (true, true) => SOURCES.random as f64 * precision.powi(2),
+        (true, false) => SOURCES.fixed as f64,
+    };
+    (sources as usize).next_multiple_of(Wave::LABELLED_TOGETHER)
 }
 
 /// Enough particles that the headlines' sampling noise is small beside the tolerance, if that is affordable.
@@ -42,31 +53,32 @@ pub(crate) fn reported_particles(
         // The noise is that of the scenarios, whatever their size.
         return round.members * scenarios(settings, round.members, 0).0;
     }
-    let noise = headlines
-        .iter()
-        .map(|it| it.relative(it.parts.sampling))
-        .fold(0.0, f64::max);
-    let wanted = |share: f64| (noise / (share * tolerance(settings))).powi(2);
-    let each = costs.of_path(reported_steps(settings, round.steps));
-    let ample = wanted(SAMPLING_SHARE).max(least_reported_particles(model, settings) as f64);
-    let others = headlines
-        .iter()
-        .map(|it| {
-            it.relative(
-                Parts {
-                    sampling: 0.0,
-                    ..it.parts
-                }
-                .whole(),
-            )
-        })
-        .fold(0.0, f64::max);
-    let share = if others <= SAMPLING_SHARE * tolerance(settings) {
-        DEAR_SAMPLING.0
-    } else {
-        SAMPLING_SHARE
+    let tolerance = tolerance(settings);
+    let wanted = |share: &dyn Fn(&Headline) -> f64| {
+        let each = headlines
+            .iter()
+            .map(|it| it.relative(it.parts.sampling) / (share(it) * tolerance));
+        each.fold(0.0, f64::max).powi(2)
     };
-    let particles = ample.min(DEAR_SAMPLING.1 * spent / each).max(wanted(share));
+    let if_dear = |it: &Headline| {
+        let others = it.relative(
+            Parts {
+                sampling: 0.0,
+                ..it.parts
+            }
+            .whole(),
+        ) / tolerance;
+        if others < 1.0 {
+            (DEAR_SAMPLING.0 * (1.0 - others * others).sqrt()).max(LEAST_SAMPLING_SHARE)
+        } else {
+            SAMPLING_SHARE
+        }
+    };
+    let each = costs.of_path(reported_steps(settings, round.steps));
+    let ample = wanted(&|_| SAMPLING_SHARE).max(least_reported_particles(model, settings) as f64);
+    let particles = ample
+        .min(DEAR_SAMPLING.1 * spent / each)
+        .max(wanted(&if_dear));
     let particles = particles
         .min(REPORTING_WORK / each)
         .min(MOST_PRECISE_PARTICLES) as usize;

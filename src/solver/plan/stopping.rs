@@ -2,7 +2,7 @@
 
 use super::round::{Round, Shortfall};
 use super::work::Costs;
-use super::{accuracy, advice, sizes};
+use super::{accuracy, advice, method, sizes};
 use crate::problem::{Model, Settings};
 use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
@@ -228,6 +228,7 @@ pub(crate) fn decide(
 
 /// The `next` round, on a grid that should bring the `warm_up`'s errors in Y and in X within their aim.
 pub(crate) fn on_foreseen_grid(
+    model: &Model,
     settings: &Settings,
     costs: &Costs,
     (warm_up, next): (&Round, Round),
@@ -238,8 +239,11 @@ pub(crate) fn on_foreseen_grid(
         return next;
     }
     let aiming_at = |aim: f64| next.resolving(settings, warm_up.steps, error / aim);
+    // What a refit leaves would drown a polished grid's gain.
     let polished = Some(aiming_at(POLISHED_TIME_STEP.0)).filter(|round| {
-        settings.tolerance.is_none() && costs.of(settings, round) <= POLISHED_ON_THE_WAY
+        settings.tolerance.is_none()
+            && !method::may_refit(model, settings)
+            && costs.of(settings, round) <= POLISHED_ON_THE_WAY
     });
     polished.unwrap_or_else(|| aiming_at(AIM * accuracy::tolerance(settings)))
 }

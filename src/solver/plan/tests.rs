@@ -66,6 +66,7 @@ fn decision(
         Parts::default()
     };
     let estimate = ErrorEstimate {
+        corrected: None,
         start: Start {
             y_size: 1.0,
             ..Start::default()
@@ -186,20 +187,19 @@ fn a_solve_gives_up_with_advice_when_its_remedy_is_fixed_or_its_work_is_spent() 
 }
 
 #[test]
-fn a_start_is_refitted_only_where_it_falls_short_and_budgets_are_open() {
-    let steps = |name: &str, changes: &[(&str, &str)], round: usize, error: f64| {
+fn a_random_start_may_be_refitted_where_budgets_are_open_and_for_longer_each_time() {
+    let may_refit = |name: &str, changes: &[(&str, &str)]| {
         let problem = Problem::load_with(name, changes.iter().copied()).unwrap();
-        super::method::refit_iterations(problem.model(), problem.settings(), round, error)
+        super::method::may_refit(problem.model(), problem.settings())
     };
-    let first = steps("flocking", &[], 2, 0.03).unwrap();
-    assert!(steps("flocking", &[], 3, 0.03).unwrap() > first);
-    assert_eq!(steps("flocking", &[], 2, 0.003), None);
-    assert_eq!(steps("sine", &[], 2, 0.03), None);
+    let [first, later] = [2, 3].map(|round| Vec::from_iter(super::method::refit_iterations(round)));
+    assert!(first.is_sorted() && first[0] < later[0]);
+    assert!(may_refit("flocking", &[("beta", "0.2")]) && !may_refit("sine", &[]));
     for given in [
         ("solver.iterations", "9"),
         ("solver.stages", "9"),
         ("solver.method", "dbdp"),
     ] {
-        assert_eq!(steps("flocking", &[given], 2, 0.03), None);
+        assert!(!may_refit("flocking", &[("beta", "0.2"), given]));
     }
 }

@@ -19,6 +19,8 @@ pub(crate) struct Costs {
     pub is_nested: bool,
     pub has_field: bool,
     pub has_mean_field: bool,
+    /// The most sources of a pair sum, if there is a bound.
+    pub wave: Option<usize>,
 }
 
 impl Costs {
@@ -45,7 +47,10 @@ impl Costs {
         } else {
             round.labelled
         };
-        let per_particle = substeps * (row + targets as f64 * pair);
+        let summed = self
+            .wave
+            .map_or(1.0, |wave| (wave as f64 / round.particles as f64).min(1.0));
+        let per_particle = substeps * (row + summed * targets as f64 * pair);
         let population =
             f64::from(self.has_mean_field) * round.mean_particles(settings) * per_particle;
         round.stages as f64 * (training + dispatches + population)

@@ -18,7 +18,7 @@ use crate::solver::tuning::batching::{BLOCK, INSTANT, WINDOW_QUADS};
 pub(crate) struct Needs {
     pub particles: usize,
     /// If given, a larger population runs in *waves* of at most this many, one after another on the same
-    /// arrays. Only the first is labelled.
+    /// arrays. Each has its share of the labels, and is the source of their pair sums.
     pub wave: Option<usize>,
     /// How many of them get their pair sums.
     pub labelled: usize,
@@ -222,8 +222,9 @@ impl Population {
             tapes.push(tape.shortened(particles));
         }
         cloud.wave = Wave {
-            share: cloud.particles() as f64 / self.particles as f64,
-            is_first: first == 0,
+            first,
+            end: first + cloud.particles(),
+            all: self.particles,
         };
         Flight {
             population: self,
@@ -400,7 +401,7 @@ impl Flight<'_> {
             let steps = own.start.max(nodes.start)..own.end.min(end);
             if steps.start == own.start && segment > 0 {
                 simulator.start(queue, solution, tape, Origin::Here, segment)?;
-                if block == 0 && self.cloud.wave.is_first {
+                if block == 0 && self.cloud.wave.is_first() {
                     let bank = &population.banks[segment];
                     queue.copy(&tape.states, 0..bank.quads(), bank, 0);
                 }

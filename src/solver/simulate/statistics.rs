@@ -95,7 +95,7 @@ pub(crate) fn simulate<'a>(
         .transpose()?;
     let (mut records, mut values, mut ends) = (Vec::new(), Vec::new(), Vec::new());
     let visit = |queue: &mut Queue, cloud: &Cloud| {
-        let (first, kept) = (cloud.nodes.start, usize::from(cloud.wave.is_first) * kept);
+        let (first, kept) = (cloud.nodes.start, usize::from(cloud.wave.is_first()) * kept);
         let mut moments = on_device.moments[RUNNING]
             .rows(2 * fresh.quads)
             .repeat(first);

@@ -214,7 +214,13 @@ fn a_start_that_training_leaves_short_is_refitted() {
     let problem = problem(source, "solver.tolerance=0.015 solver.learning_rate=0.002");
     let solved = try_solve(&profiles()[0], &problem).unwrap();
     assert_converged(&solved);
-    assert_eq!(solved.solver.settings().hidden, Some(vec![64; 3]));
+    // Training alone would take further rounds at this rate.
+    assert_eq!(solved.solver.stages().last().unwrap().round, 2);
+    let tensors = solved.solver.checkpoint().tensors;
+    assert!(
+        tensors.contains_key("gated.start.0.gate_layer.weight")
+            && tensors.contains_key("start.0.layer0.weight")
+    );
     let (error, estimate) = solved.error();
     assert!(
         error < 0.012 && error < 2.0 * estimate,

@@ -28,6 +28,10 @@ fn random(shape: &Shape, rng: &mut ChaCha8Rng) -> Network {
     network
 }
 
+fn gated_if(is_gated: bool, shape: Shape) -> Shape {
+    if is_gated { shape.gated() } else { shape }
+}
+
 /// The extrapolated outputs under tanh.
 fn outputs(network: &Network, point: &[f64]) -> Vec<f64> {
     let (shape, value) = (&network.shape, |at: usize| f64::from(network.values[at]));
@@ -35,19 +39,25 @@ fn outputs(network: &Network, point: &[f64]) -> Vec<f64> {
         (x - value(shape.input_scaling(i).0)) * value(shape.input_scaling(i).1)
     };
     let inputs: Vec<f64> = point.iter().enumerate().map(scaled).collect();
-    let mut units: Vec<f64> = Vec::new();
-    for layer in 0..shape.layers.len() {
-        let read: Vec<f64> = units
-            .iter()
-            .map(|u| u.tanh())
-            .chain(inputs.clone())
-            .collect();
+    let outputs_of = |layer: usize, hidden: &[f64]| -> Vec<f64> {
+        let read = [hidden, &inputs].concat();
         let unit = |output: usize| {
             let terms =
                 (0..shape.fan_in(layer).1).map(|i| read[i] * value(shape.weight(layer, i, output)));
             value(shape.bias(layer, output)) + terms.sum::<f64>()
         };
-        units = (0..shape.sizes[layer + 1]).map(unit).collect();
+        (0..shape.units(layer)).map(unit).collect()
+    };
+    let mut units: Vec<f64> = Vec::new();
+    for layer in 0..shape.layers.len() {
+        let mut hidden: Vec<f64> = units.iter().map(|u| u.tanh()).collect();
+        if shape.is_gated() && layer + 1 == shape.layers.len() {
+            hidden
+                .iter_mut()
+                .zip(outputs_of(layer + 1, &[]))
+                .for_each(|(unit, gate)| *unit *= 1.0 + gate);
+        }
+        units = outputs_of(layer, &hidden);
     }
     let head = |i: usize| network.output_scale(i).centre + network.output_scale(i).size * units[i];
     let merged = |i: usize| {
@@ -70,12 +80,13 @@ proptest! {
         hidden in prop::collection::vec(1..10_usize, 0..4),
         size in 1..6_usize,
         heads in 1..3_usize,
+        gates in 0..3_usize,
         seed: u64,
     ) {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-        let before = random(&Shape::new(inputs, &hidden, size, heads), rng);
+        let before = random(&gated_if(gates > 1, Shape::new(inputs, &hidden, size, heads)), rng);
         let wider: Vec<usize> = if hidden.is_empty() { vec![4, 3] } else { hidden.iter().map(|width| width + 5).collect() };
-        let mut after = before.widened(&Shape::new(inputs, &wider, size, heads), rng);
+        let mut after = before.widened(&gated_if(gates > 0, Shape::new(inputs, &wider, size, heads)), rng);
         after.rescale_inputs(&scales(inputs, rng));
         after.resize_output(size - 1, 7.0);
         after.refine(3.0);
@@ -110,11 +121,12 @@ proptest! {
         hidden in prop::collection::vec(1..10_usize, 0..4),
         size in 1..6_usize,
         heads in 1..3_usize,
+        gates in 0..3_usize,
         seed: u64,
     ) {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-        let network = random(&Shape::new(inputs, &hidden, size, heads), rng);
-        let a: Vec<f64> = (0..inputs).map(|_| rng.random_range(-2.0..2.0)).collect();
+        let network = random(&gated_if(gates > 1, Shape::new(inputs, &hidden, size, heads)), rng);
+        let a: Vec<f64> = (0..inputs).map(|i| network.input_scale(i)).map(|it| it.centre + it.size * rng.random_range(-2.0..2.0)).collect();
         let mut b: Vec<f64> = a.iter().map(|a| a + rng.random_range(-0.1..0.1)).collect();
         b[inputs - 1] = a[inputs - 1];
         let distance = |a: &[f64], b: &[f64]| a.iter().zip(b).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();

@@ -51,6 +51,19 @@ fn networks_of_awkward_shapes_predict_and_fit() {
             let error = fit_error(queue, &rig.simulator, &Shape::new(9, hidden, size, 1), rows);
             assert_within(error, ROUNDING, hidden);
         }
+        for hidden in [&[5, 13][..], &[35]] {
+            let shape = Shape::new(6, hidden, 3, 1).gated();
+            assert_within(
+                predict_error(queue, activation, &shape.with_heads(2), 19),
+                ROUNDING,
+                ("gated", hidden),
+            );
+            assert_within(
+                fit_error(queue, &rig.simulator, &shape, 19),
+                ROUNDING,
+                ("gated", hidden),
+            );
+        }
     }
 }
 

@@ -43,6 +43,41 @@ fn inner_segments_aim_at_the_next_start_network() {
 }
 
 #[test]
+fn gated_networks_agree_along_paths_and_in_their_gradients() {
+    let problem = coupled(&[]);
+    let (model, settings) = (problem.model(), problem.settings());
+    let mut architecture = crate::solver::Architecture::first(model, settings);
+    architecture.gated = true;
+    for queue in &mut network_queues() {
+        let rig = Rig::of_design(
+            queue,
+            model,
+            architecture.design(model, settings, true),
+            4,
+            2,
+        )
+        .unwrap();
+        assert!(rig.simulator.design.start.is_gated());
+        assert_within(
+            rig.path_errors(queue, 67, 12).map(|it| it.worst()),
+            ROUNDING,
+            "paths",
+        );
+        assert_within(rig.gradient_error(queue, 0, 7), ROUNDING, "gradient");
+    }
+}
+
+#[test]
+fn a_scalar_y_carries_its_likelihood_ratio() {
+    let changes = [("d", "3"), ("solver.hidden", "[5]")];
+    let problem = Problem::example("sine").unwrap().set_all(changes).unwrap();
+    for queue in &mut queues() {
+        assert!(rig(queue, &problem, 2, 1).simulator.design.weighted);
+        assert_agrees(queue, &problem, 2, 1);
+    }
+}
+
+#[test]
 fn dbdp_agrees_from_data_rows_and_wide_draws() {
     let folder = tempfile::tempdir().unwrap();
     let row = |i: i32| format!("{i},0.{i},-0.{i},{},1\n", i % 3);
