@@ -44,7 +44,7 @@ struct Params {
 #include "lib/substeps.wgsl"
 {{ networks([
     ["start", start, "x", ["train", "once"]],
-    ["z", z, "x", ["train", "inputs"] if coupled else ["train"]],
+    ["z", z, "invariants" if invariants else "x", ["train", "inputs"] if coupled else ["train"]],
     ["field", coupled and field, "x", ["inputs"]],
 ]) }}
 #if subgroup
@@ -68,6 +68,13 @@ fn finish(subgroup: u32) {
 fn increment_pullback() {
 {{ pullback }}
 }
+
+#if invariants
+// Fills `my.factors` with the derivatives in them, from `my.z_bar`.
+fn gather() {
+{{ gather }}
+}
+#endif
 
 #set first = 0 if coupled else rows.x
 fn run(path: u32) {
@@ -93,7 +100,11 @@ fn run(path: u32) {
         read_surroundings(substep, index - p.tape_substep, path);
 #call() alone()
         increment_pullback();
-#if z
+#if invariants
+        find_invariants();
+        gather();
+{{ split_heads("z", z, "factors", "factors", "f32(substep.coarse)") }}
+#elif z
 {{ split_heads("z", z, "z_bar", "z_bar", "f32(substep.coarse)") }}
 #endif
 #if coupled and field

@@ -40,7 +40,8 @@ struct Params {
 
 #include "lib/activation.wgsl"
 #include "lib/substeps.wgsl"
-{{ networks([["z", z, "x", ["forward"]], ["field", field, "x", ["forward"]]]) }}
+#set point = "invariants" if invariants else "x"
+{{ networks([["z", z, point, ["forward"]], ["field", field, point, ["forward"]]]) }}
 #if subgroup
 
 fn finish(subgroup: u32) {}
@@ -50,6 +51,13 @@ fn finish(subgroup: u32) {}
 fn increment() {
 {{ change }}
 }
+
+#if invariants
+// Fills `my.z` from `my.factors`.
+fn spread() {
+{{ spread }}
+}
+#endif
 
 fn run(path: u32) {
 {{ load_copies("states", 0) }}
@@ -68,6 +76,11 @@ fn run(path: u32) {
 {{ read("field", rows.field, "given", "row * " ~ given_quads ~ "u") }}
 #endif
         read_surroundings(substep, index - p.tape_substep, path);
+#if invariants
+#call() alone()
+        find_invariants();
+#endcall
+#endif
 #if z
         z_forward();
 #endif
@@ -86,7 +99,10 @@ fn run(path: u32) {
 #endif
 #call() alone()
 #if z
-{{ merge_heads("z", z, "z", "f32(substep.coarse)") }}
+{{ merge_heads("z", z, "factors" if invariants else "z", "f32(substep.coarse)") }}
+#endif
+#if invariants
+        spread();
 #endif
 #if field
 {{ merge_heads("field", field, "field", "") }}

@@ -68,6 +68,16 @@ fn substep_at(index: u32) -> Substep {
 @own fine {{ rows.state }}
 @own coarse {{ rows.state }}
 
+#if invariants
+// What the networks read in the place of (X, t), and the factors that make up Z (see `Invariants`).
+@own invariants 1
+@own factors {{ (z.size + 3) // 4 }}
+
+fn find_invariants() {
+{{ invariants }}
+}
+#endif
+
 // The quad of (X, t) with this index, at another time.
 fn at_time(quad: vec4f, index: u32, time: f32) -> vec4f {
     return select(quad, vec4f(time), 4u * index + vec4u(0u, 1u, 2u, 3u) == vec4u({{ rows.x_size }}u));

@@ -2,9 +2,9 @@
 
 use super::code::{Increment, component, fill, free, inputs, point_input};
 use super::rollout::SubstepCost;
-use super::{Design, Pass, Shape, Slots, Summation, subgroup};
+use super::{Design, Pass, Shape, Slots, Summation, quads, subgroup};
 use crate::Result;
-use crate::expr::Input;
+use crate::expr::{Graph, Input};
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 use crate::problem::Model;
 
@@ -65,6 +65,23 @@ impl Adjoint {
         };
         let mut context = design.context();
         context["pullback"] = fill(&graph, &parts, name).into();
+        if let Some((invariants, shape)) = design.invariants.as_ref().zip(design.z.as_ref()) {
+            let mut graph = Graph::default();
+            let all = free(&mut graph, 0..shape.size + rows.z_size);
+            let z = invariants.z(&mut graph, &all[..shape.size]);
+            let derivatives =
+                graph.pullback(&z, &all[shape.size..], &inputs(Input::Free, shape.size));
+            let name = |input: Input| match input {
+                Input::Free(i) => component("my.z_bar", i - shape.size),
+                other => point_input(other, rows, &moments),
+            };
+            context["gather"] = fill(
+                &graph,
+                &[("my.factors", quads(shape.size), &derivatives)],
+                name,
+            )
+            .into();
+        }
         context["subgroup"] = design.in_subgroups.into();
         let field = design.running_field().filter(|_| design.coupled);
         let networks: Vec<&Shape> = design.z.iter().chain(field).collect();

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Ansatz, Shape, Timeline, subgroup};
+use super::code::{fill, point_input};
+use super::{Ansatz, Invariants, Shape, Timeline, subgroup};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::Tiles;
 pub(crate) use crate::problem::Slots;
@@ -115,6 +116,8 @@ pub(crate) struct Design {
     pub z: Option<Shape>,
     /// Under Markovian iteration, how Y and Z follow from that network. `start` is then unused.
     pub ansatz: Option<Arc<Ansatz>>,
+    /// If given, what a shot's Z network and `field` read in the place of X.
+    pub invariants: Option<Invariants>,
     /// The running pair terms, if there are any.
     pub field: Option<Shape>,
     /// The terminal pair terms, if there are any.
@@ -172,6 +175,23 @@ impl Design {
         quads(size) + usize::from(self.coupled) * size * self.rows.x
     }
 
+    /// What the networks for Z and for a law's pair terms read: (X, t), or its invariants.
+    pub fn point(&self, graph: &mut Graph, shape: &Shape) -> Vec<Id> {
+        match self.invariants.as_ref().filter(|_| shape.reduced) {
+            Some(invariants) => invariants.point(graph),
+            None => self.rows.point(graph),
+        }
+    }
+
+    /// Fills `my.invariants`.
+    fn invariants_body(&self) -> Option<String> {
+        let mut graph = Graph::default();
+        let point = self.invariants.as_ref()?.point(&mut graph);
+        Some(fill(&graph, &[("my.invariants", 1, &point)], |input| {
+            point_input(input, &self.rows, &Slots::of(&[]))
+        }))
+    }
+
     /// The template context that the path kernels share.
     pub(super) fn context(&self) -> serde_json::Value {
         json!({
@@ -186,6 +206,7 @@ impl Design {
             "field": self.running_field(),
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
+            "invariants": self.invariants_body(),
 
             "restarts": self.restarts, "markovian": self.ansatz.is_some(),
             "in_subgroups": self.in_subgroups,

@@ -24,6 +24,8 @@ pub(crate) struct Shape {
     pub point: usize,
     pub inputs: usize,
     pub radial: bool,
+    /// Whether its point is that of [`super::Invariants`].
+    pub reduced: bool,
     pub outputs: usize,
     /// What a backward pass reads of a trace: all hidden layers, then any gates and the gated units.
     pub hidden: usize,
@@ -158,6 +160,7 @@ impl Shape {
             size,
             point,
             radial,
+            reduced: false,
             inputs,
             outputs,
             hidden: traced,

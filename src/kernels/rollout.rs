@@ -7,7 +7,7 @@ use super::{
     Ansatz, Course, Design, Gradient, Keep, Noise, Shape, Slots, Summation, Tape, subgroup,
 };
 use crate::Result;
-use crate::expr::Input;
+use crate::expr::{Graph, Input};
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Model;
 
@@ -148,9 +148,22 @@ impl Rollout {
         };
         let mut context = design.context();
         context["change"] = change.body(&design.rows, name).into();
-        let flops = change
-            .graph
-            .cost(&[&change.drift_part[..], &change.noise_part].concat());
+        let mut z_flops = 0;
+        if let Some((invariants, shape)) = design.invariants.as_ref().zip(design.z.as_ref()) {
+            let mut graph = Graph::default();
+            let factors = free(&mut graph, 0..shape.size);
+            let z = invariants.z(&mut graph, &factors);
+            let name = |input: Input| match input {
+                Input::Free(i) => component("my.factors", i),
+                other => point_input(other, &design.rows, &moments),
+            };
+            context["spread"] = fill(&graph, &[("my.z", design.rows.z, &z)], name).into();
+            z_flops = graph.cost(&z);
+        }
+        let flops = z_flops
+            + change
+                .graph
+                .cost(&[&change.drift_part[..], &change.noise_part].concat());
         let networks: Vec<&Shape> = design.z.iter().chain(design.running_field()).collect();
         context["subgroup"] = design.in_subgroups.into();
         let kernel = gpu.kernel("rollout", "rollout", context)?;

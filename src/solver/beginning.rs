@@ -7,7 +7,7 @@ use rand::rngs::ChaCha8Rng;
 
 use super::approx::architecture::{Architecture, first_members};
 use super::approx::solution::DECOUPLING;
-use super::approx::{ansatz, layer};
+use super::approx::{ansatz, layer, symmetry};
 use super::law::damping::Damping;
 use super::law::kernels::LawKernels;
 use super::newton::Newton;
@@ -55,7 +55,7 @@ pub(crate) struct Attempt {
 impl Attempt {
     pub fn first(model: &Model, given: &Settings) -> Self {
         Self {
-            method: given.method.unwrap_or_else(|| method::first(model)),
+            method: given.method.unwrap_or_else(|| method::first(model, given)),
             retries: 0,
             may_take_newton_steps: true,
         }
@@ -260,7 +260,7 @@ pub(crate) fn related(
     saved: &Saved,
 ) -> Result<(Simulator, State)> {
     let source = saved.progress();
-    // A decoupling field and the networks of a shot cannot stand in for one another.
+    // A decoupling field and the networks of a shot cannot stand in for one another, nor can those of unlike invariants.
     let was_markovian = source.method == Some(Method::Markovian);
     let method = settings
         .method
@@ -273,7 +273,10 @@ pub(crate) fn related(
         method: Some(method),
         ..settings.clone()
     };
-    if settings.is_markovian() != was_markovian {
+    let invariants = &source.architecture.invariants;
+    if settings.is_markovian() != was_markovian
+        || invariants.is_some() && *invariants != symmetry::of(model, settings)
+    {
         return afresh(
             queue,
             laws,
@@ -324,7 +327,11 @@ pub(crate) fn related(
             segment.start = saved.network(&format!("start.{nearest}"), &as_saved.start)?;
             z = format!("z.{nearest}");
         }
-        if let Some(shape) = as_saved.z.as_ref().filter(|_| saved.has_network(&z)) {
+        if let Some(shape) = as_saved
+            .z
+            .as_ref()
+            .filter(|shape| shape.reduced || saved.has_network(&z))
+        {
             segment.z = Some(saved.network(&z, shape)?);
         }
         let factor = solution.steps as f64 / source.round.steps as f64;

@@ -76,6 +76,20 @@ pub(crate) mod ansatz {
     pub const FEATURE_ROWS: usize = 4096;
 }
 
+/// Problems that are the same under rotations.
+pub(crate) mod symmetry {
+    /// With fewer components, networks that read X itself are hardly larger.
+    pub const LEAST_COMPONENTS: usize = 6;
+    /// The networks' inputs then fill one quad.
+    pub const MOST_AXES: usize = 2;
+    /// Those few need few units.
+    pub const HIDDEN: [usize; 2] = [16, 16];
+    /// How far from the start the equations are tried. Several, since a kink or a decay may hide a term at one.
+    pub const REACHES: [f64; 6] = [0.01, 0.1, 0.3, 1.0, 2.0, 5.0];
+    /// Well above the rounding of f64, and far below what single precision could show.
+    pub const ROUNDING: f64 = 1e-9;
+}
+
 /// The grading of the time grid towards the horizon.
 pub(crate) mod layer {
     /// Up to this rate times the horizon, even steps resolve the end about as soon as the rest.

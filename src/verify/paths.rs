@@ -23,6 +23,8 @@ pub(super) struct Surroundings {
 pub(super) enum Terms {
     None,
     Learned(Mlp),
+    /// A network that reads the invariants about these axes.
+    Reduced(Mlp, Vec<Vec<f64>>),
     Direct(Sums),
 }
 
@@ -95,11 +97,51 @@ impl Point {
         }
     }
 
+    /// What reduced networks read, and the directions that make up a row of Z.
+    fn invariants(&self, axes: &[Vec<f64>]) -> (Vec<f64>, Vec<Vec<f64>>) {
+        let (x, t) = self.x.split_at(self.x.len() - 1);
+        let along: Vec<f64> = axes
+            .iter()
+            .map(|axis| axis.iter().zip(x).map(|(a, x)| a * x).sum())
+            .collect();
+        let across = |j: usize| {
+            x[j] - axes
+                .iter()
+                .zip(&along)
+                .map(|(axis, along)| axis[j] * along)
+                .sum::<f64>()
+        };
+        let across: Vec<f64> = (0..x.len()).map(across).collect();
+        let square = across.iter().map(|it| it * it).sum();
+        (
+            [&along[..], &[square], t].concat(),
+            [axes, &[across]].concat(),
+        )
+    }
+
+    fn z_under(&self, network: &Mlp, gap: f64, axes: Option<&[Vec<f64>]>) -> Vec<f64> {
+        let Some(axes) = axes else {
+            return network.at(&self.x, gap);
+        };
+        let ((point, directions), mut z) = (self.invariants(axes), Vec::new());
+        for factors in network.at(&point, gap).chunks(directions.len()) {
+            z.extend((0..self.x.len() - 1).map(|j| {
+                factors
+                    .iter()
+                    .zip(&directions)
+                    .map(|(factor, it)| factor * it[j])
+                    .sum::<f64>()
+            }));
+        }
+        z
+    }
+
     pub fn look_around(&mut self, law: &Surroundings, half_step: usize) {
         self.moments.clone_from(&law.moments[half_step]);
         self.fields = match &law.terms {
             Terms::None => Vec::new(),
             Terms::Learned(network) => network.at(&self.x, 0.0),
+            Terms::Reduced(network, axes) => network.at(&self.invariants(axes).0, 0.0),
             Terms::Direct(sums) => sums.at(half_step, |input| self.read(input)),
         };
     }
@@ -132,6 +174,8 @@ pub(super) struct Twin {
     /// Time steps in one segment.
     pub steps: usize,
     pub laws: [Surroundings; 2],
+    /// Those of the invariants, if Z is made of them.
+    pub axes: Option<Vec<Vec<f64>>>,
     z_size: usize,
     /// See [`Model::hessian`].
     hessian: Option<Vec<usize>>,
@@ -160,6 +204,7 @@ impl Twin {
             steps: steps / segments.len(),
             segments,
             laws,
+            axes: None,
             z_size: model.z_size(),
             coefficients: roots.map(|roots| model.graph.compile(roots)),
         }
@@ -246,7 +291,7 @@ impl Twin {
             let (dt, dw) = self.stretched(half_step, half_steps, dw);
             at.look_around(&self.laws[0], half_step);
             if let Some(z) = &networks.z {
-                at.z = z.at(&at.x, leg.gap);
+                at.z = at.z_under(z, leg.gap, self.axes.as_deref());
             }
             first.get_or_insert_with(|| at.clone());
             ratio *= 1.0 + self.driver_slope(&at, &dw);

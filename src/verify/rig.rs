@@ -91,13 +91,19 @@ impl Rig {
             law.sample = vec![0.0; nodes[index] * simulator.sample_floats(index, SAMPLE)];
         }
         let on_device = solution.upload(&gpu)?;
+        let axes = design.invariants.as_ref().map(|it| it.axes.clone());
         let mut surroundings = |law: usize| -> Result<Surroundings> {
             let (slots, table) = (&laws.averages[law].moments, &solution.laws[law].moments);
             let row = |half_step: usize| {
                 let row = &table[4 * slots.quads * half_step..];
                 slots.columns.iter().map(|&i| row[i].into()).collect()
             };
-            let learned = || fields[law].clone().map_or(Terms::None, Terms::Learned);
+            let learned = || match (fields[law].clone(), &axes) {
+                (Some(network), Some(axes)) if network.shape.reduced => {
+                    Terms::Reduced(network, axes.clone())
+                }
+                (network, _) => network.map_or(Terms::None, Terms::Learned),
+            };
             let sums = fill_samples(
                 queue,
                 &simulator,
@@ -111,7 +117,7 @@ impl Rig {
                 terms: sums.map_or_else(learned, Terms::Direct),
             })
         };
-        let twin = Twin::new(
+        let mut twin = Twin::new(
             model,
             design.timeline,
             steps,
@@ -119,6 +125,7 @@ impl Rig {
             [surroundings(0)?, surroundings(1)?],
         );
 
+        twin.axes = axes;
         let (mut banks, mut banked) = (Vec::new(), Vec::new());
         for segment in 0..segments {
             let t = design.timeline.time(segment as f64 / segments as f64) as f32;

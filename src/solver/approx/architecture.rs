@@ -5,11 +5,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::solution::StandIn;
-use super::{ansatz, layer};
-use crate::kernels::{Design, Rows, Shape, Timeline};
+use super::{ansatz, layer, symmetry};
+use crate::kernels::{Design, Invariants, Rows, Shape, Timeline};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
 use crate::solver::tuning::scenarios::MEMBERS;
+use crate::solver::tuning::symmetry::HIDDEN;
 
 /// Each kind of network's hidden layers. `solver.hidden` sets them all.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -25,6 +26,9 @@ pub(crate) struct Architecture {
     /// Whether the networks for Y at the start and for the running pair terms have gates.
     #[serde(default)]
     pub gated: bool,
+    /// If given, what a shot's networks for Z and the running pair terms read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub invariants: Option<Invariants>,
     /// That of the time grid, on which the networks were trained.
     #[serde(default)]
     pub grading: f64,
@@ -70,10 +74,19 @@ impl Architecture {
             _ => (&large, &small),
         };
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();
+        let (invariants, few) = (symmetry::of(model, settings), Vec::from(HIDDEN));
+        // The terminal pair terms read all of X.
+        let reduced = |own| if invariants.is_some() { &few } else { own };
+        let field = if model.terminal_law.fields.is_empty() {
+            reduced(field)
+        } else {
+            field
+        };
         Self {
             start: chosen(start),
-            z: chosen(z),
+            z: chosen(reduced(z)),
             field: chosen(field),
+            invariants,
             value: chosen(&small),
             activation: settings.activation.unwrap_or(Activation::Ramp),
             radial: model.x_size() >= MANY_COMPONENTS,
@@ -108,7 +121,7 @@ impl Architecture {
             z: widen(&self.z, solution),
             field: widen(&self.field, field),
             value: widen(&self.value, solution),
-            ..*self
+            ..self.clone()
         }
     }
 
@@ -159,6 +172,14 @@ impl Architecture {
                 shape
             }
         };
+        let reduced = |hidden: &[usize], size: usize, heads: usize| {
+            let inputs = self.invariants.as_ref()?.inputs();
+            (size > 0).then(|| Shape {
+                reduced: true,
+                ..Shape::new(inputs, hidden, size, heads)
+            })
+        };
+        let factors = self.invariants.as_ref().map_or(0, Invariants::factors) * model.y_size();
         // From a fixed start, Y at t = 0 is a constant.
         let is_constant = settings.is_markovian() || !restarts && !model.has_random_start();
         let timeline = Timeline {
@@ -182,13 +203,17 @@ impl Architecture {
                     ansatz.outputs(),
                     levels,
                 )),
-                None => network(
-                    &self.z,
-                    usize::from(model.diffuses()) * model.z_size(),
-                    levels,
-                ),
+                None => reduced(&self.z, factors, levels).or_else(|| {
+                    network(
+                        &self.z,
+                        usize::from(model.diffuses()) * model.z_size(),
+                        levels,
+                    )
+                }),
             },
-            field: field(&model.law).map(gated),
+            field: reduced(&self.field, model.law.field_values().len(), 1)
+                .or_else(|| field(&model.law).map(gated)),
+            invariants: self.invariants.clone(),
             terminal_field: field(&model.terminal_law),
             direct: settings.mean_field == Some(MeanField::Direct),
             coupled: model.is_coupled() && ansatz.is_none(),

@@ -11,3 +11,4 @@ pub mod regression;
 pub mod scales;
 pub mod solution;
 mod summaries;
+pub mod symmetry;

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use super::marginal::{Marginal, pooled, root_mean_square};
 use super::network::{Network, Scale};
 use super::solution::Solution;
-use crate::kernels::{Ansatz, Design, MeanVariance};
+use crate::kernels::{Ansatz, Design, MeanVariance, Shape};
 use crate::solver::tuning::scaling::*;
 
 /// What varies by no more than rounding counts as constant.
@@ -23,6 +23,64 @@ pub(crate) fn inputs(marginals: &[Marginal]) -> Vec<Scale> {
     (0..marginals[0].point.len()).map(scale).collect()
 }
 
+/// The same for a network that may read invariants, whose spreads are taken as if X's components were independent.
+pub(crate) fn inputs_of(
+    design: &Design,
+    shape: Option<&Shape>,
+    marginals: &[Marginal],
+) -> Vec<Scale> {
+    let Some(invariants) = design
+        .invariants
+        .as_ref()
+        .filter(|_| shape.is_some_and(|it| it.reduced))
+    else {
+        return inputs(marginals);
+    };
+    let reduced = |at: &Marginal| {
+        let along = |axis: &Vec<f64>| {
+            let terms = axis.iter().zip(at.x());
+            MeanVariance {
+                mean: terms.clone().map(|(entry, x)| entry * x.mean).sum(),
+                variance: terms.map(|(entry, x)| entry * entry * x.variance).sum(),
+            }
+        };
+        let (each, across) = (
+            at.x().iter().map(|x| x.variance).sum::<f64>() / invariants.size as f64,
+            (invariants.size - invariants.axes.len()) as f64,
+        );
+        let mut point: Vec<MeanVariance> = invariants.axes.iter().map(along).collect();
+        point.extend([
+            MeanVariance {
+                mean: across * each,
+                variance: 2.0 * across * each * each,
+            },
+            at.point[invariants.size],
+        ]);
+        Marginal {
+            point,
+            y: Vec::new(),
+            z: Vec::new(),
+        }
+    };
+    inputs(&Vec::from_iter(marginals.iter().map(reduced)))
+}
+
+/// The sizes of a Z network's outputs, from those of its `inputs` and of Z's `entries`.
+pub(crate) fn of_z(design: &Design, inputs: &[Scale], entries: Vec<f64>) -> Vec<f64> {
+    let Some(invariants) = &design.invariants else {
+        return entries;
+    };
+    let (axes, mut sizes) = (invariants.axes.len(), Vec::new());
+    for row in entries.chunks(invariants.size) {
+        let length = root_mean_square(row) * (invariants.size as f64).sqrt();
+        sizes.extend(
+            std::iter::repeat_n(length, axes)
+                .chain([length / inputs[axes].centre.sqrt().max(1e-30)]),
+        );
+    }
+    sizes
+}
+
 /// The scales of the inputs of a segment's start network and of its Z network.
 pub(crate) fn segment_inputs(
     design: &Design,
@@ -32,14 +90,21 @@ pub(crate) fn segment_inputs(
 ) -> [Vec<Scale>; 2] {
     let length = solution.steps / solution.segments.len();
     let over = |nodes: RangeInclusive<usize>| inputs(&marginals[nodes]);
-    if length == 1 && design.restarts {
+    if length == 1 && design.restarts && design.invariants.is_none() {
         // Networks of single steps are copied to one another, and have no use for t.
         let mut scales = over(0..=solution.steps);
         scales[design.rows.x_size].size = 0.0;
         return [scales.clone(), scales];
     }
     let first = segment * length;
-    [over(first..=first), over(first..=first + length)]
+    [
+        over(first..=first),
+        inputs_of(
+            design,
+            design.z.as_ref(),
+            &marginals[first..=first + length],
+        ),
+    ]
 }
 
 /// Raises sizes near 0, where a network could learn nothing, to a share of the largest.
@@ -103,14 +168,15 @@ pub(crate) fn follow(
             vec![root_mean_square(&entries.collect::<Vec<f64>>()); noise]
         };
         let z = floored((0..y_size).flat_map(row_size).collect(), 0.0);
-        adjust(network, &z_inputs, &z, settled);
+        adjust(network, &z_inputs, &of_z(design, &z_inputs, z), settled);
     }
     let nodes = [marginals, &marginals[solution.steps..]];
     for ((law, nodes), labels) in solution.laws.iter_mut().zip(nodes).zip(labels) {
         if let Some(network) = &mut law.network {
             let sizes: Vec<f64> = labels.iter().map(label_size).collect();
             let before = network.input_scale(0);
-            adjust(network, &inputs(nodes), &sizes, true);
+            let inputs = inputs_of(design, Some(&network.shape), nodes);
+            adjust(network, &inputs, &sizes, true);
             if network.shape.radial && (settled || network.input_scale(0) != before) {
                 network.centre_radius(nodes);
             }

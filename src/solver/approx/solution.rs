@@ -58,7 +58,7 @@ pub(crate) struct Solution {
     pub sample_size: usize,
     /// Y as a function of (x, t), fitted once the solve has ended.
     pub value: Option<Network>,
-    /// With `value`: plain fits to a decoupling field and to gated networks, by their stored names, for
+    /// With `value`: plain fits to a decoupling field and to gated or reduced networks, by their stored names, for
     /// programs that read a run.
     pub stand_ins: BTreeMap<String, Network>,
     /// With `value`: per node, the mean of X and then its standard deviation.
@@ -152,11 +152,15 @@ impl Solution {
         let mut all: Vec<_> = starts
             .map(|(index, _)| (format!("start.{index}"), StandIn::Y))
             .collect();
-        all.extend(self.is_markovian.then(|| ("z.0".to_owned(), StandIn::Z)));
+        let z =
+            self.segments.iter().enumerate().filter(|(_, it)| {
+                self.is_markovian || it.z.as_ref().is_some_and(|z| z.shape.reduced)
+            });
+        all.extend(z.map(|(index, _)| (format!("z.{index}"), StandIn::Z)));
         let field = self.laws[RUNNING]
             .network
             .iter()
-            .filter(|it| it.shape.is_gated());
+            .filter(|it| it.shape.is_gated() || it.shape.reduced);
         all.extend(field.map(|_| ("field".to_owned(), StandIn::Field)));
         all
     }

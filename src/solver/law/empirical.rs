@@ -7,7 +7,7 @@ use super::crowd::Crowd;
 use super::kernels::LawKernels;
 use crate::Result;
 use crate::gpu::{Array, Pending, Queue, Table};
-use crate::kernels::{Cloud, MeanVariance, Moments, Stream, Totals, Wave, Weighting};
+use crate::kernels::{Cloud, Map, MeanVariance, Moments, Stream, Totals, Wave, Weighting};
 use crate::solver::approx::regression::{Descent, Regression};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
 use crate::solver::simulate::health::{diverged, is_sound, time_of};
@@ -46,6 +46,9 @@ pub(crate) fn by_law(cloud: &Cloud, steps: usize) -> impl Iterator<Item = (usize
 /// A law's pair terms: their labels, particles x nodes, and the fit to them.
 pub(crate) struct Terms {
     pub regression: Regression,
+    /// From a particle's record and sums to its row of labels: the network's point, then the pair terms.
+    label: Map,
+    point_quads: usize,
     pub labels: Array,
     damped: Array,
     of_labels: Totals,
@@ -92,7 +95,14 @@ impl EmpiricalMeasure {
             let terms = shape.filter(|_| labelled > 0).map(|shape| -> Result<_> {
                 let regression = Regression::new(gpu, design, shape, fit_batch)?;
                 let quads = labelled * nodes * regression.label_quads();
+                let (mut graph, stated) =
+                    (simulator.model.graph.clone(), simulator.model.laws()[law]);
+                let row = [design.point(&mut graph, shape), stated.field_values()].concat();
                 Ok(Terms {
+                    label: Map::new(gpu, "labels", &graph, &row, |input| {
+                        kernels.averages[law].place(input)
+                    })?,
+                    point_quads: shape.point,
                     labels: Array::new(gpu, "labels", quads)?,
                     damped: Array::new(gpu, "labels", quads)?,
                     of_labels: Totals::new(gpu, 1, shape.outputs)?,
@@ -190,7 +200,7 @@ impl EmpiricalMeasure {
         }
 
         let cloud = targets.unwrap_or(sources);
-        let (Some(label), Some(terms)) = (&self.kernels.labels[law], &measured.terms) else {
+        let Some(terms @ Terms { label, .. }) = &measured.terms else {
             return Ok(());
         };
         let mut rows = Table {
@@ -319,7 +329,7 @@ impl EmpiricalMeasure {
             return Ok(summary);
         };
         let labels = terms.labels.rows(terms.regression.label_quads());
-        let labels = labels.skip_quads(simulator.design.rows.x);
+        let labels = labels.skip_quads(terms.point_quads);
         let even = Weighting::even(self.labelled * measured.nodes);
         let (quads, cell) = (terms.of_labels.quads, terms.of_labels.cell(0, 0));
         self.reduce.run(queue, labels, quads, even, cell)?;

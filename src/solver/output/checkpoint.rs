@@ -68,10 +68,12 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     all
 }
 
-/// A gated network leaves its plain name to its stand-in.
+/// A gated or reduced network leaves its plain name to its stand-in.
 fn stored_name(name: &str, shape: &Shape) -> String {
     if shape.is_gated() {
         format!("gated.{name}")
+    } else if shape.reduced {
+        format!("reduced.{name}")
     } else {
         name.to_owned()
     }

@@ -38,23 +38,21 @@ pub(crate) fn fit_value(
 ) -> Result<()> {
     let (gpu, model, rows) = (&simulator.gpu, &simulator.model, &simulator.design.rows);
     let wanted = solution.wanted_stand_ins();
-    // A solution has a decoupling field or gates, never both.
-    let other = wanted
+    let kinds = [StandIn::Z, StandIn::Field]
+        .into_iter()
+        .filter(|kind| wanted.iter().any(|it| it.1 == *kind));
+    let others: Vec<(StandIn, Shape)> = kinds
+        .filter_map(|kind| Some((kind, architecture.stand_in_shape(model, kind)?)))
+        .collect();
+    let widest = others
         .iter()
-        .map(|it| it.1)
-        .find(|&kind| kind != StandIn::Y);
-    let other = other.and_then(|kind| Some((kind, architecture.stand_in_shape(model, kind)?)));
-    let (nodes, other_quads) = (
-        solution.steps + 1,
-        other
-            .as_ref()
-            .map_or(0, |(_, shape)| rows.x + shape.outputs),
-    );
-    let particles =
-        (LABELS.min(gpu.limits.array_quads / rows.state.max(other_quads)) / nodes).max(1);
+        .map(|(_, shape)| rows.x + shape.outputs)
+        .fold(rows.state, usize::max);
+    let nodes = solution.steps + 1;
+    let particles = (LABELS.min(gpu.limits.array_quads / widest) / nodes).max(1);
     let needs = Needs {
         particles,
-        z: matches!(other, Some((StandIn::Z, _))),
+        z: others.iter().any(|it| it.0 == StandIn::Z),
         ..Needs::default()
     };
     let population = Population::new(
@@ -65,15 +63,18 @@ pub(crate) fn fit_value(
         needs,
     )?;
     let y_labels = Array::new(gpu, "labels", particles * nodes * rows.state)?;
-    let other_labels = Array::new(gpu, "labels", particles * nodes * other_quads)?;
+    let other_labels = others
+        .iter()
+        .map(|(_, shape)| Array::new(gpu, "labels", particles * nodes * (rows.x + shape.outputs)));
+    let other_labels: Vec<Array> = other_labels.collect::<Result<_>>()?;
     // From where in a record, how many quads, and to where in a row of which labels.
     let mut parts = vec![(
         0,
         Extrapolate::new(gpu, rows.state)?,
         y_labels.rows(rows.state),
     )];
-    if let Some((kind, shape)) = &other {
-        let labels = other_labels.rows(other_quads);
+    for ((kind, shape), labels) in others.iter().zip(&other_labels) {
+        let labels = labels.rows(rows.x + shape.outputs);
         let columns = if *kind == StandIn::Z {
             rows.z_columns()
         } else {
@@ -155,23 +156,20 @@ pub(crate) fn fit_value(
         Ok(holder.value.expect("it was put there"))
     };
     let value = fit(&architecture.value_shape(model), &y_labels, StandIn::Y)?;
-    let other = other
-        .map(|(kind, shape)| fit(&shape, &other_labels, kind))
-        .transpose()?;
+    let mut fits = vec![(StandIn::Y, value.clone())];
+    for ((kind, shape), labels) in others.iter().zip(&other_labels) {
+        fits.push((*kind, fit(shape, labels, *kind)?));
+    }
     for (name, kind) in wanted {
         let heads = if kind == StandIn::Field {
             1
         } else {
             simulator.design.levels
         };
-        let network = if kind == StandIn::Y {
-            Some(&value)
-        } else {
-            other.as_ref()
-        };
+        let network = fits.iter().find(|it| it.0 == kind);
         solution
             .stand_ins
-            .extend(network.map(|network| (name, network.with_heads(heads))));
+            .extend(network.map(|(_, network)| (name, network.with_heads(heads))));
     }
     solution.value = Some(value);
     Ok(())

@@ -1,7 +1,7 @@
 //! A finished solution's values at any points.
 
 use super::points;
-use crate::expr::{Id, Input};
+use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, quads};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
@@ -71,6 +71,7 @@ impl<'a> Evaluator<'a> {
             value: &value.shape,
             named_size,
             field: Field::of(simulator, place)?,
+            reduction: Reduction::of(simulator)?,
             observe,
             most: POINTS.min(simulator.gpu.limits.array_quads / widest),
         })
@@ -83,10 +84,41 @@ pub(crate) struct Evaluator<'a> {
     on_device: DeviceSolution,
     value: &'a Shape,
     field: Option<Field>,
+    reduction: Option<Reduction>,
     observe: Map,
     named_size: usize,
     /// The most points on the device at once.
     most: usize,
+}
+
+/// From (X, t) to what reduced networks read, and from that and their factors to Z.
+struct Reduction {
+    point: Map,
+    z: Map,
+}
+
+impl Reduction {
+    fn of(Simulator { gpu, design, .. }: &Simulator) -> Result<Option<Self>> {
+        let Some((invariants, shape)) = design.invariants.as_ref().zip(design.z.as_ref()) else {
+            return Ok(None);
+        };
+        let mut graph = Graph::default();
+        let factors: Vec<Id> = (0..shape.size)
+            .map(|k| graph.input(Input::Free(k)))
+            .collect();
+        let (point, z) = (
+            invariants.point(&mut graph),
+            invariants.z(&mut graph, &factors),
+        );
+        let place = |input: Input| match input {
+            Input::Free(k) => Place::Column(1, k),
+            other => Place::Column(0, design.rows.column(other).expect("the rest are X and t")),
+        };
+        Ok(Some(Self {
+            point: Map::new(gpu, "features", &graph, &point, place)?,
+            z: Map::new(gpu, "solution", &graph, &z, place)?,
+        }))
+    }
 }
 
 /// The three steps of a decoupling field: its features, its network, and Y and Z.
@@ -212,19 +244,43 @@ impl Evaluator<'_> {
         )?;
         let mut predict = |shape: &Shape, first_quad: usize, at: &dyn Fn(usize) -> usize| {
             let kernel = Predict::new(&simulator.gpu, design.activation, shape)?;
-            let quads = quads(shape.size);
-            let outputs = Array::new(&simulator.gpu, "points", order.len() * quads)?;
+            let room = |quads: usize| Array::new(&simulator.gpu, "points", order.len() * quads);
+            let (mut quads, mut read) = (quads(shape.size), sorted.clone());
+            let (mut outputs, reduction) = (
+                room(quads)?,
+                self.reduction.as_ref().filter(|_| shape.reduced),
+            );
+            if let Some(reduction) = reduction {
+                read = room(shape.point)?;
+                reduction.point.run(
+                    queue,
+                    order.len(),
+                    &[sorted.rows(rows.x)],
+                    read.rows(shape.point),
+                )?;
+            }
             let mut first = 0;
             for run in order.chunk_by(|a, b| segment(a) == segment(b)) {
                 let net = on_device.net(at(segment(&run[0])));
                 kernel.run(
                     queue,
                     net,
-                    sorted.rows(rows.x),
+                    read.rows(shape.point),
                     first..first + run.len(),
                     &outputs,
                 )?;
                 first += run.len();
+            }
+            if let Some(reduction) = reduction.filter(|_| 4 * first_quad == rows.z_columns().start)
+            {
+                let z = room(rows.z)?;
+                reduction.z.run(
+                    queue,
+                    order.len(),
+                    &[sorted.rows(rows.x), outputs.rows(quads)],
+                    z.rows(rows.z),
+                )?;
+                (outputs, quads) = (z, rows.z);
             }
             let outputs = queue.read_all(&outputs)?;
             for (&point, row) in order.iter().zip(outputs.chunks(4 * quads)) {

@@ -152,7 +152,8 @@ pub(crate) fn prepare(
         };
         let outputs: Vec<Scale> = summary.labels.iter().map(scale).collect();
         if let Some(network) = &mut law.network {
-            network.initialise(&scales::inputs(nodes), &outputs, &mut rng);
+            let inputs = scales::inputs_of(&simulator.design, Some(&network.shape), nodes);
+            network.initialise(&inputs, &outputs, &mut rng);
             if network.shape.radial {
                 network.centre_radius(nodes);
             }
@@ -215,7 +216,10 @@ pub(crate) fn prepare(
         }
         let segment = &mut solution.segments[index];
         segment.start.initialise(&start_inputs, &y, &mut rng);
-        let z: Vec<Scale> = z_sizes.into_iter().map(|size| scale((0.0, size))).collect();
+        let z: Vec<Scale> = scales::of_z(&simulator.design, &z_inputs, z_sizes)
+            .into_iter()
+            .map(|size| scale((0.0, size)))
+            .collect();
         for network in segment.z.iter_mut() {
             network.initialise(&z_inputs, &z, &mut rng);
         }

@@ -70,7 +70,9 @@ pub(crate) fn memory_needed(model: &Model, settings: &Settings) -> u64 {
             + 16 * ((2 * (rows.x + law.row_quads()) + rows.noise)
                 * settings.particles.unwrap_or(BLOCK)) as u64;
     }
-    let method = settings.method.or_else(|| Some(method::first(model)));
+    let method = settings
+        .method
+        .or_else(|| Some(method::first(model, settings)));
     let settings = &Settings {
         method,
         ..settings.clone()

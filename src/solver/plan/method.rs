@@ -6,19 +6,22 @@ use rand::{RngExt, SeedableRng};
 
 use crate::expr::Input;
 use crate::problem::{Formulation, Method, Model, Settings};
-use crate::solver::approx::ansatz;
+use crate::solver::approx::{ansatz, symmetry};
 use crate::solver::estimate::request::Trust;
 use crate::solver::tuning::refit;
 use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
 
 /// Deep BSDE is the quicker and the more precise where nothing can mislead it.
-pub(crate) fn first(model: &Model) -> Method {
+pub(crate) fn first(model: &Model, settings: &Settings) -> Method {
+    // A shot is reduced as well, if rotations allow. But a driver in Z may turn out too steep for it.
+    let is_shot_reduced =
+        || !model.reads_z(&model.driver) && symmetry::of(model, settings).is_some();
     match trust_in_shooting(model, 0.0) == Trust::None
         || model.needs_decoupling_field()
         || model.law_jumps()
         || model.hessian().is_some()
         || model.formulation() == Some(Formulation::Value)
-        || ansatz::is_reduced(model)
+        || ansatz::is_reduced(model) && !is_shot_reduced()
     {
         true => Method::Markovian,
         false => Method::DeepBsde,

@@ -10,6 +10,7 @@ use super::stiffness::Stiffness;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
 use crate::solver::approx::architecture::first_members;
+use crate::solver::approx::symmetry;
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::tuning::estimate::MOST_DENSE_COMPONENTS;
@@ -144,7 +145,7 @@ impl Round {
             batch: WARM_UP_BATCH,
             rate: WARM_UP_RATE
                 * if is_markovian { MARKOVIAN_SHARE } else { 1.0 }
-                * rate_share(model, segments),
+                * rate_share(model, settings, segments),
             warm_up: true,
             members: first_members(model, settings),
             full_batch: 0,
@@ -188,7 +189,10 @@ impl Round {
             iterations,
             fit_iterations: search::FIT_ITERATIONS,
             batch: search::BATCH.max(IN_A_BATCH / 2 * own.members),
-            rate: FULL_ROUND_SHARE * WARM_UP_RATE * share * rate_share(model, own.segments),
+            rate: FULL_ROUND_SHARE
+                * WARM_UP_RATE
+                * share
+                * rate_share(model, settings, own.segments),
             warm_up: false,
             ..*own
         }
@@ -217,7 +221,7 @@ impl Round {
         };
         let doublings = usize::from(!is_random || settings.is_dbdp() || settings.is_markovian())
             + usize::from(effort > FINER_GRID_EFFORT);
-        let labelled = (LABELLED_PER_COMPONENT * model.x_size())
+        let labelled = (LABELLED_PER_COMPONENT * components_read(model, settings))
             .clamp(LEAST_LABELLED.of(is_random), MOST_FIRST_LABELLED);
         let round = Self {
             steps: self.steps << doublings,
@@ -557,14 +561,19 @@ impl Round {
 
 /// Adam moves every weight at about the rate, so the more inputs a unit has, the further it moves.
 /// Where segments steer X, each one's noise grows in the next, so they must move more gently.
-fn rate_share(model: &Model, segments: usize) -> f64 {
+fn rate_share(model: &Model, settings: &Settings, segments: usize) -> f64 {
     let steering = if segments > 1 && model.is_coupled() {
         STEERING_SHARE
     } else {
         1.0
     };
     steering
-        * (FULL_RATE_COMPONENTS / model.x_size() as f64)
+        * (FULL_RATE_COMPONENTS / components_read(model, settings) as f64)
             .sqrt()
             .min(1.0)
+}
+
+/// How many numbers stand for X in the networks' inputs.
+fn components_read(model: &Model, settings: &Settings) -> usize {
+    symmetry::of(model, settings).map_or(model.x_size(), |it| it.inputs() - 1)
 }

@@ -68,6 +68,17 @@ fn gated_networks_agree_along_paths_and_in_their_gradients() {
 }
 
 #[test]
+fn networks_that_read_invariants_agree_along_paths_and_in_their_gradients() {
+    let changes = [("d", "7"), ("forward.x.initial", "[1, 0, 0, 0, 0, 0, 0]")];
+    let problem = Problem::example("sine").unwrap().set_all(changes).unwrap();
+    for queue in &mut network_queues() {
+        let invariants = rig(queue, &problem, 2, 1).simulator.design.invariants;
+        assert_eq!(invariants.unwrap().axes.len(), 2);
+        assert_agrees(queue, &problem, 2, 1);
+    }
+}
+
+#[test]
 fn a_scalar_y_carries_its_likelihood_ratio() {
     let changes = [("d", "3"), ("solver.hidden", "[5]")];
     let problem = Problem::example("sine").unwrap().set_all(changes).unwrap();
