@@ -4,7 +4,7 @@ pub mod ansatz;
 pub mod architecture;
 pub mod features;
 pub mod layer;
-mod lipschitz;
+
 pub mod marginal;
 pub mod network;
 pub mod regression;

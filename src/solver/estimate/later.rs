@@ -174,7 +174,9 @@ fn errors(
                 let variance = ahead.variance[i].max(0.0);
                 excess -= (variance + ahead.scatter[i].max(0.0)).sqrt() - variance.sqrt();
             }
-            all.extend([ahead.bias[i], excess]);
+            // Without its likelihood ratios that bias is not Y's error, which `start` has measured with them.
+            let is_measured = simulator.design.weighted && segment == 0;
+            all.extend([f64::from(!is_measured) * ahead.bias[i], excess]);
         }
         // The last segment is reported as a bridge, whose error is largest about halfway.
         let is_bridged = segment + 1 == held_y.len();

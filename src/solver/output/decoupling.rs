@@ -17,7 +17,7 @@ use crate::solver::approx::scales;
 use crate::solver::approx::solution::{RUNNING, Solution, StandIn};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::law::kernels::LawKernels;
-use crate::solver::plan::round::fewer_steps;
+use crate::solver::plan::schedule::fewer_steps;
 use crate::solver::simulate::health;
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::{Purpose, Simulator};

@@ -5,6 +5,7 @@ pub mod advice;
 pub mod memory;
 pub mod method;
 pub mod round;
+pub mod schedule;
 pub mod sizes;
 pub mod stiffness;
 pub mod stopping;

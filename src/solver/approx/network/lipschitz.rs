@@ -1,6 +1,6 @@
 //! An upper bound on a network's derivative in x.
 
-use super::network::Network;
+use super::Network;
 use crate::problem::Activation;
 use crate::solver::tuning::networks::BOUNDED_WITHIN;
 

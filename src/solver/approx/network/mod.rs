@@ -1,5 +1,7 @@
 //! A network on the host: its starting weights and its scales.
 
+mod lipschitz;
+
 use std::ops::Range;
 
 use nalgebra::DVector;
@@ -305,7 +307,7 @@ impl Network {
     }
 
     /// The output that holds the coarse copy's gap from this one, if there are two heads.
-    pub(super) fn gap_of(&self, output: usize) -> Option<usize> {
+    fn gap_of(&self, output: usize) -> Option<usize> {
         (self.shape.heads == 2).then_some(self.shape.size + output)
     }
 
