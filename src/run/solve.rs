@@ -174,7 +174,7 @@ impl<'a> Solve<'a> {
                 .and_then(|mut solver| {
                     let records = (&mut history, &mut outcome, &mut clock);
                     let ended = self.carry_on(&mut solver, &mut problem, records, &mut writer);
-                    if ended.is_err() && !solver.stages().is_empty() {
+                    if matches!(ended, Err(Error::Device(_))) && !solver.stages().is_empty() {
                         saved = Some(solver.checkpoint());
                     }
                     ended.map(|()| solver)
