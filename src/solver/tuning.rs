@@ -390,6 +390,9 @@ pub(crate) mod rounds {
 
     /// A full round: enough stages for a gain of 0.7 to shrink an error a thousandfold.
     pub const STAGES: usize = 20;
+    /// What a round is to leave of an error where Y is linear, and the stages that its training then needs.
+    pub const LINEAR_SHRINKING: f64 = 0.003;
+    pub const LEAST_LINEAR_STAGES: usize = 10;
     /// A function of a random start takes many steps to learn. A number takes quiet ones, and then
     /// shows the errors of the time step and of sampling.
     pub const ITERATIONS: ByStart<usize> = ByStart {

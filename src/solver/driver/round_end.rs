@@ -141,6 +141,7 @@ impl Solver {
             y_sizes,
             stage,
         )?;
+        let next = next.for_gain(&simulator.model, estimator.gain());
         let errors = foresee_time_step(
             &mut self.queue,
             simulator,

@@ -230,6 +230,18 @@ impl Round {
         round.obeying(settings)
     }
 
+    /// A linear Y is soon learned, so its round lasts only as long as the mean field takes to settle under this `gain`.
+    pub fn for_gain(self, model: &Model, gain: f64) -> Self {
+        let needed = LINEAR_SHRINKING.ln() / gain.min(1.0).ln().min(-f64::EPSILON);
+        match model.is_linear_gaussian() && self.segments == 1 {
+            true => Self {
+                stages: (needed as usize).max(LEAST_LINEAR_STAGES).min(self.stages),
+                ..self
+            },
+            false => self,
+        }
+    }
+
     /// The same round on a grid that is expected to cut the time step's error `shortfall`-fold, beside a
     /// grid of `steps`.
     pub fn resolving(&self, settings: &Settings, steps: usize, shortfall: f64) -> Self {

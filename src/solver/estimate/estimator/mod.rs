@@ -65,6 +65,14 @@ impl<'a> Estimator<'a> {
         Ok(estimator)
     }
 
+    /// The most that a stage answers an error in Y at t = 0 with, for its size.
+    pub fn gain(&self) -> f64 {
+        let (size, inverse) = (self.feedback.nrows(), self.feedback.clone().try_inverse());
+        inverse.map_or(f64::INFINITY, |it| {
+            (DMatrix::identity(size, size) - it).singular_values().max()
+        })
+    }
+
     /// An error in Z moves Y at t = 0 by the mean of (Γ - 1) times the residual, and Y at later times by
     /// less, down to nothing at the horizon. So the moments answer about half of it. This is the share
     /// of it that, scaled by `feedback` as a whole, gives the same error.
