@@ -750,6 +750,8 @@ pub(crate) mod final_fit {
     pub const LABELS: usize = 1 << 16;
     pub const ITERATIONS: usize = 600;
     pub const BATCH: usize = 512;
+    /// A subgroup kernel for a larger network takes longer to compile than it saves in so few steps.
+    pub const SUBGROUP_QUADS: usize = 700;
     /// A row costs far less than a path, so a wide device takes this many times its full batch.
     pub const FULL_BATCHES: usize = 4;
     /// A full round's rate, under a cosine with this middle and height, which ends as a round does.

@@ -150,7 +150,9 @@ pub(crate) fn fit_value(
             (&on_device, on_device.value.clone()),
             (labels, 0..particles * nodes),
         );
-        Regression::new(gpu, &simulator.design, shape, batch)?
+        let mut briefly = gpu.clone();
+        briefly.tiles.subgroup_quads = gpu.tiles.subgroup_quads.min(SUBGROUP_QUADS);
+        Regression::new(&briefly, &simulator.design, shape, batch)?
             .train(queue, network, labels, &descent)?;
         holder.download(queue, &on_device)?;
         Ok(holder.value.expect("it was put there"))
