@@ -15,7 +15,7 @@ from runs import MVBSDE, ROOT, Result, header, over_components, row, solve
 PEERS = ROOT / "benches/peers"
 # Each of the peer's solves, and those of ours that are held against it.
 SOLVES = {
-    "sine": ["sine", "sine solver.tolerance=0.003"],
+    "sine": ["sine", "sine solver.tolerance=0.003", "sine d=100"],
     "flock": ["flocking", "flocking solver.tolerance=0.003"],
     "flock beta=0.2": ["flocking beta=0.2"],
 }
@@ -53,7 +53,7 @@ def peer_errors(peer: Result) -> str:
 def solve_row(case: str, results: list[Result], peer: Result) -> None:
     seconds = mean(result["wall"] for result in results)
     # The first run fills the cache, unless it is full already.
-    warm = "" if "tolerance" in case else min(solve(case)["wall"] for _ in range(2))
+    warm = "" if "tolerance" in case or "d=" in case else min(solve(case)["wall"] for _ in range(2))
     converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
     memory = round(max(result["peak_mib"] for result in results))
     ratio = seconds / peer["seconds"]

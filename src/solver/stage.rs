@@ -148,7 +148,7 @@ impl Workspace {
                 round.labelled
             },
             banked: BANKED,
-            wave: Some(sizes::wave(&simulator.model, settings)),
+            wave: Some(sizes::wave(&simulator.model, settings, particles)),
             ..Needs::default()
         };
         let (

@@ -26,7 +26,7 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
 
 /// The particles that a population holds at once, and that a label's pair sums run over. Labels from
 /// different waves have different noise, which the fit averages, so more would only cost time.
-pub(crate) fn wave(model: &Model, settings: &Settings) -> usize {
+pub(crate) fn wave(model: &Model, settings: &Settings, particles: usize) -> usize {
     let precision = (TOLERANCE / tolerance(settings)).max(1.0);
     // A kernel estimate's bias does not average out.
     let may_split = settings.particles.is_none()
@@ -35,7 +35,9 @@ pub(crate) fn wave(model: &Model, settings: &Settings) -> usize {
         && model.common.is_none();
     let sources = match (may_split, model.has_random_start()) {
         (false, _) => MOST_PARTICLES as f64 * precision.powi(2),
-        (true, true) => SOURCES.random as f64 * precision.powi(2),
+        // A population has grown because its labels were noisy, so their sources grow with it.
+        (true, true) => (SOURCES.random as f64 * precision.powi(2))
+            .max((particles / 2).min(MOST_PARTICLES) as f64),
         (true, false) => SOURCES.fixed as f64,
     };
     (sources as usize).next_multiple_of(Wave::LABELLED_TOGETHER)

@@ -6,6 +6,7 @@ mod games;
 mod hard;
 mod networks;
 mod sizes;
+mod symmetry;
 mod verdicts;
 
 use super::records::Series;

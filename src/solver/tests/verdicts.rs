@@ -154,3 +154,22 @@ fn the_known_solution_changes_nothing_in_a_solve() {
     assert_eq!(right.solver.checkpoint(), wrong.solver.checkpoint());
     assert!(wrong.error().0 > 5.0);
 }
+
+#[test]
+fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
+    // So few steps leave Z far enough off to move Y at t = 0 by several per cent.
+    for seed in [3, 4] {
+        let solved = solve(
+            "sine",
+            &format!(
+                "solver.seed={seed} solver.iterations=5 solver.batch=64 solver.tolerance=0.02"
+            ),
+        );
+        assert_converged(&solved);
+        let (error, estimate) = solved.error();
+        assert!(
+            error < 0.009 && error < 2.0 * estimate,
+            "seed {seed}: {error} against {estimate}"
+        );
+    }
+}

@@ -1,0 +1,94 @@
+use super::*;
+use crate::solver::approx::symmetry;
+
+fn axes(changes: &str) -> Option<usize> {
+    let problem = problem("sine", &format!("d=6 {changes}"));
+    symmetry::of(problem.model(), problem.settings()).map(|it| it.axes.len())
+}
+
+#[test]
+fn the_axes_are_the_directions_that_the_equations_single_out() {
+    assert_eq!(axes(""), Some(1));
+    assert_eq!(axes("forward.x.initial=ones(d)"), Some(1));
+    assert_eq!(axes("forward.x.initial=[0,0,0,0,0,2]"), Some(2));
+    assert_eq!(
+        axes(
+            "forward.x.drift=-crowd*x backward.y.terminal=exp(-norm2(x)) backward.y.driver=sin(y)"
+        ),
+        Some(0)
+    );
+}
+
+#[test]
+fn any_term_that_breaks_the_symmetry_leaves_the_networks_plain() {
+    for change in [
+        "backward.y.terminal=sin(phase)+1e-4*x[0]*x[1]",
+        "backward.y.terminal=sin(phase)+max(x[2]-1,0)^2",
+        "backward.y.driver=Z(y)[0,0]*Z(y)[0,1]",
+        "forward.x.drift=crowd*sin(x)",
+        "forward.x.diffusion=1+0.1*tanh(x)",
+        "mean_field.crowd=E(exp(-sum(abs(x-x'))))",
+        "mean_field.crowd=E(exp(-norm2(x-x')))+E(x[0]*x[1])",
+        "forward.x.initial=normal(d)",
+        "forward.x.drift=y*ones(d)",
+        "solver.hidden=[8]",
+    ] {
+        assert_eq!(axes(change), None, "{change}");
+    }
+}
+
+#[test]
+fn reduced_networks_solve_evaluate_and_leave_plain_ones() {
+    let (gpu, problem) = (&profiles()[0], problem("sine", "d=6 solver.tolerance=0.03"));
+    let mut solved = try_solve(gpu, &problem).unwrap();
+    assert_converged(&solved);
+    assert!(solved.error().0 < 0.01, "{:?}", solved.error());
+
+    let (t, x) = (0.25_f32, [0.3, -0.4, 0.5, 0.1, 0.2, -0.3_f32]);
+    let values = solved.solver.evaluate(&[t], &x).unwrap();
+    let (t, square) = (
+        f64::from(t),
+        f64::from(x.iter().map(|x| x * x).sum::<f32>()),
+    );
+    for z in &values.z {
+        assert_near(
+            f64::from(*z),
+            (t + 0.4 / 6.0_f64.sqrt()).cos() / 6.0_f64.sqrt(),
+            0.02,
+        );
+    }
+    let width = 6.0 + 2.0 * t;
+    assert_near(
+        values.fields[0].into(),
+        (-square / width).exp() * (6.0 / width).powi(3),
+        0.02,
+    );
+
+    let saved = solved.solver.checkpoint();
+    for name in ["reduced.z.0", "reduced.field", "z.0", "field"] {
+        assert_eq!(
+            saved.tensors[&format!("{name}.input_shift")].shape,
+            [if name.starts_with("reduced") { 3 } else { 7 }]
+        );
+    }
+    let mut again = Solver::resume(
+        gpu,
+        problem.model(),
+        problem.settings(),
+        Cancel::default(),
+        &saved,
+    )
+    .unwrap();
+    assert_eq!(again.evaluate(&[0.25], &x).unwrap().z, values.z);
+    assert!(again.checkpoint().tensors.keys().eq(saved.tensors.keys()));
+    let mut warm = Solver::start_from(
+        gpu,
+        problem.model(),
+        problem.settings(),
+        Cancel::default(),
+        &saved,
+    )
+    .unwrap();
+    warm.next_stage().unwrap();
+    assert!(warm.stages()[0].loss < solved.solver.stages()[0].loss);
+}
