@@ -80,7 +80,10 @@ fn a_problem_begins_with_shooting_unless_its_form_can_mislead_that() {
         ("d=2 forward.x.drift=E(x'[0]>x[0])", Method::Markovian),
     ] {
         assert_eq!(
-            method::first(problem(RADIAL, changes).model()),
+            method::first(
+                problem(RADIAL, changes).model(),
+                problem(RADIAL, changes).settings()
+            ),
             wanted,
             "{changes}"
         );

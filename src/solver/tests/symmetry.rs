@@ -24,7 +24,7 @@ fn any_term_that_breaks_the_symmetry_leaves_the_networks_plain() {
     for change in [
         "backward.y.terminal=sin(phase)+1e-4*x[0]*x[1]",
         "backward.y.terminal=sin(phase)+max(x[2]-1,0)^2",
-        "backward.y.driver=Z(y)[0,0]*Z(y)[0,1]",
+        "backward.y.driver=Z(y)[0]*Z(y)[1]",
         "forward.x.drift=crowd*sin(x)",
         "forward.x.diffusion=1+0.1*tanh(x)",
         "mean_field.crowd=E(exp(-sum(abs(x-x'))))",

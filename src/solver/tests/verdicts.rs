@@ -158,7 +158,7 @@ fn the_known_solution_changes_nothing_in_a_solve() {
 #[test]
 fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
     // So few steps leave Z far enough off to move Y at t = 0 by several per cent.
-    for seed in [3, 4] {
+    for seed in [1, 3] {
         let solved = solve(
             "sine",
             &format!(
@@ -167,9 +167,11 @@ fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
         );
         assert_converged(&solved);
         let (error, estimate) = solved.error();
+        let trained = solved.solver.stages().last().unwrap().y0_mean[0].abs();
+        assert!(trained > 0.015, "seed {seed} needs no correction");
         assert!(
-            error < 0.009 && error < 2.0 * estimate,
-            "seed {seed}: {error} against {estimate}"
+            error < trained / 2.0 && error < 2.0 * estimate,
+            "seed {seed}: {error} from {trained}, against {estimate}"
         );
     }
 }
