@@ -148,7 +148,7 @@ impl Workspace {
                 round.labelled
             },
             banked: BANKED,
-            wave: Some(sizes::wave(&simulator.model, settings, particles)),
+            wave: Some(sizes::wave(&simulator.model, settings)),
             ..Needs::default()
         };
         let (

@@ -291,6 +291,7 @@ pub(crate) mod stiffness {
 
 /// What follows from the tolerance.
 pub(crate) mod sizes {
+
     /// About what a model's own parameters are known to, and what most problems reach in seconds.
     pub const TOLERANCE: f64 = 0.01;
     /// With no tolerance given, the first rounds are sized as for this one. Most problems then end
@@ -305,12 +306,8 @@ pub(crate) mod sizes {
     pub const LEAST_SAMPLING_SHARE: f64 = 0.25;
     pub const REPORTING_WORK: f64 = crate::solver::tuning::stopping::MOST_WORK / 10.0;
     pub const MOST_PRECISE_PARTICLES: f64 = 2e6;
-    /// The sources of a label's pair sums. From a fixed start only the labels' mean error matters. From a random
-    /// one each label's noise counts as misfit, and these keep it near a fifth of the default tolerance.
-    pub const SOURCES: super::ByStart<usize> = super::ByStart {
-        fixed: 8192,
-        random: 16_384,
-    };
+    /// The sources of a label's pair sums from a fixed start, where only the labels' mean error matters.
+    pub const SOURCES: usize = 8192;
     /// Every step of every path sums over this sample, whose noise is then about 2%.
     pub const DIRECT_SAMPLE: usize = 2048;
     /// The authors' batch.

@@ -184,7 +184,7 @@ impl Solver {
             fresh: Needs {
                 particles,
                 labelled,
-                wave: Some(sizes::wave(&self.simulator.model, settings, particles)),
+                wave: Some(sizes::wave(&self.simulator.model, settings)),
                 ..Needs::default()
             },
             budget: progress.round.estimate_budget(settings),
@@ -239,8 +239,7 @@ impl Solver {
             is_coupled: design.coupled || design.ansatz.is_some(),
             is_nested: averages.is_nested(),
             has_field: design.field.is_some(),
-            wave: (!self.simulator.model.has_random_start())
-                .then(|| sizes::wave(&self.simulator.model, &self.settings, 0)),
+            wave: Some(sizes::wave(&self.simulator.model, &self.settings)),
             has_mean_field: self.simulator.model.has_mean_field(),
         }
     }

@@ -34,9 +34,7 @@ fn per_particle(model: &Model, design: &Design) -> u64 {
 
 /// The particles that the device holds at once.
 fn resident(model: &Model, settings: &Settings, round: &Round) -> u64 {
-    round
-        .particles
-        .min(sizes::wave(model, settings, round.particles)) as u64
+    round.particles.min(sizes::wave(model, settings)) as u64
 }
 
 /// The quads of one labelled particle's running labels.

@@ -26,19 +26,18 @@ pub(crate) fn check(model: &Model, settings: &Settings) -> Result<()> {
 
 /// The particles that a population holds at once, and that a label's pair sums run over. Labels from
 /// different waves have different noise, which the fit averages, so more would only cost time.
-pub(crate) fn wave(model: &Model, settings: &Settings, particles: usize) -> usize {
+pub(crate) fn wave(model: &Model, settings: &Settings) -> usize {
     let precision = (TOLERANCE / tolerance(settings)).max(1.0);
-    // A kernel estimate's bias does not average out.
+    // A kernel estimate's bias does not average out, and from a random start each label's noise counts as misfit.
     let may_split = settings.particles.is_none()
+        && !model.has_random_start()
         && !model.has_bandwidth()
         && !model.law_jumps()
         && model.common.is_none();
-    let sources = match (may_split, model.has_random_start()) {
-        (false, _) => MOST_PARTICLES as f64 * precision.powi(2),
-        // A population has grown because its labels were noisy, so their sources grow with it.
-        (true, true) => (SOURCES.random as f64 * precision.powi(2))
-            .max((particles / 2).min(MOST_PARTICLES) as f64),
-        (true, false) => SOURCES.fixed as f64,
+    let sources = if may_split {
+        SOURCES as f64
+    } else {
+        MOST_PARTICLES as f64 * precision.powi(2)
     };
     (sources as usize).next_multiple_of(Wave::LABELLED_TOGETHER)
 }

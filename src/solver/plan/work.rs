@@ -19,7 +19,7 @@ pub(crate) struct Costs {
     pub is_nested: bool,
     pub has_field: bool,
     pub has_mean_field: bool,
-    /// The most sources of a pair sum, if that does not grow with the population.
+    /// The most sources of a pair sum, if there is a bound.
     pub wave: Option<usize>,
 }
 
