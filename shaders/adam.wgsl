@@ -1,27 +1,18 @@
-// One step of Adam (Kingma and Ba, 2015), with weight decay, on the sum of a gradient's copies.
+// Adam's step (lib/adam.wgsl) on the sum of a gradient's copies.
 //
-// Memory: `partials` is splits x quads. `averages` holds, per quad of `weights`, the running mean
-// of the gradient and of its square. A weight with no gradient, such as a scale, does not move.
+// Memory: `partials` is splits x quads.
 // Threads: one per quad.
 
 struct Params {
     threads: u32,
     splits: u32,
-    weights_at: u32,
-    rate: f32,
-    weight_decay: f32,
-    mean_decay: f32,
-    square_decay: f32,
-    // One over Adam's two bias corrections.
-    mean_gain: f32,
-    square_gain: f32,
+{{ adam_params() }}
 }
 
 @input partials
-@output weights
-@output averages
 
 #include "lib/finite.wgsl"
+{{ adam_step() }}
 
 fn run(quad: u32) {
     var sum = vec4f();
@@ -31,15 +22,5 @@ fn run(quad: u32) {
         split++;
         if split >= p.splits { break; }
     }
-    // A path that blew up must not poison the weights.
-    let gradient = finite(sum);
-
-    let at = p.weights_at + quad;
-    let mean = mix(gradient, averages[2u * at], p.mean_decay);
-    let square = mix(gradient * gradient, averages[2u * at + 1u], p.square_decay);
-    averages[2u * at] = mean;
-    averages[2u * at + 1u] = square;
-    let weight = weights[at];
-    let pull = select(vec4f(), p.weight_decay * weight, square > vec4f());
-    weights[at] = weight - p.rate * (p.mean_gain * mean / (sqrt(square * p.square_gain) + 1e-10) + pull);
+    take_step(quad, sum);
 }

@@ -1,7 +1,7 @@
 // Weight gradients as a split-sum matrix product: inputs transposed times deltas.
 //
-// Memory: `tiles` describes each tile in three quads (see `Tile`). Split s sums its share of the
-// rows into copy s of `partials`, which is laid out like the weights; Adam adds the copies up.
+// Memory: split s sums its share of the rows into copy s of `partials`, which is laid out like the
+// weights; Adam adds the copies up.
 // Threads: one per tile and split, each with `ins` x `outs` 4 x 4 blocks in registers. Eight
 // neighbours take one tile over interleaved rows, and a run of rows stays in cache for all tiles.
 
@@ -20,29 +20,7 @@ struct Params {
 @output partials
 
 #include "lib/activation.wgsl"
-
-struct Tile {
-    trace_at: u32,
-    trace_stride: u32,
-    delta_at: u32,
-    delta_stride: u32,
-    rows: u32,
-    ins: u32,
-    outs: u32,
-    // How many of its input quads are hidden units, stored before their activation.
-    activated: u32,
-    block_at: u32,
-    block_stride: u32,
-    bias_at: u32,
-    has_bias: u32,
-}
-
-fn tile_at(index: u32) -> Tile {
-    let a = tiles_bits(3u * index);
-    let b = tiles_bits(3u * index + 1u);
-    let c = tiles_bits(3u * index + 2u);
-    return Tile(a.x, a.y, a.z, a.w, b.x, b.y, b.z, b.w, c.x, c.y, c.z, c.w);
-}
+#include "lib/tile.wgsl"
 
 fn run(thread: u32) {
     let octet = thread >> 3u;

@@ -1,13 +1,15 @@
 // The entry point of every kernel: it numbers the threads and calls the kernel's `run`.
 
-#if team
+#if team or reduces
 // Barriers may stand only where control flow is known to be uniform, which a copy would hide.
 @group(0) @binding(0) var<uniform> p: Params;
+#endif
+#if team
 // This thread's place in its team, and where the team's arrays begin.
 var<private> member: u32;
 var<private> room: u32;
 var<workgroup> rooms: array<vec4f, {{ team.rooms * team.room }}>;
-#else
+#elif not reduces
 #if mirror
 // lavapipe would specialise the shader anew for each value of a uniform that steers a branch.
 @group(0) @binding(0) var<storage, read> params: Params;
@@ -56,6 +58,11 @@ fn main(
     // A team beyond the last row meets every barrier, but none of its members has any work.
     member = select(0x7fffffffu, local / {{ team.rooms }}u, row < p.threads);
     run(row);
+#elif reduces
+    let item = group.y * {{ groups_per_row }}u + group.x;
+    if item < p.threads {
+        run(item, local);
+    }
 #else
     p = params;
     let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;

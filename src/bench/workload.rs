@@ -1,7 +1,7 @@
 //! One job each of the pair sums, the rollout, a training step and Adam.
 
 use crate::gpu::{Array, Cancel, Gpu, Queue};
-use crate::kernels::{Adam, Keep, Rows, Weights};
+use crate::kernels::{Adam, Keep, Rows, Step, Weights};
 use crate::problem::Storage;
 use crate::verify::{ALLOWED, ALLOWED_IN_F16, Crowd, Particles, Rig, adam_error};
 use crate::{Error, Problem, Result};
@@ -97,13 +97,13 @@ impl Workload {
             2.0 * rig.simulator.rollout.flops() + design.z.as_ref().map_or(0.0, |z| z.flops());
         let job = move |queue: &mut Queue, run: usize| {
             let training = rig.training(&trainer);
-            training.gradient(queue, 0, run)?;
-            let (weights, quads) = (
-                &training.solution.weights,
-                training.solution.segment_quads(0),
-            );
-            let adam = &trainer.adam;
-            adam.step(queue, weights, quads, &trainer.partials, RATE, run + 1)
+            let step = Step {
+                weights: &training.solution.weights,
+                quads: training.solution.segment_quads(0),
+                rate: RATE,
+                update: run + 1,
+            };
+            training.learn(queue, (0, run), Some(&step))
         };
         Self::checked(
             queue,
@@ -124,7 +124,13 @@ impl Workload {
         let partials = Array::with(gpu, "gradients", &vec![[0.1_f32; 4]; copies * quads])?;
         let (adam, items) = (Adam::new(gpu)?, 4.0 * quads as f64);
         let job = move |queue: &mut Queue, run: usize| {
-            adam.step(queue, &weights, 0..quads, &partials, RATE, run + 1)
+            let step = Step {
+                weights: &weights,
+                quads: 0..quads,
+                rate: RATE,
+                update: run + 1,
+            };
+            adam.step(queue, &step, &partials)
         };
         let work = (items, items * (12 + copies) as f64);
         Self::checked(queue, Box::new(job), work, (error, ALLOWED))

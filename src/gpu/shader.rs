@@ -26,6 +26,7 @@ macro_rules! sources {
 
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let macros = sources![
+        "lib/adam",
         "lib/course",
         "lib/copies",
         "lib/networks",
@@ -42,13 +43,15 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
         "lib/ansatz",
         "lib/entry",
         "lib/finite",
+        "lib/reduce",
         "lib/substeps",
-        "lib/threefry"
+        "lib/threefry",
+        "lib/tile"
     ];
     let kernels = sources![
-        "adam", "adjoint", "blend", "bridge", "feedback", "fit", "gradient", "halve", "map",
-        "merge", "moments", "pairs", "peak", "predict", "random", "rank", "rollout", "scenario",
-        "shocks", "start", "strata", "tally", "targets", "terminal", "totals"
+        "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "halve",
+        "map", "merge", "moments", "pairs", "peak", "predict", "random", "rank", "rollout",
+        "scenario", "shocks", "start", "strata", "tally", "targets", "terminal", "totals"
     ];
 
     let mut environment = Environment::new();
@@ -89,6 +92,9 @@ pub(crate) struct Shader {
 }
 
 impl Shader {
+    /// The threads of a workgroup that reduces: the most that every adapter allows.
+    pub const REDUCING: usize = 256;
+
     pub fn writes(&self, array: &str) -> bool {
         self.arrays
             .iter()
@@ -97,6 +103,7 @@ impl Shader {
 
     /// Fills in `shaders/{file}.wgsl`. If `context` has a key `share`, the kernel can share loads,
     /// and does so where `tiles` allow it. The same goes for `widest`, its widest layer in quads, and teams.
+    /// A kernel that `reduces` gets a whole workgroup for each row (`shaders/lib/reduce.wgsl`).
     pub fn assemble(
         tiles: &Tiles,
         limits: &Limits,
@@ -108,13 +115,18 @@ impl Shader {
         context["share"] = share.into();
         // Present even where it was not given.
         context["subgroup"] = (context["subgroup"] == true).into();
+        let reduces = context["reduces"].as_u64().unwrap_or(0);
+        context["reduces"] = reduces.into();
         context["mirror"] = tiles.mirror.into();
         context["groups_per_row"] = limits.groups.into();
         let widest = context["widest"].as_u64().filter(|_| tiles.teams && !share);
         let mut render = |team: Option<Team>| {
-            let workgroup = team.map_or(if share { 8 } else { tiles.workgroup }, |team| {
-                team.rooms * team.members
-            });
+            let workgroup = match team {
+                Some(team) => team.rooms * team.members,
+                None if reduces > 0 => Self::REDUCING,
+                None if share => 8,
+                None => tiles.workgroup,
+            };
             (context["team"], context["workgroup"]) = (serde_json::json!(team), workgroup.into());
             let rendered = TEMPLATES
                 .get_template(&format!("{file}.wgsl"))
@@ -152,7 +164,7 @@ impl Shader {
             params: params_of(&rendered),
             text,
             workgroup,
-            team: team.map_or(1, |team| team.members),
+            team: team.map_or(if reduces > 0 { workgroup } else { 1 }, |team| team.members),
             arrays,
         }
     }

@@ -3,12 +3,42 @@
 use std::ops::Range;
 
 use crate::Result;
-use crate::gpu::{Array, Gpu, Kernel, Queue, args};
+use crate::gpu::{Arg, Array, Gpu, Kernel, Queue, args};
 
 /// Networks on the device, with Adam's two running averages per quad.
 pub(crate) struct Weights {
     pub values: Array,
     pub averages: Array,
+}
+
+/// The `update`-th step, counted from 1, on the weights in `quads`.
+pub(crate) struct Step<'a> {
+    pub weights: &'a Weights,
+    pub quads: Range<usize>,
+    pub rate: f64,
+    pub update: usize,
+}
+
+impl<'a> Step<'a> {
+    /// What `shaders/lib/adam.wgsl` is told, in a dispatch that takes this step or none.
+    pub(super) fn args(step: Option<&Self>) -> [(&'static str, Arg<'a>); 9] {
+        let (rate, update) = step.map_or((0.0, 1), |it| (it.rate, it.update));
+        let gain = |decay: f64| 1.0 / (1.0 - decay.powf(update as f64));
+        args![
+            weights_at = step.map_or(0, |it| it.quads.start),
+            rate = rate,
+            weight_decay = Adam::WEIGHT_DECAY * rate,
+            mean_decay = Adam::MEAN_DECAY,
+            square_decay = Adam::square_decay(update),
+            mean_gain = gain(Adam::MEAN_DECAY),
+            square_gain = gain(Adam::square_decay(1)),
+            weights = step.map_or(Arg::Unused, |it| Arg::Array(
+                &it.weights.values,
+                it.quads.clone()
+            )),
+            averages = step.map(|it| &it.weights.averages),
+        ]
+    }
 }
 
 pub(crate) struct Adam(Kernel);
@@ -28,32 +58,16 @@ impl Adam {
         gpu.kernel("adam", "adam", serde_json::json!({})).map(Self)
     }
 
-    /// Makes the `update`-th step, counted from 1, on the weights in `quads`, whose gradient is
-    /// the sum of all the copies in `partials`.
-    pub fn step(
-        &self,
-        queue: &mut Queue,
-        weights: &Weights,
-        quads: Range<usize>,
-        partials: &Array,
-        rate: f64,
-        update: usize,
-    ) -> Result<()> {
-        let gain = |decay: f64| 1.0 / (1.0 - decay.powf(update as f64));
-        let args = args![
-            splits = partials.quads() / quads.len(),
-            weights_at = quads.start,
-            rate = rate,
-            weight_decay = Self::WEIGHT_DECAY * rate,
-            mean_decay = Self::MEAN_DECAY,
-            square_decay = Self::square_decay(update),
-            mean_gain = gain(Self::MEAN_DECAY),
-            square_gain = gain(Self::square_decay(1)),
-            partials = partials,
-            weights = (&weights.values, quads.clone()),
-            averages = &weights.averages,
-        ];
-        let flops = (4 * partials.quads() + 48 * quads.len()) as f64;
-        queue.run(&self.0, quads.len(), flops, &args)
+    /// Takes a step whose gradient is the sum of all the copies in `partials`.
+    pub fn step(&self, queue: &mut Queue, step: &Step, partials: &Array) -> Result<()> {
+        let quads = step.quads.len();
+        let own = args![splits = partials.quads() / quads, partials = partials];
+        let flops = (4 * partials.quads() + 48 * quads) as f64;
+        queue.run(
+            &self.0,
+            quads,
+            flops,
+            &[&own[..], &Step::args(Some(step))].concat(),
+        )
     }
 }

@@ -93,8 +93,8 @@ impl Adjoint {
         })
     }
 
-    /// Takes the tape's costates back through all its substeps, to the start network at `start_at`,
-    /// and writes its copies of the gradient to `partials`, from copy `first_copy` on.
+    /// Takes the tape's costates back through all its substeps, to the start network at `start_at`.
+    /// Subgroups write their copies of the gradient to `partials`, from copy `first_copy` on.
     pub fn run(
         &self,
         queue: &mut Queue,
@@ -135,9 +135,6 @@ impl Adjoint {
                 &args,
             )?;
         }
-        match summation {
-            Summation::Subgroups { .. } => Ok(()),
-            Summation::Tiles(job) => job.run(queue, partials, first_copy),
-        }
+        Ok(())
     }
 }

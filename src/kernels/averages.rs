@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::layout::slope_in_y;
 use super::moments::Cell;
 use super::ranks::{FLOPS_PER_RANK, Ranked};
 use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals, Wave};
@@ -27,6 +28,16 @@ pub(crate) struct Averages {
     pub storage: Storage,
 }
 
+/// A moment's body with the same mean, and less noise. See [`Rows::has_martingale`].
+fn less_martingale(graph: &mut Graph, rows: &Rows, body: Id) -> Id {
+    if !rows.has_martingale {
+        return body;
+    }
+    let martingale = graph.input(Input::Y(Rows::MARTINGALE));
+    let control = graph.scale(slope_in_y(graph, body), martingale);
+    graph.sub(body, control)
+}
+
 impl Averages {
     pub fn new(gpu: &Gpu, graph: &Graph, law: &Law, rows: Rows, storage: Storage) -> Result<Self> {
         let mut averages = Self {
@@ -49,7 +60,12 @@ impl Averages {
             let place = |input: Input| averages.place(input);
             let (indices, bodies) = members(&law.moments);
             let moments = indices.first().map(|&first| -> Result<_> {
-                let map = Map::new(gpu, "integrands", graph, &bodies, place)?;
+                let mut graph = graph.clone();
+                let bodies: Vec<Id> = bodies
+                    .iter()
+                    .map(|&body| less_martingale(&mut graph, &rows, body))
+                    .collect();
+                let map = Map::new(gpu, "integrands", &graph, &bodies, place)?;
                 Ok((map, averages.moments.columns[first] / 4))
             });
             let (indices, bodies) = members(&law.sums);

@@ -99,14 +99,24 @@ impl Increment {
         }
     }
 
-    /// The same step, which also multiplies the likelihood ratio of [`super::Design::weighted`] by 1 + ∂f/∂Z dW.
+    /// The same step, which also adds to the martingale of [`Rows::has_martingale`].
+    pub fn with_martingale(mut self, rows: &Rows) -> Self {
+        self.noise_part[4 * rows.x + Rows::MARTINGALE] = self.noise_part[4 * rows.x];
+        self
+    }
+
+    /// The same step, which also multiplies the likelihood ratios of [`super::Design::weighted`] by 1 + ∂f/∂Z dW.
     pub fn weighted(mut self, model: &Model, rows: &Rows) -> Self {
         let graph = &mut self.graph;
         let slope = graph.gradient(model.driver[0], &inputs(Input::Z, model.noise));
         let increments = free(graph, 0..model.noise);
-        let (growth, excess) = (graph.dot(&slope, &increments), graph.input(Input::Y(1)));
-        let product = graph.mul(excess, growth);
-        self.noise_part[4 * rows.x + 1] = graph.add(growth, product);
+        let (growth, time) = (graph.dot(&slope, &increments), graph.input(Input::Time));
+        let passed = graph.scale(1.0 / model.horizon, time);
+        for (entry, weight) in Rows::RATIOS.zip([graph.constant(1.0), passed]) {
+            let excess = graph.input(Input::Y(entry));
+            let ratio = graph.add(weight, excess);
+            self.noise_part[4 * rows.x + entry] = graph.mul(ratio, growth);
+        }
         self
     }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Gradient, Net, Product, Shape, Summation, subgroup};
+use super::{Adam, Gradient, Net, Product, Shape, Step, Summation, subgroup};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 
@@ -90,14 +90,15 @@ impl Fit {
         self.pass(queue, net, labels, &selection, false)
     }
 
-    /// Fills `errors` and `partials` for the batch with the given number. The loss is the mean
-    /// squared error, in units of the network's output scales.
+    /// Fills `errors` for the batch with the given number, and either `partials` or takes a `step`. The loss
+    /// is the mean squared error, in units of the network's output scales.
     pub fn differentiate(
         &self,
         queue: &mut Queue,
         net: Net,
         (labels, among): (&Array, Range<usize>),
         number: usize,
+        step: Option<(&Adam, &Step)>,
     ) -> Result<()> {
         let selection = Selection {
             among,
@@ -105,10 +106,7 @@ impl Fit {
             number,
         };
         self.pass(queue, net, labels, &selection, true)?;
-        match &self.summation {
-            Summation::Subgroups { .. } => Ok(()),
-            Summation::Tiles(job) => job.run(queue, &self.partials, 0),
-        }
+        self.summation.complete(queue, (&self.partials, 0), step)
     }
 
     fn pass(

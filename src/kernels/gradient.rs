@@ -1,6 +1,6 @@
-//! Weight gradients as a split-sum matrix product (`shaders/gradient.wgsl`).
+//! Weight gradients as a split-sum matrix product (`shaders/gradient.wgsl`, or `descend.wgsl` under teams).
 
-use super::{Design, Shape};
+use super::{Adam, Design, Shape, Step};
 use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Activation;
@@ -29,6 +29,24 @@ impl Summation {
             Self::Tiles(job) => job.splits,
         }
     }
+
+    /// Once the deltas are found: sees that `partials` has their gradient, from copy `first_copy` on. If
+    /// they are a batch's last, it may instead take a step on the whole batch's.
+    pub fn complete(
+        &self,
+        queue: &mut Queue,
+        (partials, first_copy): (&Array, usize),
+        step: Option<(&Adam, &Step)>,
+    ) -> Result<()> {
+        match self {
+            Self::Tiles(job) if job.can_step => {
+                return job.run(queue, (partials, first_copy), step.map(|it| it.1));
+            }
+            Self::Tiles(job) => job.run(queue, (partials, first_copy), None)?,
+            Self::Subgroups { .. } => {}
+        }
+        step.map_or(Ok(()), |(adam, step)| adam.step(queue, step, partials))
+    }
 }
 
 /// The tiles that cover some networks, which lie one after another in the weights.
@@ -39,6 +57,8 @@ pub(crate) struct Job {
     deltas: Array,
     count: usize,
     flops: f64,
+    /// Whether each workgroup sums all the rows of its tile, and so can take Adam's step too.
+    can_step: bool,
     /// With fewer splits, a thread would loop too long.
     fewest_splits: usize,
     /// The partial copies of the gradient that one run writes.
@@ -55,9 +75,14 @@ impl Job {
         self
     }
 
-    /// Writes the job's copies of the gradient to `partials`, from copy `first_split` on.
-    pub fn run(&self, queue: &mut Queue, partials: &Array, first_split: usize) -> Result<()> {
-        let args = args![
+    fn run(
+        &self,
+        queue: &mut Queue,
+        (partials, first_split): (&Array, usize),
+        step: Option<&Step>,
+    ) -> Result<()> {
+        let own = args![
+            stepping = step.is_some(),
             tile_count = self.count,
             splits = self.splits,
             first_split = first_split,
@@ -67,6 +92,7 @@ impl Job {
             deltas = &self.deltas,
             partials = partials,
         ];
+        let args = [&own[..], &Step::args(step)].concat();
         queue.run(&self.kernel, self.count * self.splits, self.flops, &args)
     }
 }
@@ -92,7 +118,7 @@ impl Gradient {
         };
         let (ins, outs) = (1..=4)
             .flat_map(|ins| (1..=8).map(move |outs| (ins, outs)))
-            .filter(|(ins, outs)| ins * outs <= gpu.tiles.gradient_blocks)
+            .filter(|(ins, outs)| !gpu.tiles.teams && ins * outs <= gpu.tiles.gradient_blocks)
             .min_by_key(cost)
             .unwrap_or((1, 1));
         Self {
@@ -151,16 +177,28 @@ impl Gradient {
             ins,
             outs,
         } = self;
-        let context = serde_json::json!({ "ins": ins, "outs": outs, "activation": activation });
+        let mut context = serde_json::json!({ "ins": ins, "outs": outs, "activation": activation });
+        let (name, splits, fewest_splits) = if gpu.tiles.teams {
+            // A block and its bias.
+            context["reduces"] = 5.into();
+            ("descend", 1, 1)
+        } else {
+            (
+                "gradient",
+                splits.next_multiple_of(16).max(fewest_splits),
+                fewest_splits,
+            )
+        };
         Ok(Job {
-            kernel: gpu.kernel("gradient", "gradient", context)?,
+            kernel: gpu.kernel(name, name, context)?,
+            can_step: gpu.tiles.teams,
             tiles: Array::with(gpu, "gradient tiles", &fields)?,
             traces: traces.clone(),
             deltas: deltas.clone(),
             count: fields.len() / 12,
             flops: flops.sum(),
             fewest_splits,
-            splits: splits.next_multiple_of(16).max(fewest_splits),
+            splits,
             quads,
         })
     }

@@ -37,11 +37,18 @@ pub(crate) struct Rows {
     pub y_size: usize,
     pub z_size: usize,
     pub field_size: usize,
+    /// Whether a shot carries ∫ Z dW, in the entry [`Rows::MARTINGALE`] of Y's quad. Its mean is 0, and it is
+    /// most of Y's spread, so it is a *control variate* for the moments that are linear in Y.
+    pub has_martingale: bool,
     /// The component of X's last quad that holds t.
     time_lane: char,
 }
 
 impl Rows {
+    /// The entries after a scalar Y that a shot uses: see [`Design::weighted`] and [`Rows::has_martingale`].
+    pub const RATIOS: Range<usize> = 1..3;
+    pub const MARTINGALE: usize = 3;
+
     pub fn of(model: &Model) -> Self {
         let field_size = model.field_size(0);
         let (x, y) = (quads(model.x_size() + 1), quads(model.y_size()));
@@ -61,6 +68,7 @@ impl Rows {
             y_size: model.y_size(),
             z_size: model.z_size(),
             field_size,
+            has_martingale: has_martingale(model),
             time_lane: ['x', 'y', 'z', 'w'][model.x_size() % 4],
         }
     }
@@ -102,6 +110,26 @@ impl Rows {
     }
 }
 
+/// Only a scalar Y leaves room for it.
+fn has_martingale(model: &Model) -> bool {
+    let mut moments = model.laws().into_iter().flat_map(|law| &law.moments);
+    model.y_size() == 1
+        && model.diffuses()
+        && moments.any(|it| slope_in_y(&model.graph, it.body) != 0.0)
+}
+
+/// The derivative of a moment's body in a scalar Y if that is constant, or else 0.
+pub(super) fn slope_in_y(graph: &Graph, body: Id) -> f64 {
+    let is_y = |input| matches!(input, Input::Y(_) | Input::OtherY(_));
+    if graph.degree(&[body], is_y) != Some(1) {
+        return 0.0;
+    }
+    let mut graph = graph.clone();
+    let slopes = graph.gradient(body, &[Input::Y(0), Input::OtherY(0)]);
+    let slope = graph.sum(&slopes);
+    graph.as_constant(slope).unwrap_or(0.0)
+}
+
 /// Everything besides the model that the path kernels are compiled for.
 #[derive(Debug, Clone)]
 pub(crate) struct Design {
@@ -126,9 +154,9 @@ pub(crate) struct Design {
     pub direct: bool,
     /// Whether the gradient passes through X, which it does where Y or Z steers a shot.
     pub coupled: bool,
-    /// Whether the entry after a shot's Y carries Γ - 1, where Γ is the path's *likelihood ratio* under the
-    /// change of measure that the driver's slope in Z stands for. An error in Z has no first-order
-    /// effect on the mean of Γ times the residual.
+    /// Whether a shot carries its *likelihood ratio* Γ, under the change of measure that the driver's slope in Z
+    /// stands for. An error in Z has no first-order effect on the mean of Γ times the residual.
+    /// [`Rows::RATIOS`] hold Γ - 1, and the mean over the horizon of the same from each time on.
     pub weighted: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,

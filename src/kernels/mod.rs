@@ -33,7 +33,7 @@ mod targets;
 mod terminal;
 mod timeline;
 
-pub(crate) use adam::{Adam, Weights};
+pub(crate) use adam::{Adam, Step, Weights};
 pub(crate) use adjoint::Adjoint;
 pub(crate) use ansatz::{Ansatz, Course};
 pub(crate) use averages::Averages;

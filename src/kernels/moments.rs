@@ -1,7 +1,7 @@
 //! Weighted means and variances of a table's columns (`shaders/moments.wgsl`).
 
 use crate::Result;
-use crate::gpu::{Array, Gpu, Kernel, Pending, Queue, Table, args};
+use crate::gpu::{Arg, Array, Gpu, Kernel, Pending, Queue, Shader, Table, args};
 
 /// A thread that adds no more terms than this keeps its rounding error near 1e-6.
 const MOST_TERMS: usize = 256;
@@ -106,22 +106,30 @@ impl Totals {
     }
 }
 
-pub(crate) struct Moments {
-    partial: Kernel,
-    finish: Kernel,
-    partials: Array,
+pub(crate) enum Moments {
+    /// One dispatch sums splits of the rows, and another adds those up.
+    InSplits {
+        partial: Kernel,
+        finish: Kernel,
+        partials: Array,
+    },
+    /// A workgroup takes each column.
+    InWorkgroups(Kernel),
 }
 
 impl Moments {
     pub fn new(gpu: &Gpu) -> Result<Self> {
-        let kernel = |finishing: bool| {
-            let context = serde_json::json!({ "finishing": finishing });
+        let kernel = |finishing: bool, reduces: usize| {
+            let context = serde_json::json!({ "finishing": finishing, "reduces": reduces });
             gpu.kernel("moments", "moments", context)
         };
+        if gpu.tiles.teams {
+            return kernel(false, 2).map(Self::InWorkgroups);
+        }
         let room = (3 * 16_384).min(gpu.limits.array_quads);
-        Ok(Self {
-            partial: kernel(false)?,
-            finish: kernel(true)?,
+        Ok(Self::InSplits {
+            partial: kernel(false, 0)?,
+            finish: kernel(true, 0)?,
             partials: Array::new(gpu, "partial moments", room)?,
         })
     }
@@ -133,64 +141,145 @@ impl Moments {
         source: Table,
         quads: usize,
         weighting: Weighting,
-        Cell { totals, at }: Cell,
+        cell: Cell,
     ) -> Result<()> {
-        // With a root of the rows, both dispatches add as many terms. Fewer do, if they keep the device busy.
-        let columns = quads * weighting.slices;
-        let busy = queue.gpu().tiles.threads.div_ceil(columns.max(1)).max(
-            weighting
-                .rows
-                .div_ceil(MOST_TERMS.min(queue.gpu().limits.loops)),
+        let (whole, terms) = (
+            Part {
+                source,
+                quads,
+                weighting,
+                cell,
+            },
+            MOST_TERMS.min(queue.gpu().limits.loops),
         );
-        let splits = weighting
-            .rows
-            .isqrt()
-            .min(busy)
-            .min(self.partials.quads() / 3);
-        let most = self.partials.quads() / (3 * splits);
-        let together = (most / quads.max(1)).max(1);
-        let parts = (0..weighting.slices)
-            .step_by(together)
-            .flat_map(|slice| (0..quads).step_by(most).map(move |first| (slice, first)));
-        for (slice, first) in parts {
-            let (quads, slices) = (
-                most.min(quads - first),
-                together.min(weighting.slices - slice),
-            );
-            let at = at + totals.means().skip(slice).at + first;
-            let common = args![
-                quads = quads,
-                splits = splits,
-                slices = slices,
-                pitch = source.pitch,
-                at = source.skip_slices(slice).at + first,
-                stride = source.stride,
-                rows = weighting.rows,
-                boundary = weighting.boundary,
-                first_weight = weighting.weights[0],
-                second_weight = weighting.weights[1],
-                totals_at = at,
-                group_stride = totals.quads,
-                adding = weighting.adding,
-            ];
-            let arrays = args![
-                source = source.array,
-                results = (&self.partials, 0..3 * splits * slices * quads),
-                totals = (&totals.array, 0..0),
-            ];
-            let flops = (20 * weighting.rows * slices * quads) as f64;
-            let args = [&common[..], &arrays].concat();
-            queue.run(&self.partial, splits * slices * quads, flops, &args)?;
-            let written = at..at + (4 * slices - 1) * totals.quads + quads;
-            let arrays = args![source = &self.partials, results = (&totals.array, written)];
-            let flops = (8 * splits * slices * quads) as f64;
-            queue.run(
-                &self.finish,
-                slices * quads,
-                flops,
-                &[&common[..], &arrays].concat(),
-            )?;
+        match self {
+            Self::InWorkgroups(kernel) => {
+                whole
+                    .by_rows(terms * Shader::REDUCING)
+                    .try_for_each(|part| {
+                        let args = part.args(part.weighting.rows.min(Shader::REDUCING));
+                        queue.run(kernel, part.columns(), part.flops(), &args)
+                    })
+            }
+            Self::InSplits {
+                partial,
+                finish,
+                partials,
+            } => {
+                // With a root of the rows, both dispatches add as many terms. Fewer do, if they keep the device busy.
+                let busy = queue
+                    .gpu()
+                    .tiles
+                    .threads
+                    .div_ceil(whole.columns().max(1))
+                    .max(weighting.rows.div_ceil(terms));
+                let splits = weighting.rows.isqrt().min(busy).min(partials.quads() / 3);
+                whole
+                    .by_columns(partials.quads() / (3 * splits))
+                    .try_for_each(|part| {
+                        let (common, threads) = (part.args(splits), splits * part.columns());
+                        // Of two arguments with one name, the first counts.
+                        let first = args![results = (partials, 0..3 * threads)];
+                        queue.run(
+                            partial,
+                            threads,
+                            part.flops(),
+                            &[&first[..], &common].concat(),
+                        )?;
+                        let second = args![source = partials];
+                        queue.run(
+                            finish,
+                            part.columns(),
+                            8.0 * threads as f64,
+                            &[&second[..], &common].concat(),
+                        )
+                    })
+            }
         }
-        Ok(())
+    }
+}
+
+/// What one run of the kernels averages.
+#[derive(Clone, Copy)]
+struct Part<'a> {
+    source: Table<'a>,
+    quads: usize,
+    weighting: Weighting,
+    cell: Cell<'a>,
+}
+
+impl<'a> Part<'a> {
+    fn columns(&self) -> usize {
+        self.quads * self.weighting.slices
+    }
+
+    fn flops(&self) -> f64 {
+        (20 * self.weighting.rows * self.columns()) as f64
+    }
+
+    /// In parts of at most so many rows, which add up.
+    fn by_rows(self, most: usize) -> impl Iterator<Item = Self> {
+        let all = self.weighting;
+        (0..all.rows).step_by(most).map(move |first| Self {
+            source: self.source.skip(first),
+            weighting: Weighting {
+                rows: most.min(all.rows - first),
+                boundary: all.boundary.saturating_sub(first),
+                adding: all.adding || first > 0,
+                ..all
+            },
+            ..self
+        })
+    }
+
+    /// In parts of at most so many columns.
+    fn by_columns(self, most: usize) -> impl Iterator<Item = Self> {
+        let (all, together) = (self.weighting, (most / self.quads.max(1)).max(1));
+        let part = move |slice: usize, first: usize| Self {
+            source: self.source.skip_slices(slice).skip_quads(first),
+            quads: most.min(self.quads - first),
+            weighting: Weighting {
+                slices: together.min(all.slices - slice),
+                ..all
+            },
+            cell: Cell {
+                at: self.cell.at + self.cell.totals.means().skip(slice).at + first,
+                ..self.cell
+            },
+        };
+        (0..all.slices).step_by(together).flat_map(move |slice| {
+            (0..self.quads)
+                .step_by(most)
+                .map(move |first| part(slice, first))
+        })
+    }
+
+    fn args(&self, splits: usize) -> [(&'static str, Arg<'a>); 15] {
+        let Self {
+            source,
+            quads,
+            weighting,
+            cell: Cell { totals, at },
+        } = *self;
+        args![
+            quads = quads,
+            splits = splits,
+            slices = weighting.slices,
+            pitch = source.pitch,
+            at = source.at,
+            stride = source.stride,
+            rows = weighting.rows,
+            boundary = weighting.boundary,
+            first_weight = weighting.weights[0],
+            second_weight = weighting.weights[1],
+            totals_at = at,
+            group_stride = totals.quads,
+            adding = weighting.adding,
+            source = source.array,
+            totals = (
+                &totals.array,
+                at..at + (4 * weighting.slices - 1) * totals.quads + quads
+            ),
+        ]
     }
 }

@@ -91,17 +91,6 @@ impl Shape {
         !self.gates.is_empty()
     }
 
-    /// The same network with this many heads.
-    pub fn with_heads(&self, heads: usize) -> Self {
-        Self::laid_out(
-            self.sizes[0],
-            &self.sizes[1..self.layers.len()],
-            self.size,
-            heads,
-            (self.radial, self.is_gated()),
-        )
-    }
-
     fn laid_out(
         inputs: usize,
         hidden: &[usize],

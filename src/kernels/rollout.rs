@@ -141,6 +141,9 @@ impl Rollout {
         if design.weighted {
             change = change.weighted(model, &design.rows);
         }
+        if design.rows.has_martingale {
+            change = change.with_martingale(&design.rows);
+        }
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
             Input::Free(i) => component("my.dw", i),

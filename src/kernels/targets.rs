@@ -181,15 +181,7 @@ impl Targets {
                 &[&own[..], &pass.args(substeps)].concat(),
             )?;
         }
-        match loss {
-            Some(Loss {
-                summation: Summation::Tiles(job),
-                partials,
-                first_copy,
-                ..
-            }) => job.run(queue, partials, first_copy),
-            _ => Ok(()),
-        }
+        Ok(())
     }
 }
 

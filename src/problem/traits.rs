@@ -57,6 +57,13 @@ impl Model {
         [&self.law, &self.terminal_law]
     }
 
+    /// Whether a running pair term reads the other particle's Y or Z.
+    pub(crate) fn pair_terms_read_y(&self) -> bool {
+        let bodies: Vec<Id> = self.law.sums.iter().map(|sum| sum.body).collect();
+        let mut inputs = self.graph.inputs(&bodies).into_iter();
+        inputs.any(|input| matches!(input, Input::OtherY(_) | Input::OtherZ(_)))
+    }
+
     pub(crate) fn has_random_start(&self) -> bool {
         !self.graph.inputs(&self.initial).is_empty()
     }

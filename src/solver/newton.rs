@@ -19,7 +19,7 @@ use super::plan::round::Round;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::NUDGE;
 use super::tuning::newton::*;
-use crate::expr::{Id, Input};
+
 use crate::gpu::Queue;
 use crate::problem::{Model, Settings};
 use crate::{Error, Result};
@@ -75,15 +75,7 @@ impl Newton {
         // With several segments, Y at t = 0 does not set Y at later times.
         let is_one_shot = round.segments == 1;
         // The gain is measured with the pair terms held still.
-
-        let sums = model
-            .law
-            .sums
-            .iter()
-            .map(|sum| sum.body)
-            .collect::<Vec<Id>>();
-        let is_backward = |input| matches!(input, Input::OtherY(_) | Input::OtherZ(_));
-        let is_measured = !model.graph.inputs(&sums).into_iter().any(is_backward);
+        let is_measured = !model.pair_terms_read_y();
         // A solution that repels the stages is one that no player would learn, and no minimum.
         has_moments && is_free && is_one_shot && is_measured && model.cost.is_none()
     }
@@ -152,6 +144,11 @@ impl Newton {
         &self.aim
     }
 
+    /// What a step leaves of an error.
+    pub fn gain_left() -> f64 {
+        1.0 - 1.0 / STEP_DIVISOR.0 as f64
+    }
+
     /// The gain, if it is such that plain stages would leave this solution.
     pub fn repelling_gain(&self) -> Option<f64> {
         Some(gain(&square(&self.jacobian))).filter(|&gain| gain > 1.0)
@@ -181,7 +178,9 @@ impl Newton {
         let y_sizes = marginal::y_sizes(answer.marginals);
         let y_size = DVector::from_column_slice(&y_sizes).norm();
         let is_early = round.warm_up || 2 * answer.round_stages <= round.stages;
-        let is_due = is_early && answer.round_stages.is_multiple_of(MEASURED_EVERY);
+        let is_due = is_early
+            && answer.round_stages.is_multiple_of(MEASURED_EVERY)
+            && answer.round_stages < round.stages;
         if is_due || self.first_residual.is_none() {
             let jacobian = measure(queue, simulator, laws, &at_aim, y_sizes, answer.stages)?;
             if round.warm_up && gain(&jacobian) < LEAST_GAIN {

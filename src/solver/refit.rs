@@ -18,7 +18,7 @@ use super::approx::solution::Solution;
 use super::estimate::shooting::{Extra, Shooting, Shot};
 use super::law::empirical::EmpiricalMeasure;
 use super::law::kernels::LawKernels;
-use super::plan::schedule::fewer_steps;
+use super::plan::schedule::widened;
 use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};
@@ -32,12 +32,12 @@ fn rate(done: f64) -> f64 {
     RATE * 0.5 * (1.0 + (PI * done).cos())
 }
 
-/// Each refit after a stage has its own random numbers.
-fn stream(simulator: &Simulator, (stage, number): (usize, usize)) -> Stream {
-    let stream = simulator.stream(Purpose::Refit, stage);
-    Stream {
-        seed: stream.seed.wrapping_add((number as u64) << 48),
-        ..stream
+/// The random numbers of the fits that follow a stage. Each has its own.
+pub(crate) fn streams(simulator: &Simulator, stage: usize) -> impl FnMut() -> Stream + use<> {
+    let mut stream = simulator.stream(Purpose::Refit, stage);
+    move || {
+        stream.seed = stream.seed.wrapping_add(1 << 48);
+        stream
     }
 }
 
@@ -47,7 +47,7 @@ pub(crate) fn refit_fields(
     simulator: &Simulator,
     laws: &Arc<LawKernels>,
     solution: &mut Solution,
-    (stage, iterations): (usize, usize),
+    (stream, iterations): (Stream, usize),
 ) -> Result<()> {
     if solution.laws.iter().all(|law| law.network.is_none()) {
         return Ok(());
@@ -66,7 +66,7 @@ pub(crate) fn refit_fields(
         wave: Some(SOURCES),
         ..Needs::default()
     };
-    let batch = FIT_BATCH.max(simulator.gpu.tiles.full_batch);
+    let (batch, steps) = widened((FIT_BATCH, iterations), simulator.gpu.tiles.full_batch);
     let empirical = EmpiricalMeasure::new(
         simulator,
         laws,
@@ -75,27 +75,9 @@ pub(crate) fn refit_fields(
         needs,
         batch,
     )?;
-    let (on_device, noise) = (
-        solution.upload(&simulator.gpu)?,
-        stream(simulator, (stage, iterations + 1)),
-    );
-    empirical.simulate(queue, simulator, &on_device, (noise, 1), 0..0)?;
-    for (law, state) in solution.laws.iter_mut().enumerate() {
-        if let Some(network) = &mut state.network {
-            let updates =
-                network.count_updates(fewer_steps(iterations, (batch / FIT_BATCH) as f64));
-            empirical.fit(
-                queue,
-                &on_device,
-                law,
-                0.0,
-                &Descent {
-                    updates,
-                    rate: &rate,
-                },
-            )?;
-        }
-    }
+    let on_device = solution.upload(&simulator.gpu)?;
+    empirical.simulate(queue, simulator, &on_device, (stream, 1), 0..0)?;
+    empirical.fit(queue, (solution, &on_device), 0.0, (steps, &rate))?;
     solution.download(queue, &on_device)
 }
 
@@ -105,13 +87,10 @@ pub(crate) fn refit_start(
     simulator: &Simulator,
     solution: &mut Solution,
     y_sizes: Vec<f64>,
-    (stage, iterations): (usize, usize),
+    (stream, iterations): (Stream, usize),
 ) -> Result<()> {
     let (gpu, shape) = (&simulator.gpu, &simulator.design.start);
-    let (stream, size) = (
-        stream(simulator, (stage, iterations)),
-        root_mean_square(&y_sizes),
-    );
+    let size = root_mean_square(&y_sizes);
     let count = (LABELS.0 * iterations).min(LABELS.1);
     let labels = labels(queue, simulator, solution, y_sizes, (stream, count))?;
     let labels = Array::with(gpu, "labels", &labels)?;
@@ -126,9 +105,9 @@ pub(crate) fn refit_start(
         ..Network::zero(shape)
     };
     let on_device = trial.upload(gpu)?;
-    let batch = BATCH.max(gpu.tiles.full_batch);
+    let (batch, steps) = widened((BATCH, iterations), gpu.tiles.full_batch);
     let descent = Descent {
-        updates: 0..fewer_steps(iterations, (batch / BATCH) as f64),
+        updates: 0..steps,
         rate: &rate,
     };
     let network = (&on_device, 0..shape.quads);

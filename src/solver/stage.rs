@@ -90,15 +90,12 @@ impl Workspace {
                 let lag = f64::from(progress.newton.is_none()) * damping;
                 empirical.adopt_moments(queue, &on_device, lag)?;
             }
-            for (law, state) in solution.laws.iter_mut().enumerate() {
-                if let Some(network) = state.network.as_mut().filter(|_| !simulator.design.direct) {
-                    let descent = Descent {
-                        updates: network.count_updates(round.fit_iterations),
-                        rate: &fading,
-                    };
-                    empirical.fit(queue, &on_device, law, damping, &descent)?;
-                }
-            }
+            empirical.fit(
+                queue,
+                (solution, &on_device),
+                damping,
+                (round.fit_iterations, &fading),
+            )?;
         }
 
         // Step 3: solve the FBSDE in which that mean field is given.
@@ -156,6 +153,7 @@ impl Workspace {
                 steps,
                 segments,
                 batch,
+                iterations,
                 ..
             },
             fit_batch,
@@ -171,7 +169,7 @@ impl Workspace {
                 .as_ref()
                 .map(|it| Features::new(&simulator.gpu, &simulator.design, it))
                 .transpose()?,
-            trainer: Trainer::new(simulator, steps / segments, batch)?,
+            trainer: Trainer::new(simulator, steps / segments, batch, iterations)?,
             validation: Validation::new(simulator, &laws.averages, steps, segments)?,
         })
     }

@@ -100,6 +100,16 @@ impl Progress {
         )
     }
 
+    /// Makes the last stage the warm-up's last, if more would gain nothing. Stages that need damping go on.
+    pub fn end_warm_up_if_done(&mut self, model: &Model, settings: &Settings) {
+        let first = self.stages.len() - self.round_stages;
+        let losses: Vec<f64> = self.stages[first..].iter().map(|it| it.loss).collect();
+        if self.damping.weight == 0.0 && self.round.has_warmed_up(model, settings, &losses) {
+            self.round.stages = self.round_stages;
+            self.stages[first + self.round_stages - 1].round_end = first + self.round_stages;
+        }
+    }
+
     /// The learning rate when the share `done` of the next stage has passed.
     pub fn next_rate(&self, settings: &Settings, done: f64) -> f64 {
         self.round.rate_at(

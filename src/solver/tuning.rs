@@ -228,7 +228,9 @@ pub(crate) mod batching {
     pub const PASS_ROWS: usize = 4096;
     /// Noise is drawn ahead for about this many quads, which saves dispatches and stays in cache.
     pub const NOISE_QUADS: usize = 1 << 16;
-    /// More batches ahead than this would outlast a stage.
+    /// A wide device draws more at once.
+    pub const NOISE_QUADS_PER_THREAD: usize = 16;
+    /// Beyond this many batches, the dispatches saved no longer count.
     pub const MOST_BATCHES_AHEAD: usize = 16;
     /// The most states kept at the start of a segment: about what one stage's batches read.
     pub const BANKED: usize = 8192;
@@ -312,6 +314,8 @@ pub(crate) mod sizes {
     pub const DIRECT_SAMPLE: usize = 2048;
     /// The authors' batch.
     pub const FIT_BATCH: usize = 256;
+    /// A row costs far less than a path, so a fit from scratch takes this many times a wide device's full batch.
+    pub const FULL_BATCHES: usize = 4;
     /// Enough times for a smooth plot.
     pub const REPORTED_STEPS: usize = 12;
     /// Particles times the tolerance's square: sampling noise is then under a fifth of it.
@@ -350,6 +354,9 @@ pub(crate) mod rounds {
 
     /// Many short stages bring the mean field within a few per cent of its fixed point at little cost.
     pub const WARM_UP_STAGES: usize = 24;
+    /// From half of them on it may end, once its last third has this share of the loss of the third before.
+    pub const LEAST_WARM_UP_STAGES: usize = 12;
+    pub const LEVEL_LOSS: f64 = 0.8;
     pub const WARM_UP_PARTICLES: usize = 512;
     pub const WARM_UP_LABELLED: usize = 256;
     pub const WARM_UP_ITERATIONS: usize = 12;
@@ -387,9 +394,9 @@ pub(crate) mod rounds {
 
     /// A full round: enough stages for a gain of 0.7 to shrink an error a thousandfold.
     pub const STAGES: usize = 20;
-    /// What a round is to leave of an error where Y is linear, and the stages that its training then needs.
-    pub const LINEAR_SHRINKING: f64 = 0.003;
-    pub const LEAST_LINEAR_STAGES: usize = 10;
+    /// What a round is to leave of an error where Y is soon learned, and the stages that its training then needs.
+    pub const SHRINKING: f64 = 0.003;
+    pub const LEAST_STAGES: usize = 10;
     /// A function of a random start takes many steps to learn. A number takes quiet ones, and then
     /// shows the errors of the time step and of sampling.
     pub const ITERATIONS: ByStart<usize> = ByStart {
@@ -405,7 +412,7 @@ pub(crate) mod rounds {
         random: 4096,
     };
     /// A larger batch saves steps with this power of its size: it removes noise, but not the way to go.
-    pub const STEPS_PER_WIDENING: f64 = 0.25;
+    pub const STEPS_PER_WIDENING: f64 = 1.0 / 3.0;
     /// DBDP trains two networks for each step, and its Z is constant over one.
     pub const DBDP_ITERATIONS: usize = 50;
     /// A step of the fit costs far less than one on the BSDE, so it gets this many for each.
@@ -629,6 +636,11 @@ pub(crate) mod estimate {
     pub const NOISE_IN_LARGE_ERROR: f64 = 0.02;
     /// Variances of the noise that an error's square must exceed to count as real: one false alarm in 50.
     pub const CLEAR_OF_NOISE: f64 = 6.0;
+    /// The look at the grid after a warm-up: its noise as a share of the tolerance, its most paths, and its
+    /// clearance. A false alarm then costs a finer grid, where a miss costs a round.
+    pub const FORESEEN_NOISE_SHARE: f64 = 0.4;
+    pub const FORESEEING_PATHS: usize = 200_000;
+    pub const FORESEEN_CLEARANCE: f64 = 3.0;
     /// A finite difference, as a share of Y: linear, yet clear of the moments' noise.
     pub const NUDGE: f64 = 0.03;
     /// The population on which the mean field's answer to a change is measured. Common noise lets it be small.
@@ -745,14 +757,14 @@ pub(crate) mod refit {
 pub(crate) mod final_fit {
     /// Each label is then visited about five times, and the fit is good to about 1%.
     pub const LABELS: usize = 1 << 16;
-    pub const ITERATIONS: usize = 600;
-    pub const BATCH: usize = 512;
+    /// The batch and the steps of that fit, of one on a few invariants, and of the stand-ins.
+    pub const VALUE: (usize, usize) = (512, 600);
+    pub const REDUCED_VALUE: (usize, usize) = (128, 200);
+    pub const STAND_INS: (usize, usize) = (256, 200);
     /// A subgroup kernel for a larger network takes longer to compile than it saves in so few steps.
     pub const SUBGROUP_QUADS: usize = 700;
-    /// A row costs far less than a path, so a wide device takes this many times its full batch.
-    pub const FULL_BATCHES: usize = 4;
-    /// A full round's rate, under a cosine with this middle and height, which ends as a round does.
-    pub const RATE: f64 = 0.02;
+    /// So few steps need a high rate. Its cosine has this middle and height, and ends as a round's does.
+    pub const RATE: f64 = 0.04;
     pub const WAVE: (f64, f64) = (0.501, 0.499);
     /// For the pair terms of direct sums: as many particles as those sum over, and a random start's labels.
     pub const PARTICLES: usize = 2048;

@@ -4,7 +4,7 @@ use super::mlp::{Mlp, sum_of_copies};
 use super::{Comparison, Numbers, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Adam, Fit, Gradient, Net, Predict, Shape, Weights, quads};
+use crate::kernels::{Adam, Fit, Gradient, Net, Predict, Shape, Step, Weights, quads};
 use crate::problem::Activation;
 use crate::solver::Simulator;
 
@@ -87,6 +87,7 @@ pub(super) fn fit_error(
         Net { weights, at },
         (&table, OFFSET..labels.len()),
         0,
+        None,
     )?;
 
     let errors = |mlp: &Mlp, label: &[f32]| -> Vec<f64> {
@@ -134,7 +135,13 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
             OFFSET..OFFSET + quads,
             Array::with(&gpu, "gradients", &partials)?,
         );
-        adam.step(queue, &weights, trained, &array, RATE, update)?;
+        let step = Step {
+            weights: &weights,
+            quads: trained,
+            rate: RATE,
+            update,
+        };
+        adam.step(queue, &step, &array)?;
 
         for (index, derivative) in sum_of_copies(&partials, quads).into_iter().enumerate() {
             let derivative = if derivative.abs() < 1e18 {

@@ -287,7 +287,7 @@ impl Rig {
     /// The gradient of one batch's regression against finite differences of the twin's loss.
     pub fn regression_error(&self, queue: &mut Queue, batch: usize) -> Result<f64> {
         let trainer = self.trainer(batch)?;
-        self.training(&trainer).gradient(queue, 0, 0)?;
+        self.training(&trainer).learn(queue, (0, 0), None)?;
         let found = sum_of_copies(
             &queue.read_all(&trainer.partials)?,
             self.on_device.segment_quads(0).len(),

@@ -116,7 +116,10 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
             "predict",
             learning::predict_error(queue, activation, &design.start, 37)?,
         ),
-        ("adam", adam_error(queue, 37)?),
+        (
+            "adam",
+            adam_error(queue, 37)?.max(rig.step_error(queue, 6)?),
+        ),
     ];
     let check = |(kernel, error)| Check {
         kernel,

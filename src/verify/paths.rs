@@ -162,8 +162,10 @@ pub(super) struct Course {
     pub first: Point,
     pub last: Point,
     pub residual: Vec<f64>,
-    /// The likelihood ratio of the first component of Y.
-    pub ratio: f64,
+    /// See [`crate::kernels::Design::weighted`].
+    pub ratios: [f64; 2],
+    /// Its integral of Z dW.
+    pub martingale: f64,
 }
 
 pub(super) struct Twin {
@@ -285,7 +287,9 @@ impl Twin {
             z: vec![0.0; self.z_size],
             ..Point::default()
         };
-        let (mut first, mut ratio) = (None, 1.0);
+        let (mut first, mut martingale) = (None, 0.0);
+        // Per step, the share of the horizon before it, and its factor of the likelihood ratio.
+        let mut factors = Vec::new();
         for (step, dw) in leg.increments.iter().enumerate() {
             let half_step = 2 * index * self.steps + step * half_steps;
             let (dt, dw) = self.stretched(half_step, half_steps, dw);
@@ -294,9 +298,18 @@ impl Twin {
                 at.z = at.z_under(z, leg.gap, self.axes.as_deref());
             }
             first.get_or_insert_with(|| at.clone());
-            ratio *= 1.0 + self.driver_slope(&at, &dw);
+            factors.push((
+                self.time(half_step) / self.timeline.horizon,
+                1.0 + self.driver_slope(&at, &dw),
+            ));
+            martingale += at.z.iter().zip(&dw).map(|(z, dw)| z * dw).sum::<f64>();
             at = self.step(&at, dt, &dw);
         }
+        let excess_from =
+            |step: usize| factors[step..].iter().map(|it| it.1).product::<f64>() - 1.0;
+        let span = |step: usize| {
+            factors[step].0 - step.checked_sub(1).map_or(0.0, |before| factors[before].0)
+        };
         let goal = match self.segments.get(index + 1) {
             Some(next) => next.start.at(&at.x, leg.gap),
             None => self.terminal(&mut at),
@@ -305,7 +318,13 @@ impl Twin {
             first: first.expect("a leg has a step"),
             residual: at.y.iter().zip(goal).map(|(y, goal)| y - goal).collect(),
             last: at,
-            ratio,
+            ratios: [
+                excess_from(0),
+                (0..factors.len())
+                    .map(|step| span(step) * excess_from(step))
+                    .sum(),
+            ],
+            martingale,
         }
     }
 }

@@ -6,7 +6,9 @@ use super::random::{STREAM, increment, starts};
 use super::{Comparison, Numbers, Particles, spread_over, widen};
 use crate::Result;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Design, Grid, Keep, Noise, Origin, Shape, Tape, Terminal};
+use crate::kernels::{
+    Adam, Averages, Design, Grid, Keep, Noise, Origin, Rows, Shape, Step, Tape, Terminal, Weights,
+};
 use crate::problem::{Model, Settings, Storage};
 use crate::solver::{
     Architecture, DeviceSolution, LawKernels, Simulator, Solution, Trainer, Training,
@@ -214,7 +216,16 @@ impl Rig {
                 rollout.add(&state[4 * rows.x..], &course.last.y);
                 terminal.add(&residuals[4 * rows.y * row..], &course.residual);
                 if self.simulator.design.weighted {
-                    rollout.add(&residuals[4 * rows.y * row + 1..], &[course.ratio - 1.0]);
+                    rollout.add(
+                        &residuals[4 * rows.y * row + Rows::RATIOS.start..],
+                        &course.ratios,
+                    );
+                }
+                if rows.has_martingale {
+                    rollout.add(
+                        &state[4 * rows.x + Rows::MARTINGALE..],
+                        &[course.martingale],
+                    );
                 }
                 *x = course.last.x;
             }
@@ -227,7 +238,7 @@ impl Rig {
     }
 
     pub fn trainer(&self, batch: usize) -> Result<Trainer> {
-        Trainer::new(&self.simulator, self.twin.steps, batch)
+        Trainer::new(&self.simulator, self.twin.steps, batch, 1)
     }
 
     pub fn training<'a>(&'a self, trainer: &'a Trainer) -> Training<'a> {
@@ -245,7 +256,7 @@ impl Rig {
     /// The batch must be small enough for its noise to be drawn at once.
     pub fn gradient_error(&self, queue: &mut Queue, segment: usize, batch: usize) -> Result<f64> {
         let trainer = self.trainer(batch)?;
-        self.training(&trainer).gradient(queue, segment, 0)?;
+        self.training(&trainer).learn(queue, (segment, 0), None)?;
         let quads = self.on_device.segment_quads(segment).len();
         let found = sum_of_copies(&queue.read_all(&trainer.partials)?, quads);
 
@@ -281,6 +292,46 @@ impl Rig {
         let found = &found[4 * start.shape.quads..];
         let z_error = |z: &Mlp| z.gradient_error(found, |z| loss(start, Some(z)));
         Ok(start_error.max(z.as_ref().map_or(0.0, z_error)))
+    }
+
+    /// Training's own step on a batch, against Adam's on that batch's gradient.
+    pub fn step_error(&self, queue: &mut Queue, batch: usize) -> Result<f64> {
+        let (gpu, trainer) = (&self.simulator.gpu, self.trainer(batch)?);
+        let (training, values) = (
+            self.training(&trainer),
+            queue.read_all(&self.on_device.weights.values)?,
+        );
+        // With no history, a first step would show only the gradient's sign.
+        let copy = || -> Result<Weights> {
+            Ok(Weights {
+                values: Array::with(gpu, "weights", &values)?,
+                averages: Array::with(gpu, "averages", &vec![0.01_f32; 2 * values.len()])?,
+            })
+        };
+        let copies = [copy()?, copy()?];
+        let [own, plain] = copies.each_ref().map(|weights| Step {
+            weights,
+            quads: self.on_device.segment_quads(0),
+            rate: 0.5,
+            update: 30,
+        });
+        training.learn(queue, (0, 0), Some(&own))?;
+        training.learn(queue, (0, 0), None)?;
+        Adam::new(gpu)?.step(queue, &plain, &trainer.partials)?;
+
+        let (found, wanted) = (
+            queue.read_all(&own.weights.values)?,
+            queue.read_all(&plain.weights.values)?,
+        );
+        let (Segment { start, z }, mut comparison) =
+            (&self.twin.segments[0], Comparison::default());
+        let mut at = 0;
+        for shape in [start].into_iter().chain(z).map(|it| &it.shape) {
+            let trained = 4 * (at + shape.scaling)..4 * (at + shape.quads);
+            comparison.add(&found[trained.clone()], &widen(&wanted[trained]));
+            at += shape.quads;
+        }
+        Ok(comparison.error())
     }
 
     /// (X, t) at t = 0, for each start number.

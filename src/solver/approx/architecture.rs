@@ -241,18 +241,28 @@ impl Architecture {
         largest.unwrap_or_default().to_vec()
     }
 
-    /// The shape of a plain fit, with one head, unless there is nothing to fit.
-    pub fn stand_in_shape(&self, model: &Model, kind: StandIn) -> Option<Shape> {
-        let size = match kind {
-            StandIn::Y => model.y_size(),
-            StandIn::Z => usize::from(model.diffuses()) * model.z_size(),
-            StandIn::Field => model.law.field_values().len(),
+    /// The shape of a plain fit, unless there is nothing to fit.
+    pub fn stand_in_shape(&self, model: &Model, design: &Design, kind: StandIn) -> Option<Shape> {
+        let (size, heads) = match kind {
+            StandIn::Value => (model.y_size(), 1),
+            StandIn::Start => (model.y_size(), design.levels),
+            StandIn::Z => (
+                usize::from(model.diffuses()) * model.z_size(),
+                design.levels,
+            ),
+            StandIn::Field => (model.law.field_values().len(), 1),
         };
-        (size > 0).then(|| Shape::new(model.x_size() + 1, &self.value, size, 1))
+        (size > 0).then(|| Shape::new(model.x_size() + 1, &self.value, size, heads))
     }
 
     /// The network for Y at any (x, t).
     pub fn value_shape(&self, model: &Model) -> Shape {
-        Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1)
+        match &self.invariants {
+            Some(invariants) => Shape {
+                reduced: true,
+                ..Shape::new(invariants.inputs(), &self.z, model.y_size(), 1)
+            },
+            None => Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1),
+        }
     }
 }

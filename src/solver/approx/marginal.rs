@@ -26,12 +26,17 @@ pub(crate) fn pooled(
     marginals: &[Marginal],
     of: impl Fn(&Marginal) -> MeanVariance,
 ) -> MeanVariance {
-    let count = marginals.len() as f64;
-    let mean = marginals.iter().map(|at| of(at).mean).sum::<f64>() / count;
-    let square = |at: &Marginal| of(at).std().powi(2) + (of(at).mean - mean).powi(2);
+    mixture(marginals.iter().map(&of))
+}
+
+/// The mean and variance of an even mixture of these parts.
+pub(crate) fn mixture(parts: impl ExactSizeIterator<Item = MeanVariance> + Clone) -> MeanVariance {
+    let count = parts.len() as f64;
+    let mean = parts.clone().map(|it| it.mean).sum::<f64>() / count;
+    let square = |it: MeanVariance| it.std().powi(2) + (it.mean - mean).powi(2);
     MeanVariance {
         mean,
-        variance: marginals.iter().map(square).sum::<f64>() / count,
+        variance: parts.map(square).sum::<f64>() / count,
     }
 }
 

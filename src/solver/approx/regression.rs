@@ -7,7 +7,7 @@ use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Gpu, Queue};
 use crate::kernels::{
-    Adam, Design, Fit, Gradient, Map, Moments, Net, Place, Shape, Totals, Weighting,
+    Adam, Design, Fit, Gradient, Map, Moments, Net, Place, Shape, Step, Totals, Weighting, Weights,
 };
 use crate::solver::tuning::batching::PASS_ROWS;
 
@@ -15,7 +15,6 @@ pub(crate) struct Regression {
     fit: Fit,
     adam: Adam,
     moments: Moments,
-
     /// From a label and the network's error there to a label between the two.
     damp: Map,
 }
@@ -29,13 +28,22 @@ pub(crate) struct Descent<'a> {
 }
 
 impl Descent<'_> {
-    /// Each step's number among these, its learning rate, and its number for Adam.
-    pub fn steps(&self) -> impl Iterator<Item = (usize, f64, usize)> {
+    /// The steps on these quads of the weights.
+    pub fn steps<'a>(
+        &self,
+        weights: &'a Weights,
+        quads: Range<usize>,
+    ) -> impl Iterator<Item = Step<'a>> {
         let count = self.updates.len() as f64;
-        let step = move |(index, update): (usize, usize)| {
-            (index, (self.rate)((index as f64 + 0.5) / count), update + 1)
-        };
-        self.updates.clone().enumerate().map(step)
+        self.updates
+            .clone()
+            .enumerate()
+            .map(move |(index, update)| Step {
+                weights,
+                quads: quads.clone(),
+                rate: (self.rate)((index as f64 + 0.5) / count),
+                update: update + 1,
+            })
     }
 }
 
@@ -73,17 +81,19 @@ impl Regression {
     pub fn train(
         &self,
         queue: &mut Queue,
-
         (solution, quads): (&DeviceSolution, Range<usize>),
         (labels, among): (&Array, Range<usize>),
         descent: &Descent,
     ) -> Result<()> {
-        for (number, rate, update) in descent.steps() {
-            let (weights, partials) = (&solution.weights, &self.fit.partials);
-            let (net, labels) = (solution.net(quads.start), (labels, among.clone()));
-            self.fit.differentiate(queue, net, labels, number)?;
-            self.adam
-                .step(queue, weights, quads.clone(), partials, rate, update)?;
+        let net = solution.net(quads.start);
+        for (number, step) in descent.steps(&solution.weights, quads).enumerate() {
+            self.fit.differentiate(
+                queue,
+                net,
+                (labels, among.clone()),
+                number,
+                Some((&self.adam, &step)),
+            )?;
         }
         Ok(())
     }
@@ -108,7 +118,6 @@ impl Regression {
     pub fn measure(
         &self,
         queue: &mut Queue,
-
         net: Net,
         (labels, rows): (&Array, Range<usize>),
         totals: &Totals,

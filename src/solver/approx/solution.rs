@@ -26,9 +26,11 @@ pub(crate) struct Segment {
     pub z: Option<Network>,
 }
 
+/// What a plain fit stands in for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum StandIn {
-    Y,
+    Value,
+    Start,
     Z,
     Field,
 }
@@ -150,7 +152,7 @@ impl Solution {
             .enumerate()
             .filter(|(_, it)| self.is_markovian || it.start.shape.is_gated());
         let mut all: Vec<_> = starts
-            .map(|(index, _)| (format!("start.{index}"), StandIn::Y))
+            .map(|(index, _)| (format!("start.{index}"), StandIn::Start))
             .collect();
         let z =
             self.segments.iter().enumerate().filter(|(_, it)| {
@@ -162,6 +164,8 @@ impl Solution {
             .iter()
             .filter(|it| it.shape.is_gated() || it.shape.reduced);
         all.extend(field.map(|_| ("field".to_owned(), StandIn::Field)));
+        let is_reduced = self.segments[0].z.as_ref().is_some_and(|z| z.shape.reduced);
+        all.extend(is_reduced.then(|| ("value".to_owned(), StandIn::Value)));
         all
     }
 

@@ -205,6 +205,7 @@ impl Solver {
         }
         progress.stages.push(record);
         progress.round_stages += 1;
+        progress.end_warm_up_if_done(&simulator.model, settings);
         if let Some(newton) = progress.newton.take() {
             let stages = progress.stages.len();
             let record = &mut progress.stages[stages - 1];

@@ -1,20 +1,20 @@
 //! Refits Y at a random start and the pair terms, once a round has left those short of the tolerance.
 
 use super::Solver;
+use crate::kernels::Stream;
 use crate::problem::MeanField;
 use crate::solver::approx::marginal::{self, root_mean_square};
 use crate::solver::estimate::ErrorEstimate;
 use crate::solver::estimate::estimator::Estimator;
-use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::request::Trust;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::estimate::steepness::Steepness;
-use crate::solver::plan::{accuracy, method};
-use crate::solver::refit::{refit_fields, refit_start};
+use crate::solver::plan::accuracy;
+use crate::solver::plan::refits::{self, Call};
+use crate::solver::refit::{refit_fields, refit_start, streams};
 use crate::solver::stage::Outcome;
 use crate::solver::state::State;
-use crate::solver::tuning::refit::{ROUGH_SHARE, SHORT_OF, WIDE_FROM};
-use crate::solver::tuning::stopping::AIM;
+use crate::solver::tuning::refit::{ROUGH_SHARE, WIDE_FROM};
 use crate::{Error, Result};
 
 pub(super) enum Refit {
@@ -34,7 +34,7 @@ impl Solver {
         steepness: &Steepness,
         trust: Trust,
     ) -> Result<(ErrorEstimate, Refit)> {
-        if !method::may_refit(&self.simulator.model, &self.settings) {
+        if !refits::are_allowed(&self.simulator.model, &self.settings) {
             return Ok((
                 self.estimate(state, outcome, steepness, trust)?,
                 Refit::None,
@@ -49,39 +49,33 @@ impl Solver {
                 Refit::None,
             ));
         }
-        let mut refitted = state.clone();
-        for iterations in
-            method::refit_iterations(state.progress.standing(trust, false).round_number)
-        {
-            let mut with_fields = true;
-            if let Some((estimate, refit)) = &mut best {
-                let start = &estimate.headlines[0];
-                let [training, misfit] =
-                    [start.parts.training, start.parts.misfit].map(|part| start.relative(part));
-                let rest = start.relative(
-                    Parts {
-                        training: 0.0,
-                        misfit: 0.0,
-                        ..start.parts
-                    }
-                    .whole(),
-                );
-                let is_first = matches!(refit, Refit::None);
-                let falls_short = start.relative_error() > tolerance
-                    && training.hypot(misfit) > SHORT_OF * tolerance;
-                if !(falls_short || is_first && training > SHORT_OF * tolerance) {
-                    break;
-                }
-                if rest > tolerance {
-                    if is_first {
-                        *refit = Refit::Later;
-                    }
-                    break;
-                }
-                with_fields = misfit > AIM * tolerance;
+        let (mut refitted, mut streams) = (
+            state.clone(),
+            streams(&self.simulator, state.progress.stages.len()),
+        );
+        for iterations in refits::iterations(state.progress.standing(trust, false).round_number) {
+            let call = best
+                .as_ref()
+                .map_or(Call::StartAndFields, |(estimate, refit)| {
+                    refits::call(
+                        &estimate.headlines[0],
+                        tolerance,
+                        matches!(refit, Refit::None),
+                    )
+                });
+            if let (Call::Later, Some((_, refit @ Refit::None))) = (call, &mut best) {
+                *refit = Refit::Later;
+            }
+            if matches!(call, Call::None | Call::Later) {
+                break;
             }
             let found = self
-                .refit(&mut refitted, outcome, iterations, with_fields)
+                .refit(
+                    &mut refitted,
+                    outcome,
+                    (&mut streams, iterations),
+                    call == Call::StartAndFields,
+                )
                 .and_then(|()| self.estimate(&mut refitted, outcome, steepness, trust));
             let error = |estimate: &ErrorEstimate| estimate.headlines[0].parts.whole();
             match found {
@@ -133,7 +127,7 @@ impl Solver {
         &mut self,
         state: &mut State,
         outcome: &Outcome,
-        iterations: usize,
+        (streams, iterations): (&mut impl FnMut() -> Stream, usize),
         with_fields: bool,
     ) -> Result<()> {
         if iterations >= WIDE_FROM {
@@ -143,7 +137,7 @@ impl Solver {
                 .with_widest_start(&self.settings);
             self.take_architecture(state, wide)?;
         }
-        let (settings, budget) = (&self.settings, (state.progress.stages.len(), iterations));
+        let settings = &self.settings;
         // Few sources would widen a kernel estimate.
         let is_fixed = self.simulator.model.has_bandwidth()
             || settings
@@ -157,7 +151,7 @@ impl Solver {
                 &self.simulator,
                 &self.laws,
                 &mut state.solution,
-                budget,
+                (streams(), iterations),
             )?;
         }
         let y_sizes = marginal::y_sizes(&outcome.statistics.marginals);
@@ -170,7 +164,7 @@ impl Solver {
                     &self.simulator,
                     &mut state.solution,
                     y_sizes.clone(),
-                    (budget.0, steps),
+                    (streams(), steps),
                 )
             })
     }

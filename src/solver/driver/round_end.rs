@@ -14,7 +14,7 @@ use crate::solver::estimate::start::foresee_time_step;
 use crate::solver::estimate::statistics::{Sampler, Snapshot};
 use crate::solver::estimate::steepness::Steepness;
 use crate::solver::estimate::{self, ErrorEstimate};
-use crate::solver::newton::{self};
+use crate::solver::newton::{self, Newton};
 use crate::solver::output::decoupling;
 use crate::solver::plan::round::{Round, Shortfall};
 use crate::solver::plan::stopping::{self, Decision, Standing};
@@ -141,13 +141,18 @@ impl Solver {
             y_sizes,
             stage,
         )?;
-        let next = next.for_gain(&simulator.model, estimator.gain());
+        let gain = if state.progress.newton.is_some() {
+            Newton::gain_left()
+        } else {
+            estimator.gain()
+        };
+        let next = next.for_gain(&simulator.model, round, gain);
         let errors = foresee_time_step(
             &mut self.queue,
             simulator,
             &estimator,
             &state.solution,
-            y_size,
+            (y_size, accuracy::tolerance(settings)),
         )?;
         Ok(stopping::on_foreseen_grid(
             &simulator.model,
@@ -239,7 +244,7 @@ impl Solver {
             is_coupled: design.coupled || design.ansatz.is_some(),
             is_nested: averages.is_nested(),
             has_field: design.field.is_some(),
-            wave: Some(sizes::wave(&self.simulator.model, &self.settings)),
+            wave: sizes::wave(&self.simulator.model, &self.settings),
             has_mean_field: self.simulator.model.has_mean_field(),
         }
     }

@@ -3,7 +3,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::samples::Budget;
-use super::shooting::{Extra, InverseJacobians, Shooting, Shot, extrapolate};
+use super::shooting::{Extra, InverseJacobians, Shooting, Shot, extrapolate, repeats_on};
 use crate::Result;
 use crate::gpu::Queue;
 use crate::solver::approx::solution::DeviceSolution;
@@ -57,12 +57,13 @@ pub(super) fn measure(
         nodes.insert(0, 0);
     }
     nodes.dedup();
+    let pairs = repeats_on(simulator, 1);
     let shooting = |(solution, _): &(&DeviceSolution, usize)| {
-        Shooting::new(simulator, solution.steps / solution.segments, 2)
+        Shooting::new(simulator, solution.steps / solution.segments, 2 * pairs)
     };
     let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
     let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
-    let most = known.budget.batches(nodes.len() * grids * STARTS);
+    let most = known.budget.batches(nodes.len() * grids * STARTS * pairs);
     // Per node that is not yet known: the batches to come, and per solution a column per
     // batch, with a row per segment, component and statistic.
     let mut open: Vec<_> = nodes

@@ -78,11 +78,18 @@ fn of_law(
 ) -> Vec<Misfit> {
     let (quads, has_bandwidth) = (shape.point + shape.outputs, model.has_bandwidth());
     let labelled = rows.len() / (4 * quads * nodes);
+    // The trapezoid rule. A fit leaves no mean error under its own, even weights.
+    let weight = |node: usize| match nodes - 1 {
+        0 => 1.0,
+        steps if node.is_multiple_of(steps) => 0.5 / steps as f64,
+        steps => 1.0 / steps as f64,
+    };
     let along_paths = |rows: &[f32], quads: usize, first: usize| {
         DMatrix::from_fn(shape.size, labelled, |output, particle| {
             let path = rows[4 * (particle * nodes * quads + first) + output..].iter();
-            let path = path.step_by(4 * quads).take(nodes);
-            path.map(|&value| f64::from(value)).sum::<f64>() / nodes as f64
+            let path = path.step_by(4 * quads).take(nodes).enumerate();
+            path.map(|(node, &value)| weight(node) * f64::from(value))
+                .sum()
         })
     };
     let (mut errors, labels) = (

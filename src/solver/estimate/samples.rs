@@ -26,7 +26,12 @@ pub(crate) struct Size {
 impl Size {
     /// The root mean square over components that sampling noise cannot explain.
     pub fn clear(&self) -> f64 {
-        let excess = self.squares.iter().sum::<f64>() - CLEAR_OF_NOISE * self.allowance;
+        self.beyond(CLEAR_OF_NOISE)
+    }
+
+    /// The same, if noise is taken to explain this many of its `variances`.
+    pub fn beyond(&self, variances: f64) -> f64 {
+        let excess = self.squares.iter().sum::<f64>() - variances * self.allowance;
         (excess.max(0.0) / self.squares.len() as f64).sqrt()
     }
 }

@@ -13,7 +13,7 @@ use nalgebra::{DMatrix, DVector};
 
 use crate::Result;
 use crate::gpu::{Pending, Queue, Table};
-use crate::kernels::{Grid, Keep, Noise, Origin, Stream, Tape, quads};
+use crate::kernels::{Grid, Keep, Noise, Origin, Rows, Stream, Tape, quads};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::estimate::{MOST_TAPE_QUADS, STARTS};
@@ -43,7 +43,7 @@ pub(crate) struct Shot {
     /// Y and Z where the paths are held to their targets: at the segment's end, or where the tilt begins.
     pub held_y: Residuals,
     pub held_z: Residuals,
-    /// Γ - 1 over the segment (see [`crate::kernels::Design::weighted`]).
+    /// The likelihood ratios over the segment (see [`crate::kernels::Design::weighted`]).
     pub ratios: Residuals,
     /// What each path's Brownian motions move.
     pub moves: Residuals,
@@ -63,6 +63,12 @@ pub(crate) struct Shooting {
 
     /// Whether the paths go round the starts, so that a scenario has many. Columns stay in order of start.
     is_cycled: bool,
+}
+
+/// The paths from each start, in the batches of a measurement that takes many. A wide device takes
+/// fewer and larger ones.
+pub(super) fn repeats_on(simulator: &Simulator, least: usize) -> usize {
+    least * (simulator.gpu.tiles.full_batch / STARTS).max(1)
 }
 
 impl Shooting {
@@ -247,7 +253,7 @@ impl Shooting {
                     Extra::None | Extra::Starts => {}
                     Extra::Ratios => parts.push(self.fetch(
                         queue,
-                        (tape.residuals.rows(rows.y), 1..2),
+                        (tape.residuals.rows(rows.y), Rows::RATIOS),
                         place,
                         |it| &mut it.ratios,
                     )),

@@ -209,17 +209,22 @@ pub(crate) fn foresee_time_step(
     simulator: &Simulator,
     estimator: &Estimator,
     solution: &Solution,
-    y_size: f64,
+    (y_size, tolerance): (f64, f64),
 ) -> Result<[f64; 2]> {
     let (gpu, gain) = (&simulator.gpu, grid_gain(simulator));
     let [(on_coarse, coarse_marginals), (on_fine, fine_marginals)] =
         estimator.on_two_grids(queue, solution, PAIRED)?;
     let solutions = [(&on_coarse.upload(gpu)?, 2), (&on_fine.upload(gpu)?, 1)];
-    let [coarse, fine] = estimator.until(queue, &solutions, (f64::INFINITY, Budget::UNLIMITED))?;
+    let wanted =
+        (FORESEEN_NOISE_SHARE * tolerance * y_size).powi(2) * simulator.model.y_size() as f64;
+    let [coarse, fine] = estimator.until(queue, &solutions, (wanted, Budget(FORESEEING_PATHS)))?;
     let of_paths =
         f64::from(simulator.model.is_coupled()) * path_gap(&coarse_marginals, &fine_marginals);
     Ok([
-        estimator.size(&fine.less(&coarse)).clear() / y_size,
+        estimator
+            .size(&fine.less(&coarse))
+            .beyond(FORESEEN_CLEARANCE)
+            / y_size,
         of_paths,
     ]
     .map(|gap| gain * gap))

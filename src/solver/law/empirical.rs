@@ -9,7 +9,7 @@ use crate::Result;
 use crate::gpu::{Array, Pending, Queue, Table};
 use crate::kernels::{Cloud, Map, MeanVariance, Moments, Stream, Totals, Wave, Weighting};
 use crate::solver::approx::regression::{Descent, Regression};
-use crate::solver::approx::solution::{DeviceSolution, RUNNING, TERMINAL};
+use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
 use crate::solver::simulate::health::{diverged, is_sound, time_of};
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::Simulator;
@@ -264,8 +264,28 @@ impl EmpiricalMeasure {
         Ok(())
     }
 
-    /// Fits one law's network to its labels, or to a damped step towards them.
+    /// Fits each law's network to its labels, or to a damped step towards them. `solution` counts the steps.
     pub fn fit(
+        &self,
+        queue: &mut Queue,
+        (solution, on_device): (&mut Solution, &DeviceSolution),
+        damping: f64,
+        (steps, rate): (usize, &dyn Fn(f64) -> f64),
+    ) -> Result<()> {
+        for (law, state) in solution.laws.iter_mut().enumerate() {
+            if let Some(network) = state
+                .network
+                .as_mut()
+                .filter(|_| self.laws[law].terms.is_some())
+            {
+                let updates = network.count_updates(steps);
+                self.fit_law(queue, on_device, law, damping, &Descent { updates, rate })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fit_law(
         &self,
         queue: &mut Queue,
         solution: &DeviceSolution,

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::kernels::{Shape, Slots};
 use crate::solver::approx::network::Network;
-use crate::solver::approx::solution::{RUNNING, Solution, StandIn, TERMINAL, UNUSED};
+use crate::solver::approx::solution::{RUNNING, Solution, TERMINAL, UNUSED};
 use crate::solver::plan::round::Round;
 use crate::solver::records::{Checkpoint, Tensor};
 use crate::solver::simulate::simulator::Simulator;
@@ -235,13 +235,8 @@ impl<'a> Saved<'a> {
         if self.has_network("value") {
             solution.value = Some(Network::zero(&progress.architecture.value_shape(model)));
             for (name, kind) in solution.wanted_stand_ins() {
-                if let Some(shape) = progress.architecture.stand_in_shape(model, kind) {
-                    let heads = if kind == StandIn::Field {
-                        1
-                    } else {
-                        design.levels
-                    };
-                    let network = self.network(&name, &shape.with_heads(heads))?;
+                if let Some(shape) = progress.architecture.stand_in_shape(model, design, kind) {
+                    let network = self.network(&name, &shape)?;
                     solution.stand_ins.insert(name, network);
                 }
             }

@@ -4,6 +4,7 @@ pub mod checkpoint;
 
 pub mod decoupling;
 pub mod evaluate;
+mod labels;
 
 pub mod points;
 pub mod stage_record;

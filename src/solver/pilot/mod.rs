@@ -12,7 +12,7 @@ use rand::rngs::ChaCha8Rng;
 use super::approx::features::Features;
 use super::approx::marginal::{self, Marginal, root_mean_square};
 use super::approx::network::Scale;
-use super::approx::regression::Descent;
+
 use super::approx::scales;
 use super::approx::solution::{RUNNING, Solution, TERMINAL};
 use super::estimate::shooting::{Residuals, Shooting};
@@ -20,13 +20,14 @@ use super::estimate::steepness;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
 use super::plan::round::Round;
+use super::plan::schedule::widened;
 use super::plan::stiffness::{self, Stiffness};
 use super::simulate::health;
 use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::STARTS;
 use super::tuning::pilot::*;
-use super::tuning::sizes::FIT_BATCH;
+use super::tuning::sizes::{FIT_BATCH, FULL_BATCHES};
 use crate::Result;
 use crate::gpu::{Pending, Queue};
 use crate::kernels::{Ansatz, Course, MeanVariance};
@@ -48,7 +49,15 @@ fn empirical_measure(
         solution.steps,
         solution.segments.len(),
         needs,
-        FIT_BATCH,
+        fit_sizes(simulator).0,
+    )
+}
+
+/// The batch and the steps of a rough fit.
+fn fit_sizes(simulator: &Simulator) -> (usize, usize) {
+    widened(
+        (FIT_BATCH, FIT_ITERATIONS),
+        FULL_BATCHES * simulator.gpu.tiles.full_batch,
     )
 }
 
@@ -296,13 +305,16 @@ fn fit_roughly(
     solution: &mut Solution,
     rate: &dyn Fn(f64) -> f64,
 ) -> Result<()> {
-    let on_device = solution.upload(&simulator.gpu)?;
-    for (law, state) in solution.laws.iter_mut().enumerate() {
-        if let Some(network) = state.network.as_mut().filter(|_| !simulator.design.direct) {
-            let updates = network.count_updates(FIT_ITERATIONS);
-            empirical.fit(queue, &on_device, law, 0.0, &Descent { updates, rate })?;
-        }
+    if simulator.design.direct {
+        return Ok(());
     }
+    let on_device = solution.upload(&simulator.gpu)?;
+    empirical.fit(
+        queue,
+        (solution, &on_device),
+        0.0,
+        (fit_sizes(simulator).1, rate),
+    )?;
     solution.download(queue, &on_device)
 }
 

@@ -8,7 +8,6 @@ use crate::expr::Input;
 use crate::problem::{Formulation, Method, Model, Settings};
 use crate::solver::approx::{ansatz, symmetry};
 use crate::solver::estimate::request::Trust;
-use crate::solver::tuning::refit;
 use crate::solver::tuning::stopping::{MILD_ENERGY, QUIET_POINTS, QUIET_SHARE};
 
 /// Deep BSDE is the quicker and the more precise where nothing can mislead it.
@@ -88,25 +87,4 @@ fn is_quiet(model: &Model) -> bool {
 /// affine equations Y is affine in X, and that residual is the same everywhere.
 fn can_steer_its_loss(model: &Model) -> bool {
     model.is_coupled() && !model.is_affine()
-}
-
-/// Whether Y at the start and the pair terms may be refitted. Budgets that the user has fixed rule it out.
-pub(crate) fn may_refit(model: &Model, settings: &Settings) -> bool {
-    let is_function = model.has_random_start()
-        && model.x_size() >= refit::LEAST_COMPONENTS
-        && !model.is_linear_gaussian();
-    let is_shot = !settings.is_markovian() && !settings.is_dbdp();
-    is_function && is_shot && settings.stages.is_none() && settings.iterations.is_none()
-}
-
-/// The steps of each refit that may follow a round.
-pub(crate) fn refit_iterations(round_number: usize) -> impl Iterator<Item = usize> {
-    let (first, growth, most) = refit::ITERATIONS;
-    let of =
-        move |index: usize| first * growth.pow((index + round_number.saturating_sub(2)) as u32);
-    (0..refit::MOST)
-        .map(of)
-        .filter(move |&iterations| iterations < most)
-        .chain([most])
-        .take(refit::MOST)
 }

@@ -4,6 +4,7 @@ pub mod accuracy;
 pub mod advice;
 pub mod memory;
 pub mod method;
+pub mod refits;
 pub mod round;
 pub mod schedule;
 pub mod sizes;

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::accuracy::{resolution, sample_size, tolerance};
-use super::method::may_refit;
+use super::refits;
 use super::stiffness::Stiffness;
 use crate::problem::{Model, Settings};
 use crate::solver::approx::architecture::first_members;
@@ -195,7 +195,8 @@ impl Round {
         let effort = (PLAIN_EFFORT * RESOLUTION / resolution(settings)).clamp(1.0, MOST_EFFORT);
         let is_random = model.has_random_start();
         // A decoupling field is a function wherever it starts. Where a refit may follow, that learns the start.
-        let is_function = is_random && !may_refit(model, settings) || settings.is_markovian();
+        let is_function =
+            is_random && !refits::are_allowed(model, settings) || settings.is_markovian();
         let (iterations, batch) = match model.is_linear_gaussian() && !settings.is_markovian() {
             true => LINEAR_TRAINING,
             false => (ITERATIONS.of(is_function), BATCH),
@@ -230,12 +231,39 @@ impl Round {
         round.obeying(settings)
     }
 
-    /// A linear Y is soon learned, so its round lasts only as long as the mean field takes to settle under this `gain`.
-    pub fn for_gain(self, model: &Model, gain: f64) -> Self {
-        let needed = LINEAR_SHRINKING.ln() / gain.min(1.0).ln().min(-f64::EPSILON);
-        match model.is_linear_gaussian() && self.segments == 1 {
+    /// Whether this warm-up may end after stages with these `losses`: its training has levelled off, and the
+    /// estimate can tell how far the stages are from their fixed point.
+    pub fn has_warmed_up(&self, model: &Model, settings: &Settings, losses: &[f64]) -> bool {
+        // A level loss says nothing of a function of the start, or of a decoupling field.
+        let is_telling = !settings.is_markovian()
+            && self.segments == 1
+            && (!model.has_random_start() || model.is_linear_gaussian());
+        // The gain is measured with the pair terms held still. If Y cannot reach them, they settle as Picard's iteration does.
+        let has_pair_terms = model.laws().iter().any(|law| !law.fields.is_empty());
+        let is_measured = !(has_pair_terms && (model.is_coupled() || model.pair_terms_read_y()));
+        let mut thirds = losses
+            .rchunks(losses.len().div_ceil(3).max(1))
+            .map(|it| it.iter().sum::<f64>());
+        let is_level = thirds
+            .next()
+            .zip(thirds.next())
+            .is_some_and(|(last, middle)| last >= LEVEL_LOSS * middle);
+        self.warm_up
+            && losses.len() >= LEAST_WARM_UP_STAGES
+            && is_telling
+            && is_measured
+            && is_level
+    }
+
+    /// If Y is linear or was soon learned in the `warm_up`, the round lasts only as long as the mean field
+    /// takes to settle under this `gain`.
+    pub fn for_gain(self, model: &Model, warm_up: &Self, gain: f64) -> Self {
+        let needed = SHRINKING.ln() / gain.min(1.0).ln().min(-f64::EPSILON);
+        let is_soon_learned =
+            warm_up.stages < WARM_UP_STAGES || model.is_linear_gaussian() && self.segments == 1;
+        match is_soon_learned {
             true => Self {
-                stages: (needed as usize).max(LEAST_LINEAR_STAGES).min(self.stages),
+                stages: (needed as usize).max(LEAST_STAGES).min(self.stages),
                 ..self
             },
             false => self,

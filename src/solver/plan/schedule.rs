@@ -10,20 +10,24 @@ use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::sizes::FIT_BATCH;
 
-/// The steps that do as much as `iterations`, on batches that are `widening` times as large.
-pub(crate) fn fewer_steps(iterations: usize, widening: f64) -> usize {
-    (iterations as f64 / widening.powf(STEPS_PER_WIDENING)).ceil() as usize
+/// A batch and its iterations on a device that only `full_batch` fills: larger, and fewer.
+pub(crate) fn widened((batch, iterations): (usize, usize), full_batch: usize) -> (usize, usize) {
+    let wide = batch.max(full_batch);
+    let saving = (wide as f64 / batch as f64).powf(STEPS_PER_WIDENING);
+    (wide, (iterations as f64 / saving).ceil() as usize)
 }
 
 impl Round {
     /// The round as a device trains it: on batches that fill it, in fewer steps. Also the batch of its fits.
     pub fn widened(&self, settings: &Settings) -> (Self, usize) {
+        let full_batch = if settings.batch.is_some() {
+            0
+        } else {
+            self.full_batch
+        };
         let widen = |batch: usize, (iterations, given): (usize, Option<usize>)| {
-            let wide = settings.batch.unwrap_or(batch.max(self.full_batch));
-            (
-                wide,
-                given.unwrap_or(fewer_steps(iterations, wide as f64 / batch as f64)),
-            )
+            let (batch, iterations) = widened((batch, iterations), full_batch);
+            (batch, given.unwrap_or(iterations))
         };
         let (batch, iterations) = widen(self.batch, (self.iterations, settings.iterations));
         let (fit_batch, fit_iterations) = widen(

@@ -2,7 +2,7 @@
 
 use super::round::{Round, Shortfall};
 use super::work::Costs;
-use super::{accuracy, advice, method, sizes};
+use super::{accuracy, advice, refits, sizes};
 use crate::problem::{Model, Settings};
 use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
@@ -242,7 +242,7 @@ pub(crate) fn on_foreseen_grid(
     // What a refit leaves would drown a polished grid's gain.
     let polished = Some(aiming_at(POLISHED_TIME_STEP.0)).filter(|round| {
         settings.tolerance.is_none()
-            && !method::may_refit(model, settings)
+            && !refits::are_allowed(model, settings)
             && costs.of(settings, round) <= POLISHED_ON_THE_WAY
     });
     polished.unwrap_or_else(|| aiming_at(AIM * accuracy::tolerance(settings)))

@@ -80,6 +80,7 @@ fn decision(
     };
     let costs = Costs {
         substeps_per_step: 3,
+        wave: usize::MAX,
         ..Costs::default()
     };
     decide(model, settings, &costs, &standing, &estimate)

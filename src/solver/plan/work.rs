@@ -19,8 +19,8 @@ pub(crate) struct Costs {
     pub is_nested: bool,
     pub has_field: bool,
     pub has_mean_field: bool,
-    /// The most sources of a pair sum, if there is a bound.
-    pub wave: Option<usize>,
+    /// The most sources of a pair sum.
+    pub wave: usize,
 }
 
 impl Costs {
@@ -47,9 +47,7 @@ impl Costs {
         } else {
             round.labelled
         };
-        let summed = self
-            .wave
-            .map_or(1.0, |wave| (wave as f64 / round.particles as f64).min(1.0));
+        let summed = (self.wave as f64 / round.particles as f64).min(1.0);
         let per_particle = substeps * (row + summed * targets as f64 * pair);
         let population =
             f64::from(self.has_mean_field) * round.mean_particles(settings) * per_particle;

@@ -3,12 +3,12 @@
 use crate::Result;
 use crate::gpu::{Array, Queue};
 use crate::kernels::{
-    Adam, Adjoint, Gradient, Grid, Keep, Loss, Noise, Origin, Stream, Summation, Tape,
+    Adam, Adjoint, Gradient, Grid, Keep, Loss, Noise, Origin, Step, Stream, Summation, Tape,
 };
 use crate::solver::approx::regression::Descent;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::batching::{MOST_BATCHES_AHEAD, NOISE_QUADS};
+use crate::solver::tuning::batching::{MOST_BATCHES_AHEAD, NOISE_QUADS, NOISE_QUADS_PER_THREAD};
 
 /// A stage's task for a BSDE solver.
 pub(crate) struct Training<'a> {
@@ -31,11 +31,17 @@ pub(crate) struct Trainer {
     pub partials: Array,
     /// Markovian iteration has its sweep in the simulator.
     adjoint: Option<Adjoint>,
-    pub adam: Adam,
+    adam: Adam,
 }
 
 impl Trainer {
-    pub fn new(simulator: &Simulator, steps: usize, batch: usize) -> Result<Self> {
+    /// For runs of this many `iterations`.
+    pub fn new(
+        simulator: &Simulator,
+        steps: usize,
+        batch: usize,
+        iterations: usize,
+    ) -> Result<Self> {
         let (gpu, design) = (&simulator.gpu, &simulator.design);
         let per_path = simulator.random.quads_per_path(steps);
         let widest = Tape::sizes(design, steps, Keep::Everything).widest();
@@ -64,8 +70,15 @@ impl Trainer {
         };
         let parts: Vec<(Tape, Summation)> =
             (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
-        let ahead = (NOISE_QUADS.min(gpu.limits.array_quads) / (per_path * paths))
-            .clamp(1, MOST_BATCHES_AHEAD);
+        let room = NOISE_QUADS
+            .max(NOISE_QUADS_PER_THREAD * gpu.tiles.threads)
+            .min(gpu.limits.array_quads);
+        let (tapes, most_ahead) = (
+            iterations.max(1) * parts.len(),
+            (room / (per_path * paths)).clamp(1, MOST_BATCHES_AHEAD),
+        );
+        // Draws of equal size leave the least unused.
+        let ahead = tapes.div_ceil(tapes.div_ceil(most_ahead));
         let copies = parts
             .iter()
             .map(|(_, summation)| summation.copies())
@@ -90,18 +103,20 @@ impl Trainer {
 impl Training<'_> {
     /// Trains a segment's two networks, with the next segment's start network held fixed.
     pub fn descend(&self, queue: &mut Queue, segment: usize, descent: &Descent) -> Result<()> {
-        let (weights, partials) = (&self.solution.weights, &self.trainer.partials);
-        for (iteration, rate, update) in descent.steps() {
-            self.gradient(queue, segment, iteration)?;
-            let (adam, quads) = (&self.trainer.adam, self.solution.segment_quads(segment));
-            adam.step(queue, weights, quads, partials, rate, update)?;
-        }
-        Ok(())
+        let steps = descent.steps(&self.solution.weights, self.solution.segment_quads(segment));
+        steps
+            .enumerate()
+            .try_for_each(|(iteration, step)| self.learn(queue, (segment, iteration), Some(&step)))
     }
 
-    /// Leaves the gradient of one batch's loss in the trainer's `partials`. Iterations must come
-    /// in order from 0, since they share draws of noise.
-    pub fn gradient(&self, queue: &mut Queue, segment: usize, iteration: usize) -> Result<()> {
+    /// Takes a `step` on one batch's loss, or else leaves its gradient in the trainer's `partials`. Iterations
+    /// must come in order from 0, since they share draws of noise.
+    pub fn learn(
+        &self,
+        queue: &mut Queue,
+        (segment, iteration): (usize, usize),
+        step: Option<&Step>,
+    ) -> Result<()> {
         let Self {
             simulator,
             trainer,
@@ -172,6 +187,12 @@ impl Training<'_> {
                 };
                 targets.run(queue, &pass, Some(loss))?;
             }
+            let step = step.filter(|_| part + 1 == trainer.parts.len());
+            summation.complete(
+                queue,
+                (partials, first_copy),
+                step.map(|step| (&trainer.adam, step)),
+            )?;
             copies += summation.copies();
         }
         Ok(())

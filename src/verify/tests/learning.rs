@@ -54,7 +54,7 @@ fn networks_of_awkward_shapes_predict_and_fit() {
         for hidden in [&[5, 13][..], &[35]] {
             let shape = Shape::new(6, hidden, 3, 1).gated();
             assert_within(
-                predict_error(queue, activation, &shape.with_heads(2), 19),
+                predict_error(queue, activation, &Shape::new(6, hidden, 3, 2).gated(), 19),
                 ROUNDING,
                 ("gated", hidden),
             );
@@ -88,6 +88,7 @@ fn consecutive_passes_of_a_fit_visit_every_label_once() {
                 Net { weights, at: 0 },
                 (&labels, among.clone()),
                 number,
+                None,
             )
             .unwrap();
             let errors = queue.read_all(&fit.errors).unwrap();

@@ -100,7 +100,7 @@ fn a_comparison_lets_no_nan_or_wrong_value_pass() {
 #[test]
 fn moments_keep_their_variance_far_from_the_origin_and_over_blocks() {
     for queue in &mut queues() {
-        for blocks in [&[1][..], &[63], &[65, 1, 1000], &[9001]] {
+        for blocks in [&[1][..], &[63], &[65, 1, 1000], &[9001], &[257, 65_537]] {
             for centre in [0.0, 1e4] {
                 let error = reductions::moments_error(queue, blocks, centre);
                 assert_within(error, ROUNDING, (blocks, centre));

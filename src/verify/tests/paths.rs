@@ -159,6 +159,7 @@ fn a_batch_in_parts_and_in_many_dispatches_has_the_same_gradient() {
         let queue = &mut queue_on(&gpu);
         let rig = rig(queue, &coupled(&[]), 3, 1);
         assert_within(rig.gradient_error(queue, 0, 19), ROUNDING, gpu.tiles);
+        assert_within(rig.step_error(queue, 19), ROUNDING, gpu.tiles);
         let errors = rig.path_errors(queue, 9, 9).unwrap();
         assert_within(Ok(errors.worst()), ROUNDING, errors);
     }

@@ -139,24 +139,29 @@ impl Network {
         wider
     }
 
-    /// The function of a network with one head, as one whose further head gives 0.
-    pub fn with_heads(&self, heads: usize) -> Self {
-        let (old, mut new) = (&self.shape, Self::zero(&self.shape.with_heads(heads)));
-        let (shape, mut pairs) = (&new.shape, Vec::new());
-        for (from, to) in (0..old.sizes[0])
-            .map(|i| (old.input_scaling(i), shape.input_scaling(i)))
-            .chain((0..old.size).map(|i| (old.output_scaling(i), shape.output_scaling(i))))
-        {
+    /// The outputs from `first` on, as the first head of a network of this `shape`. Any further head gives 0.
+    pub fn part(&self, first: usize, shape: &Shape) -> Self {
+        let (old, mut new, mut pairs) = (&self.shape, Self::zero(shape), Vec::new());
+        let inputs = (0..old.sizes[0]).map(|i| (old.input_scaling(i), shape.input_scaling(i)));
+        let outputs =
+            (0..shape.size).map(|i| (old.output_scaling(first + i), shape.output_scaling(i)));
+        for (from, to) in inputs.chain(outputs) {
             pairs.extend([(from.0, to.0), (from.1, to.1)]);
         }
-        for layer in 0..old.all_layers().count() {
-            for output in 0..old.units(layer) {
-                pairs.push((old.bias(layer, output), shape.bias(layer, output)));
+        for layer in 0..old.layers.len() {
+            let is_last = layer + 1 == old.layers.len();
+            let (skipped, units) = if is_last {
+                (first, shape.size)
+            } else {
+                (0, old.units(layer))
+            };
+            for (from, to) in (skipped..).zip(0..units) {
+                pairs.push((old.bias(layer, from), shape.bias(layer, to)));
                 let inputs = 0..old.fan_in(layer).1;
                 pairs.extend(inputs.map(|input| {
                     (
-                        old.weight(layer, input, output),
-                        shape.weight(layer, input, output),
+                        old.weight(layer, input, from),
+                        shape.weight(layer, input, to),
                     )
                 }));
             }

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use nalgebra::{DMatrix, DVector};
 
 use super::samples::{Budget, Samples, Size};
-use super::shooting::{Extra, InverseJacobians, Residuals, Shooting, Shot, extrapolate};
+use super::shooting::{
+    Extra, InverseJacobians, Residuals, Shooting, Shot, extrapolate, repeats_on,
+};
 use crate::Result;
 use crate::gpu::{Pending, Queue};
 use crate::kernels::Stream;
@@ -71,13 +73,6 @@ impl<'a> Estimator<'a> {
         inverse.map_or(f64::INFINITY, |it| {
             (DMatrix::identity(size, size) - it).singular_values().max()
         })
-    }
-
-    /// An error in Z moves Y at t = 0 by the mean of (Γ - 1) times the residual, and Y at later times by
-    /// less, down to nothing at the horizon. So the moments answer about half of it. This is the share
-    /// of it that, scaled by `feedback` as a whole, gives the same error.
-    fn likelihood_share(&self) -> f64 {
-        (0.5 + 0.5 / self.feedback[(0, 0)]).clamp(0.5, 1.0)
     }
 
     /// Where the equations read Z, training makes up for a bias in Z with one in Y, and the
@@ -212,19 +207,20 @@ impl<'a> Estimator<'a> {
         solutions: &[(&DeviceSolution, usize)],
         (wanted, budget): (f64, Budget),
     ) -> Result<[Samples; 2]> {
+        let repeats = repeats_on(self.simulator, REPEATS);
         let shooting = |(solution, _): &(&DeviceSolution, usize)| {
-            Shooting::new(self.simulator, solution.steps / solution.segments, REPEATS)
+            Shooting::new(self.simulator, solution.steps / solution.segments, repeats)
         };
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
-        // What an error in Z does is the same under both solutions, so a difference needs no ratios.
-        let extra = if solutions.len() == 1 && self.simulator.design.weighted && self.heeds_ratios {
+        // A difference needs them too: the Z that is right on one grid is off on another.
+        let extra = if self.simulator.design.weighted && self.heeds_ratios {
             Extra::Ratios
         } else {
             Extra::None
         };
         let mut all = [Samples::default(), Samples::default()];
         let grids: usize = solutions.iter().map(|(_, grains)| grains).sum();
-        let (mut next_look, most) = (Some(1), budget.batches(grids * STARTS * REPEATS));
+        let (mut next_look, most) = (Some(1), budget.batches(grids * STARTS * repeats));
         while let Some(count) = next_look {
             let mut shots = Vec::new();
             for number in all[0].batches.len()..count {
@@ -259,13 +255,19 @@ impl<'a> Estimator<'a> {
         Ok(all)
     }
 
-    /// The errors at t = 0, with each segment's residuals weighted by the likelihood ratio up to its end.
+    /// The errors at t = 0, with each segment's residuals weighted by the likelihood ratios up to its end.
+    ///
+    /// The ratio from a time on gives the error of Y at that time. The error at t = 0 counts once, and
+    /// the moments answer the mean error over the horizon. `feedback` will scale both.
     fn weighted(&self, residuals: &Residuals, ratios: &Residuals) -> DMatrix<f64> {
-        let (share, mut ratio) = (self.likelihood_share(), ratios[0].map(|_| 1.0));
-        let weigh = |(residuals, excess): (&DMatrix<f64>, &DMatrix<f64>)| {
-            ratio.component_mul_assign(&excess.add_scalar(1.0));
-            residuals.zip_map(&ratio, |residual, ratio| {
-                residual * (1.0 + share * (ratio - 1.0))
+        let direct = 1.0 / self.feedback[(0, 0)];
+        let mut so_far = vec![(1.0, 0.0); ratios[0].ncols()];
+        let weigh = |(residuals, ratios): (&DMatrix<f64>, &DMatrix<f64>)| {
+            residuals.map_with_location(|_, path, residual| {
+                let ((whole, mean_excess), growth) = (&mut so_far[path], 1.0 + ratios[(0, path)]);
+                (*whole, *mean_excess) =
+                    (*whole * growth, *mean_excess * growth + ratios[(1, path)]);
+                residual * (direct * *whole + (1.0 - direct) * (1.0 + *mean_excess))
             })
         };
         self.inverse_jacobians
