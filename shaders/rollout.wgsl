@@ -26,6 +26,8 @@ struct Params {
     field_trace_at: u32,
     // From this substep on the paths are only recorded, as they are at the last time.
     first_still: u32,
+    // The share of the driver's slope in Z that W gets as its drift.
+    tilt: f32,
 }
 
 @input weights
@@ -48,7 +50,7 @@ fn finish(subgroup: u32) {}
 #endif
 
 // Fills `my.drift` and `my.noise`.
-fn increment() {
+fn increment(dt: f32) {
 {{ change }}
 }
 
@@ -107,7 +109,7 @@ fn run(path: u32) {
 #if field
 {{ merge_heads("field", field, "field", "") }}
 #endif
-        increment();
+        increment(substep.dt);
 #endcall
 {{ write_record() }}
 

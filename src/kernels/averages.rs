@@ -33,7 +33,7 @@ fn less_martingale(graph: &mut Graph, rows: &Rows, body: Id) -> Id {
     if !rows.has_martingale {
         return body;
     }
-    let martingale = graph.input(Input::Y(Rows::MARTINGALE));
+    let martingale = graph.input(Input::Y(Rows::SPARE));
     let control = graph.scale(slope_in_y(graph, body), martingale);
     graph.sub(body, control)
 }

@@ -101,22 +101,45 @@ impl Increment {
 
     /// The same step, which also adds to the martingale of [`Rows::has_martingale`].
     pub fn with_martingale(mut self, rows: &Rows) -> Self {
-        self.noise_part[4 * rows.x + Rows::MARTINGALE] = self.noise_part[4 * rows.x];
+        self.noise_part[4 * rows.x + Rows::SPARE] = self.noise_part[4 * rows.x];
         self
     }
 
-    /// The same step, which also multiplies the likelihood ratios of [`super::Design::weighted`] by 1 + ∂f/∂Z dW.
+    /// The same step, which also moves what [`super::Design::weighted`] describes. The free inputs after the
+    /// increments are the step's length and the share of the tilt.
     pub fn weighted(mut self, model: &Model, rows: &Rows) -> Self {
-        let graph = &mut self.graph;
+        let (graph, first) = (&mut self.graph, 4 * rows.x);
         let slope = graph.gradient(model.driver[0], &inputs(Input::Z, model.noise));
         let increments = free(graph, 0..model.noise);
+        let [dt, share] = [0, 1].map(|index| graph.input(Input::Free(model.noise + index)));
         let (growth, time) = (graph.dot(&slope, &increments), graph.input(Input::Time));
         let passed = graph.scale(1.0 / model.horizon, time);
         for (entry, weight) in Rows::RATIOS.zip([graph.constant(1.0), passed]) {
             let excess = graph.input(Input::Y(entry));
             let ratio = graph.add(weight, excess);
-            self.noise_part[4 * rows.x + entry] = graph.mul(ratio, growth);
+            self.noise_part[first + entry] = graph.mul(ratio, growth);
         }
+
+        // With no tilt, an undefined slope must not reach the path.
+        let zero = graph.constant(0.0);
+        let (is_tilted, length) = (graph.less(zero, share), graph.mul(share, dt));
+        let shift = |&slope: &Id| {
+            let shift = graph.mul(length, slope);
+            graph.choose(is_tilted, shift, zero)
+        };
+        let shifts: Vec<Id> = slope.iter().map(shift).collect();
+        let (along, square) = (graph.dot(&shifts, &increments), graph.dot(&shifts, &shifts));
+        let half = graph.scale(0.5, square);
+        let gain = graph.sub(half, along);
+        let log_density = graph.div(gain, dt);
+        let spare = &mut self.noise_part[first + Rows::SPARE];
+        *spare = graph.choose(is_tilted, log_density, *spare);
+        let tilted = increments
+            .iter()
+            .zip(shifts)
+            .map(|(&dw, shift)| (dw, graph.add(dw, shift)));
+        let tilted = tilted.collect();
+        self.noise_part = graph.replace(&self.noise_part, &tilted);
         self
     }
 

@@ -37,7 +37,7 @@ pub(crate) struct Rows {
     pub y_size: usize,
     pub z_size: usize,
     pub field_size: usize,
-    /// Whether a shot carries ∫ Z dW, in the entry [`Rows::MARTINGALE`] of Y's quad. Its mean is 0, and it is
+    /// Whether a shot carries ∫ Z dW, in the entry [`Rows::SPARE`] of Y's quad. Its mean is 0, and it is
     /// most of Y's spread, so it is a *control variate* for the moments that are linear in Y.
     pub has_martingale: bool,
     /// The component of X's last quad that holds t.
@@ -47,7 +47,7 @@ pub(crate) struct Rows {
 impl Rows {
     /// The entries after a scalar Y that a shot uses: see [`Design::weighted`] and [`Rows::has_martingale`].
     pub const RATIOS: Range<usize> = 1..3;
-    pub const MARTINGALE: usize = 3;
+    pub const SPARE: usize = 3;
 
     pub fn of(model: &Model) -> Self {
         let field_size = model.field_size(0);
@@ -157,6 +157,9 @@ pub(crate) struct Design {
     /// Whether a shot carries its *likelihood ratio* Γ, under the change of measure that the driver's slope in Z
     /// stands for. An error in Z has no first-order effect on the mean of Γ times the residual.
     /// [`Rows::RATIOS`] hold Γ - 1, and the mean over the horizon of the same from each time on.
+    ///
+    /// Γ has heavy tails, so a pass may be *tilted*: W gets a share of that slope as its drift. [`Rows::SPARE`]
+    /// then holds the logarithm of the path's density without the tilt, over that with it.
     pub weighted: bool,
     /// Whether the horizon is cut into segments, each with its own start and Z network.
     pub restarts: bool,

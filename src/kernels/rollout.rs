@@ -24,6 +24,8 @@ pub(crate) struct Pass<'a> {
     /// The steps of the horizon.
     pub steps: usize,
     pub course: Course,
+    /// A shot's share of the tilt (see [`Design::weighted`]).
+    pub tilt: f64,
     /// The paths that share their common noise.
     pub members: usize,
     pub noise: &'a Noise,
@@ -138,15 +140,16 @@ impl Rollout {
             return Self::with_feedback(gpu, model, design, ansatz);
         }
         let mut change = Increment::of(model, &design.rows);
-        if design.weighted {
-            change = change.weighted(model, &design.rows);
-        }
         if design.rows.has_martingale {
             change = change.with_martingale(&design.rows);
         }
+        if design.weighted {
+            change = change.weighted(model, &design.rows);
+        }
         let moments = Slots::of(&model.law.moments);
         let name = |input: Input| match input {
-            Input::Free(i) => component("my.dw", i),
+            Input::Free(i) if i < model.noise => component("my.dw", i),
+            Input::Free(i) => ["dt", "p.tilt"][i - model.noise].into(),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = design.context();
@@ -245,6 +248,7 @@ impl Rollout {
                 record_quads = tape.sizes.record_quads,
                 tracing = tape.keep == Keep::Everything,
                 first_still = first_still,
+                tilt = pass.tilt,
                 states = &tape.states,
                 records = &tape.records,
                 traces = &tape.traces,

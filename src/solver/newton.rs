@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::approx::marginal::{self, Marginal, pooled};
 use super::approx::solution::Solution;
-use super::estimate::estimator::Estimator;
+use super::estimate::estimator::{Estimator, Shots};
 use super::estimate::shooting::Shooting;
 use super::law::kernels::LawKernels;
 use super::pilot;
@@ -233,7 +233,14 @@ fn measure(
     stage: usize,
 ) -> Result<DMatrix<f64>> {
     let size = y_sizes.len();
-    let estimator = Estimator::new(queue, simulator, laws, solution, y_sizes, stage)?;
+    let estimator = Estimator::new(
+        queue,
+        simulator,
+        laws,
+        solution,
+        (y_sizes, stage),
+        Shots::PLAIN,
+    )?;
     let jacobian = estimator.feedback.try_inverse();
     let jacobian = jacobian.filter(|jacobian| jacobian.iter().all(|value| value.is_finite()));
     Ok(jacobian.unwrap_or_else(|| DMatrix::identity(size, size)))

@@ -222,6 +222,8 @@ pub(crate) mod batching {
     pub const BLOCK: usize = 1 << 16;
     /// The records that a population keeps at once, 16 MiB. The usual ones then take the horizon in one dispatch.
     pub const WINDOW_QUADS: usize = 1 << 20;
+    /// A wide device needs more to fill it.
+    pub const WINDOW_QUADS_PER_THREAD: usize = 64;
     /// The most points of an evaluation on the device at once, for the same reason.
     pub const POINTS: usize = 1 << 16;
     /// Rows per pass over all labels: enough to fill a dispatch.
@@ -669,11 +671,15 @@ pub(crate) mod estimate {
     pub const PASSES_PER_LOOK: usize = 4;
     /// A deferred correction gains on average once its square is this many variances of its noise.
     pub const CORRECTED_CLEARANCE: f64 = 2.0;
-    /// The fresh population is four times a stage's, so its moments are off by about this share of their gap.
-    pub const LEFT_IN_FRESH: f64 = 0.5;
-    /// The share of one that is taken to be wrong: at least the first, and the second times the moments' answer,
+    /// The share of the usual variance that it aims at, from a fixed start.
+    pub const CORRECTING_VARIANCE: f64 = 0.4;
+    /// The fresh population is this many times the one that shows its noise.
+    pub const FURTHER_DIVISOR: usize = 4;
+    /// The share of a correction that is taken to be wrong: at least the first, and the second times the moments' answer,
     /// whose relative error grows with its size. Both are about three times what known answers show.
     pub const LEFT_BY_CORRECTION: (f64, f64) = (0.15, 0.06);
+    /// Paths that carry likelihood ratios get this share of the tilt, which leaves their weights about even.
+    pub const TILT: f64 = 0.7;
     /// Batches for Z's bias: the first over the tolerance, and at most the second.
     pub const Z_BIAS_BATCHES: (f64, f64) = (0.1, 16.0);
     /// A bias is shrunk by this many variances of its noise, so that noise alone seldom survives.

@@ -164,8 +164,8 @@ pub(super) struct Course {
     pub residual: Vec<f64>,
     /// See [`crate::kernels::Design::weighted`].
     pub ratios: [f64; 2],
-    /// Its integral of Z dW.
-    pub martingale: f64,
+    /// Its integral of Z dW or, under a tilt, the logarithm of its density.
+    pub spare: f64,
 }
 
 pub(super) struct Twin {
@@ -178,6 +178,8 @@ pub(super) struct Twin {
     pub laws: [Surroundings; 2],
     /// Those of the invariants, if Z is made of them.
     pub axes: Option<Vec<Vec<f64>>>,
+    /// See [`crate::kernels::Pass::tilt`].
+    pub tilt: f64,
     z_size: usize,
     /// See [`Model::hessian`].
     hessian: Option<Vec<usize>>,
@@ -207,6 +209,7 @@ impl Twin {
             segments,
             laws,
             axes: None,
+            tilt: 0.0,
             z_size: model.z_size(),
             coefficients: roots.map(|roots| model.graph.compile(roots)),
         }
@@ -273,6 +276,18 @@ impl Twin {
         (up - down) / (2.0 * STEP)
     }
 
+    /// Gives `dw` its drift, and returns the logarithm of its normal density without that drift, over that with it.
+    fn tilt_noise(&self, at: &Point, dt: f64, dw: &mut [f64]) -> f64 {
+        let (size, mut log_density) = (dw.len(), 0.0);
+        for (j, dw) in dw.iter_mut().enumerate() {
+            let unit: Vec<f64> = (0..size).map(|i| f64::from(i == j)).collect();
+            let tilted = *dw + self.tilt * self.driver_slope(at, &unit) * dt;
+            log_density += (*dw * *dw - tilted * tilted) / (2.0 * dt);
+            *dw = tilted;
+        }
+        log_density
+    }
+
     pub fn terminal(&self, at: &mut Point) -> Vec<f64> {
         at.look_around(&self.laws[1], 0);
         self.coefficients[3].run(|input| at.read(input))
@@ -287,22 +302,26 @@ impl Twin {
             z: vec![0.0; self.z_size],
             ..Point::default()
         };
-        let (mut first, mut martingale) = (None, 0.0);
+        let (mut first, mut spare) = (None, 0.0);
         // Per step, the share of the horizon before it, and its factor of the likelihood ratio.
         let mut factors = Vec::new();
         for (step, dw) in leg.increments.iter().enumerate() {
             let half_step = 2 * index * self.steps + step * half_steps;
-            let (dt, dw) = self.stretched(half_step, half_steps, dw);
+            let (dt, mut dw) = self.stretched(half_step, half_steps, dw);
             at.look_around(&self.laws[0], half_step);
             if let Some(z) = &networks.z {
                 at.z = at.z_under(z, leg.gap, self.axes.as_deref());
             }
             first.get_or_insert_with(|| at.clone());
+            spare += match self.tilt > 0.0 {
+                true => self.tilt_noise(&at, dt, &mut dw),
+                false => at.z.iter().zip(&dw).map(|(z, dw)| z * dw).sum(),
+            };
             factors.push((
                 self.time(half_step) / self.timeline.horizon,
                 1.0 + self.driver_slope(&at, &dw),
             ));
-            martingale += at.z.iter().zip(&dw).map(|(z, dw)| z * dw).sum::<f64>();
+
             at = self.step(&at, dt, &dw);
         }
         let excess_from =
@@ -324,7 +343,7 @@ impl Twin {
                     .map(|step| span(step) * excess_from(step))
                     .sum(),
             ],
-            martingale,
+            spare,
         }
     }
 }

@@ -173,7 +173,8 @@ impl Rig {
             };
         }
         let (steps, dt) = (solution.steps_of(segment), solution.dt);
-        let pass = simulator.pass(solution, tape, noise, steps.start);
+        let mut pass = simulator.pass(solution, tape, noise, steps.start);
+        pass.tilt = self.twin.tilt;
         let (random, grid) = (&simulator.random, Grid { dt, grains: 1 });
         random.draw_increments(queue, noise, STREAM, steps, grid)?;
         simulator.start(queue, solution, tape, origin, segment)?;
@@ -221,11 +222,8 @@ impl Rig {
                         &course.ratios,
                     );
                 }
-                if rows.has_martingale {
-                    rollout.add(
-                        &state[4 * rows.x + Rows::MARTINGALE..],
-                        &[course.martingale],
-                    );
+                if rows.has_martingale || self.twin.tilt > 0.0 {
+                    rollout.add(&state[4 * rows.x + Rows::SPARE..], &[course.spare]);
                 }
                 *x = course.last.x;
             }

@@ -5,7 +5,7 @@ use crate::kernels::Stream;
 use crate::problem::MeanField;
 use crate::solver::approx::marginal::{self, root_mean_square};
 use crate::solver::estimate::ErrorEstimate;
-use crate::solver::estimate::estimator::Estimator;
+use crate::solver::estimate::estimator::{Estimator, Shots};
 use crate::solver::estimate::request::Trust;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::estimate::steepness::Steepness;
@@ -111,8 +111,8 @@ impl Solver {
             simulator,
             &self.laws,
             &state.solution,
-            y_sizes,
-            stage,
+            (y_sizes, stage),
+            Shots::PLAIN,
         )?;
         let on_device = state.solution.upload(&simulator.gpu)?;
         let [samples, _] = estimator.until(

@@ -8,7 +8,7 @@ use crate::solver::approx::architecture::Architecture;
 use crate::solver::approx::marginal;
 use crate::solver::approx::solution::RUNNING;
 use crate::solver::beginning::{self, Attempt};
-use crate::solver::estimate::estimator::Estimator;
+use crate::solver::estimate::estimator::{Estimator, Shots};
 use crate::solver::estimate::request::{Request, Trust};
 use crate::solver::estimate::start::foresee_time_step;
 use crate::solver::estimate::statistics::{Sampler, Snapshot};
@@ -138,8 +138,8 @@ impl Solver {
             simulator,
             &self.laws,
             &state.solution,
-            y_sizes,
-            stage,
+            (y_sizes, stage),
+            Shots::PLAIN,
         )?;
         let gain = if state.progress.newton.is_some() {
             Newton::gain_left()

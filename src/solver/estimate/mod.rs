@@ -18,7 +18,7 @@ pub mod steepness;
 
 use std::sync::Arc;
 
-use estimator::Estimator;
+use estimator::{Estimator, Shots};
 use headline::{Headline, Parts, Subject};
 use later::worse;
 use request::{Request, Trust};
@@ -67,19 +67,21 @@ pub(crate) fn estimate(
     request: &Request,
 ) -> Result<ErrorEstimate> {
     let (solution, stage, model) = (request.solution, request.stage, &simulator.model);
-    let mut estimator = Estimator::new(
+    let heed_ratios = request.trust != Trust::None;
+    let is_one_shot = !solution.is_markovian && solution.segments.len() == 1;
+    let shots = Shots {
+        heed_ratios,
+        correct: request.may_correct && heed_ratios && is_one_shot,
+    };
+    let sizes = marginal::y_sizes(request.marginals);
+    let estimator = Estimator::new(
         queue,
         simulator,
         laws,
         solution,
-        marginal::y_sizes(request.marginals),
-        stage,
+        (sizes.clone(), stage),
+        shots,
     )?;
-    estimator.heeds_ratios = request.trust != Trust::None;
-    estimator.corrects = request.may_correct
-        && request.trust != Trust::None
-        && !solution.is_markovian
-        && solution.segments.len() == 1;
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
 
@@ -95,7 +97,6 @@ pub(crate) fn estimate(
         reported(&changed.grids[1], 2 * steps),
     ];
 
-    let sizes = marginal::y_sizes(request.marginals);
     let least = request.tolerance * start.y_size;
     let wanted = sizes
         .iter()

@@ -16,7 +16,7 @@ use crate::gpu::{Pending, Queue, Table};
 use crate::kernels::{Grid, Keep, Noise, Origin, Rows, Stream, Tape, quads};
 use crate::solver::approx::solution::{DeviceSolution, Solution};
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::estimate::{MOST_TAPE_QUADS, STARTS};
+use crate::solver::tuning::estimate::{MOST_TAPE_QUADS, STARTS, TILT};
 
 /// Per segment, a column per path: the fine copies', then the coarse copies'.
 pub(crate) type Residuals = Vec<DMatrix<f64>>;
@@ -28,6 +28,7 @@ pub(crate) enum Extra {
     Moves,
     Values,
     Starts,
+    /// The paths are then tilted.
     Ratios,
     /// Z where the tilt begins, and the Brownian moves from there to this step.
     Window(usize),
@@ -43,7 +44,7 @@ pub(crate) struct Shot {
     /// Y and Z where the paths are held to their targets: at the segment's end, or where the tilt begins.
     pub held_y: Residuals,
     pub held_z: Residuals,
-    /// The likelihood ratios over the segment (see [`crate::kernels::Design::weighted`]).
+    /// The likelihood ratios over the segment, then the logarithm of its density (see [`crate::kernels::Design::weighted`]).
     pub ratios: Residuals,
     /// What each path's Brownian motions move.
     pub moves: Residuals,
@@ -234,6 +235,7 @@ impl Shooting {
                 }
                 let mut pass = simulator.pass(solution, tape, noise, steps.start);
                 pass.course.tilted_from = Some(tilted_from);
+                pass.tilt = f64::from(extra == Extra::Ratios) * TILT;
                 simulator.advance(queue, solution, &pass)?;
                 simulator.finish(queue, solution, tape, segment, 0.0)?;
                 if let Some(targets) = &simulator.targets {
@@ -253,7 +255,10 @@ impl Shooting {
                     Extra::None | Extra::Starts => {}
                     Extra::Ratios => parts.push(self.fetch(
                         queue,
-                        (tape.residuals.rows(rows.y), Rows::RATIOS),
+                        (
+                            tape.residuals.rows(rows.y),
+                            Rows::RATIOS.start..Rows::SPARE + 1,
+                        ),
                         place,
                         |it| &mut it.ratios,
                     )),

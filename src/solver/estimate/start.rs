@@ -17,7 +17,8 @@ use crate::gpu::Queue;
 use crate::solver::approx::marginal::{self, Marginal, pooled, root_mean_square};
 use crate::solver::approx::solution::Solution;
 use crate::solver::simulate::health;
-use crate::solver::simulate::simulator::Simulator;
+use crate::solver::simulate::population::Needs;
+use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::tuning::estimate::*;
 
 #[derive(Debug, Clone, Default)]
@@ -75,21 +76,46 @@ pub(super) fn measure(
 
     let solution = &estimator.with_unbiased_z(queue, request.solution, tolerance)?;
     let own = estimator.once(queue, &solution.upload(gpu)?)?;
-    let (fresh, empirical) = estimator.refresh(queue, solution, request.fresh)?;
+    let (fresh, empirical) =
+        estimator.refresh(queue, solution, request.fresh, Purpose::Estimate)?;
     let on_device = fresh.upload(gpu)?;
     let refreshed = estimator.once(queue, &on_device)?;
     let misfits = misfit::measure(queue, simulator, solution, &on_device, empirical.as_ref())?;
     drop(empirical);
-    let [plain, _] = estimator.until(queue, &[(&on_device, 1)], wanted)?;
-    let (whole, correction) = match estimator.corrects {
+    // A correction leaves its noise in the result. From a fixed start, few more paths lessen that.
+    let is_kept = estimator.shots.correct && !simulator.model.has_random_start();
+    let least = (
+        wanted.0 * if is_kept { CORRECTING_VARIANCE } else { 1.0 },
+        wanted.1,
+    );
+    let [plain, _] = estimator.until(queue, &[(&on_device, 1)], least)?;
+    let (whole, correction) = match estimator.shots.correct {
         true => (
             estimator.size_once_corrected(&plain),
             estimator.shared_errors(&plain),
         ),
         false => (estimator.size(&plain), vec![0.0; size]),
     };
-    let (own, misfits) = (own.wait(queue)?, misfits.wait(queue)?);
-    let moments = estimator.size(&refreshed.wait(queue)?.less(&own));
+    let (own, refreshed, misfits) = (
+        own.wait(queue)?,
+        refreshed.wait(queue)?,
+        misfits.wait(queue)?,
+    );
+    // A correction takes on the fresh moments. Their error shows against those of a further, smaller population.
+    let is_corrected = correction.iter().any(|&by| by != 0.0);
+    let moments = match is_corrected && solution.is_sampled() {
+        true => {
+            let needs = Needs {
+                particles: request.fresh.particles / FURTHER_DIVISOR,
+                labelled: 0,
+                ..request.fresh
+            };
+            let further = estimator.refresh(queue, &fresh, needs, Purpose::Further)?.0;
+            let further = estimator.once(queue, &further.upload(gpu)?)?.wait(queue)?;
+            estimator.size(&further.less(&refreshed))
+        }
+        false => estimator.size(&refreshed.less(&own)),
+    };
     let mut finite_size = vec![0.0; size];
     if simulator.model.common.is_some() {
         let [whole, halved] = estimator.until(
@@ -148,11 +174,11 @@ pub(super) fn measure(
         let curvature = request.steepness.curvature.max(1.0 / y_size.max(1e-30));
         let from_z = FROM_SCATTER * curvature * scatter(i);
 
-        // A correction takes on the fresh moments, and their noise.
         let (moments, training) = match moments.squares[i].min(whole.squares[i]) {
-            _ if correction[i] != 0.0 => {
-                (LEFT_IN_FRESH.powi(2) * moments.squares[i], whole.squares[i])
-            }
+            _ if is_corrected => (
+                moments.squares[i] / FURTHER_DIVISOR as f64,
+                whole.squares[i],
+            ),
             moments => (moments, whole.squares[i] - moments),
         };
         let parts = Parts {
@@ -202,15 +228,24 @@ pub(super) fn measure(
     ))
 }
 
-/// A rough look at the time step's error, after a warm-up: in Y at t = 0 as far as it stands clear of
-/// the noise, relative to Y's size, and in the statistics of X where Y steers it.
+/// The time step's relative error after a warm-up.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Foreseen {
+    /// In Y at t = 0, as far as it stands clear of the `noise`.
+    pub of_y: f64,
+    pub noise: f64,
+    /// In the statistics of X, where Y steers it.
+    pub of_paths: f64,
+}
+
+/// A rough look at it.
 pub(crate) fn foresee_time_step(
     queue: &mut Queue,
     simulator: &Simulator,
     estimator: &Estimator,
     solution: &Solution,
     (y_size, tolerance): (f64, f64),
-) -> Result<[f64; 2]> {
+) -> Result<Foreseen> {
     let (gpu, gain) = (&simulator.gpu, grid_gain(simulator));
     let [(on_coarse, coarse_marginals), (on_fine, fine_marginals)] =
         estimator.on_two_grids(queue, solution, PAIRED)?;
@@ -220,14 +255,12 @@ pub(crate) fn foresee_time_step(
     let [coarse, fine] = estimator.until(queue, &solutions, (wanted, Budget(FORESEEING_PATHS)))?;
     let of_paths =
         f64::from(simulator.model.is_coupled()) * path_gap(&coarse_marginals, &fine_marginals);
-    Ok([
-        estimator
-            .size(&fine.less(&coarse))
-            .beyond(FORESEEN_CLEARANCE)
-            / y_size,
-        of_paths,
-    ]
-    .map(|gap| gain * gap))
+    let gap = estimator.size(&fine.less(&coarse));
+    Ok(Foreseen {
+        of_y: gain * gap.beyond(FORESEEN_CLEARANCE) / y_size,
+        noise: (gap.allowance / gap.squares.len() as f64).sqrt() / y_size,
+        of_paths: gain * of_paths,
+    })
 }
 
 /// What turns the gap between two grids into the coarser one's error. Halving the step leaves a half of

@@ -8,6 +8,7 @@ use crate::solver::approx::architecture::Architecture;
 use crate::solver::estimate::ErrorEstimate;
 use crate::solver::estimate::headline::{Headline, Parts, Subject};
 use crate::solver::estimate::request::Trust;
+use crate::solver::estimate::start::Foreseen;
 use crate::solver::records::{Estimate, Exploitability, LargestError, Verdict};
 use crate::solver::tuning::estimate::ROUNDING;
 use crate::solver::tuning::rounds::CONFIRMING;
@@ -232,15 +233,19 @@ pub(crate) fn on_foreseen_grid(
     settings: &Settings,
     costs: &Costs,
     (warm_up, next): (&Round, Round),
-    [of_y, of_paths]: [f64; 2],
+    Foreseen {
+        of_y,
+        noise,
+        of_paths,
+    }: Foreseen,
 ) -> Round {
     let error = of_y.max(PATHS_SHARE * of_paths);
     if !error.is_finite() {
         return next;
     }
     let aiming_at = |aim: f64| next.resolving(settings, warm_up.steps, error / aim);
-    // What a refit leaves would drown a polished grid's gain.
-    let polished = Some(aiming_at(POLISHED_TIME_STEP.0)).filter(|round| {
+    // The residuals' noise would drown a polished grid's gain, and so would what a refit leaves.
+    let polished = Some(aiming_at(POLISHED_TIME_STEP.0.max(noise))).filter(|round| {
         settings.tolerance.is_none()
             && !refits::are_allowed(model, settings)
             && costs.of(settings, round) <= POLISHED_ON_THE_WAY

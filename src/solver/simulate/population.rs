@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use super::simulator::{Purpose, Simulator};
 use crate::Result;
-use crate::gpu::{Array, Pending, Queue};
+use crate::gpu::{Array, Pending, Queue, Tiles};
 use crate::kernels::{
     Averages, Block, Cloud, Grid, Integrals, Keep, MeanVariance, Moments, Noise, Origin, Random,
     Rows, Slicing, Stream, Tape, Totals, Wave,
 };
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::solution::DeviceSolution;
-use crate::solver::tuning::batching::{BLOCK, INSTANT, WINDOW_QUADS};
+use crate::solver::tuning::batching::{BLOCK, INSTANT, WINDOW_QUADS, WINDOW_QUADS_PER_THREAD};
 
 /// What a population is wanted for.
 #[derive(Debug, Clone, Copy, Default)]
@@ -60,6 +60,11 @@ pub(crate) struct Population {
     pub banks: Vec<Array>,
 }
 
+/// The records that a population keeps at once.
+pub(crate) fn window_quads(tiles: &Tiles) -> usize {
+    WINDOW_QUADS.max(WINDOW_QUADS_PER_THREAD * tiles.threads)
+}
+
 impl Needs {
     fn keep(&self, simulator: &Simulator) -> Keep {
         Keep::Node {
@@ -70,7 +75,8 @@ impl Needs {
 
     /// The most particles whose every node fits one window.
     pub fn most_in_one_window(&self, simulator: &Simulator, steps: usize) -> usize {
-        WINDOW_QUADS / Tape::sizes(&simulator.design, steps + 1, self.keep(simulator)).widest()
+        window_quads(&simulator.gpu.tiles)
+            / Tape::sizes(&simulator.design, steps + 1, self.keep(simulator)).widest()
     }
 }
 
@@ -98,7 +104,8 @@ impl Population {
         let widest = (design.levels * sum_quads.max(scratch_quads)).max(sizes.widest());
         let widest = widest.max(simulator.random.quads_per_path(1));
         let most = in_pairs((gpu.limits.array_quads / widest).min(BLOCK));
-        let window = (WINDOW_QUADS / (resident * sizes.recorded_phases * sizes.record_quads))
+        let window = (window_quads(&gpu.tiles)
+            / (resident * sizes.recorded_phases * sizes.record_quads))
             .min(gpu.limits.array_quads / (resident.min(most) * widest))
             .min(Random::most_steps(&gpu.limits))
             .clamp(1, steps + 1);

@@ -30,6 +30,7 @@ pub(crate) enum Purpose {
     Contest = 12,
     Refit = 13,
     Replicas = 14,
+    Further = 15,
 }
 
 pub(crate) struct Simulator {
@@ -143,6 +144,7 @@ impl Simulator {
             dt: solution.dt,
             steps: solution.steps,
             course: solution.course,
+            tilt: 0.0,
             members: self.design.members,
             noise,
             noise_path: 0,

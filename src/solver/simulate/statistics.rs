@@ -67,11 +67,9 @@ pub(crate) fn simulate<'a>(
     };
     // Waves that each fit one window need no second pass, but have moments of their own.
     let has_moments = is_fresh || exact.is_some_and(|exact| !exact.law.moments.is_empty());
-    let least = if has_moments {
-        WAVE_WITH_MOMENTS
-    } else {
-        SAMPLE_PATHS
-    };
+    let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
+    let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(LEAST_SAMPLE_PATHS) & !1);
+    let least = if has_moments { WAVE_WITH_MOMENTS } else { kept };
     needs.wave = Some(needs.most_in_one_window(simulator, steps).max(least));
     let population = Population::new(simulator, laws, steps, solution.segments.len(), needs)?;
     let cloud = &population.cloud;
@@ -79,9 +77,6 @@ pub(crate) fn simulate<'a>(
         .as_ref()
         .map(|c| c.scratch(queue, &population))
         .transpose()?;
-
-    let per_path = (steps + 1) * (model.x_size() + model.y_size() + roots.len());
-    let kept = SAMPLE_PATHS.min((SAMPLE_VALUES / per_path).max(LEAST_SAMPLE_PATHS) & !1);
     let kept = usize::from(request.keeps_paths) * kept.min(cloud.blocks[0].particles);
     let fresh = Totals::new(gpu, population.window, averages.moments.quads)?;
     let (members, state_quads) = (simulator.design.members, simulator.design.rows.state);

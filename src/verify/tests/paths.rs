@@ -79,12 +79,19 @@ fn networks_that_read_invariants_agree_along_paths_and_in_their_gradients() {
 }
 
 #[test]
-fn a_scalar_y_carries_its_likelihood_ratio() {
+fn a_scalar_y_carries_its_likelihood_ratios_and_its_martingale_or_density() {
     let changes = [("d", "3"), ("solver.hidden", "[5]")];
     let problem = Problem::example("sine").unwrap().set_all(changes).unwrap();
     for queue in &mut queues() {
-        assert!(rig(queue, &problem, 2, 1).simulator.design.weighted);
         assert_agrees(queue, &problem, 2, 1);
+        let mut rig = rig(queue, &problem, 2, 2);
+        assert!(rig.simulator.design.weighted && rig.simulator.design.rows.has_martingale);
+        rig.twin.tilt = 0.6;
+        assert_within(
+            rig.path_errors(queue, 9, 9).map(|it| it.worst()),
+            ROUNDING,
+            "tilted",
+        );
     }
 }
 

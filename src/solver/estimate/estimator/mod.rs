@@ -30,10 +30,23 @@ pub(crate) struct Estimator<'a> {
     pub inverse_jacobians: InverseJacobians,
     /// From an error that shooting finds to the error that it stands for.
     pub feedback: DMatrix<f64>,
-    /// Whether the paths' likelihood ratios are mild enough to average.
-    pub heeds_ratios: bool,
+    pub shots: Shots,
+}
+
+/// What may be made of the shots of [`Estimator::until`].
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shots {
+    /// Whether their likelihood ratios are mild enough to average.
+    pub heed_ratios: bool,
     /// Whether the error that all starts share is to be taken out of the solution.
-    pub corrects: bool,
+    pub correct: bool,
+}
+
+impl Shots {
+    pub const PLAIN: Self = Self {
+        heed_ratios: true,
+        correct: false,
+    };
 }
 
 impl<'a> Estimator<'a> {
@@ -42,8 +55,8 @@ impl<'a> Estimator<'a> {
         simulator: &'a Simulator,
         laws: &'a Arc<LawKernels>,
         solution: &Solution,
-        y_sizes: Vec<f64>,
-        stage: usize,
+        (y_sizes, stage): (Vec<f64>, usize),
+        shots: Shots,
     ) -> Result<Self> {
         let nudges = scales::floored(y_sizes, 1.0).into_iter();
         let nudges: Vec<f64> = nudges.map(|size| NUDGE * size).collect();
@@ -57,8 +70,7 @@ impl<'a> Estimator<'a> {
             inverse_jacobians: small
                 .inverse_jacobians(queue, simulator, solution, stream, &nudges)?,
             small,
-            heeds_ratios: true,
-            corrects: false,
+            shots,
             feedback: DMatrix::identity(nudges.len(), nudges.len()),
         };
         if solution.laws.iter().any(|law| !law.moments.is_empty()) {
@@ -213,7 +225,7 @@ impl<'a> Estimator<'a> {
         };
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
         // A difference needs them too: the Z that is right on one grid is off on another.
-        let extra = if self.simulator.design.weighted && self.heeds_ratios {
+        let extra = if self.simulator.design.weighted && self.shots.heed_ratios {
             Extra::Ratios
         } else {
             Extra::None
@@ -238,7 +250,7 @@ impl<'a> Estimator<'a> {
                 self.extend(&mut all[index % solutions.len()], shot.wait(queue)?);
             }
             let size = match solutions.len() {
-                1 if self.corrects => self.size_once_corrected(&all[0]),
+                1 if self.shots.correct => self.size_once_corrected(&all[0]),
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
             };
@@ -261,13 +273,15 @@ impl<'a> Estimator<'a> {
     /// the moments answer the mean error over the horizon. `feedback` will scale both.
     fn weighted(&self, residuals: &Residuals, ratios: &Residuals) -> DMatrix<f64> {
         let direct = 1.0 / self.feedback[(0, 0)];
-        let mut so_far = vec![(1.0, 0.0); ratios[0].ncols()];
+        let mut so_far = vec![(1.0, 0.0, 1.0); ratios[0].ncols()];
         let weigh = |(residuals, ratios): (&DMatrix<f64>, &DMatrix<f64>)| {
             residuals.map_with_location(|_, path, residual| {
-                let ((whole, mean_excess), growth) = (&mut so_far[path], 1.0 + ratios[(0, path)]);
+                let ((whole, mean_excess, density), growth) =
+                    (&mut so_far[path], 1.0 + ratios[(0, path)]);
                 (*whole, *mean_excess) =
                     (*whole * growth, *mean_excess * growth + ratios[(1, path)]);
-                residual * (direct * *whole + (1.0 - direct) * (1.0 + *mean_excess))
+                *density *= ratios[(2, path)].exp();
+                residual * *density * (direct * *whole + (1.0 - direct) * (1.0 + *mean_excess))
             })
         };
         self.inverse_jacobians
@@ -286,10 +300,11 @@ impl<'a> Estimator<'a> {
         let simulator = self.simulator;
         let weighted = (!ratios.is_empty()).then(|| self.weighted(&residuals, &ratios));
         let errors = self.inverse_jacobians.errors(residuals).swap_remove(0);
-        let squares = extrapolate(simulator, &errors.map(|error| error * error)).column_mean();
-        let fine = errors
-            .columns(0, errors.ncols() / simulator.design.levels)
-            .map(|error| error * error);
+        // The scatter is that of paths with no tilt.
+        let density = |path: usize| ratios.iter().map(|it| it[(2, path)]).sum::<f64>().exp();
+        let scatter = errors.map_with_location(|_, path, error| error * error * density(path));
+        let squares = extrapolate(simulator, &scatter).column_mean();
+        let fine = scatter.columns(0, errors.ncols() / simulator.design.levels);
         samples
             .fine_squares
             .push(fine.column_mean().iter().copied().collect());

@@ -234,6 +234,7 @@ impl Estimator<'_> {
         queue: &mut Queue,
         solution: &Solution,
         needs: Needs,
+        purpose: Purpose,
     ) -> Result<(Solution, Option<EmpiricalMeasure>)> {
         let (simulator, on_device) = (self.simulator, solution.upload(&self.simulator.gpu)?);
         if !simulator.model.has_mean_field() {
@@ -241,7 +242,7 @@ impl Estimator<'_> {
         }
         let mut empirical = self.empirical_measure(solution, needs.particles, needs)?;
         empirical.population.cloud.sharpness = SHARPNESS;
-        let noise = (simulator.stream(Purpose::Estimate, self.stage), 1);
+        let noise = (simulator.stream(purpose, self.stage), 1);
         empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
         empirical.adopt_moments(queue, &on_device, 0.0)?;
         let (marginals, mut fresh) = (empirical.population.marginals(queue), solution.clone());
