@@ -5,10 +5,20 @@
 // in workgroup memory, and its members share the work. All that touches such an array stands in an `each`
 // or an `alone`, and `sync()` parts what one member writes from what another reads.
 
+// Opens a block in which a member has each of its values of `index` below `count`.
+#macro in_turns(index, count)
+#if count > team.members
+    for (var {{ index }} = member; {{ index }} < {{ count }}u; {{ index }} += {{ team.members }}u) {
+#else
+    if member < {{ count }}u {
+        let {{ index }} = member;
+#endif
+#endmacro
+
 // Runs the body for each index below `count`. For a lone thread every index is a constant.
 #macro each(count)
 #if team and count
-    for (var k = member; k < {{ count }}u; k += {{ team.members }}u) {
+{{ in_turns("k", count) }}
 {{ caller("k") }}
     }
 #else
@@ -81,7 +91,7 @@ fn {{ name }}_forward() {
 #endcall
     sync();
 #endif
-    for (var c = member; c < {{ layer.outputs }}u; c += {{ team.members }}u) {
+{{ in_turns("c", layer.outputs) }}
         var sum = {{ weight(name, is_held, layer.biases ~ "u + c") | trim }};
         var k = 0u;
         loop {
@@ -113,7 +123,7 @@ fn {{ name }}_backward() {
 #endcall
 #for layer in (net.gates + net.layers) | reverse if to_inputs or layer.activated
     sync();
-    for (var k = member; k < {{ layer.inputs if to_inputs else layer.activated }}u; k += {{ team.members }}u) {
+{{ in_turns("k", layer.inputs if to_inputs else layer.activated) }}
         var sum = vec4f();
         var c = 0u;
         loop {

@@ -101,6 +101,7 @@ impl Workload {
                 weights: &training.solution.weights,
                 quads: training.solution.segment_quads(0),
                 rate: RATE,
+                weight_decay: 0.0,
                 update: run + 1,
             };
             training.learn(queue, (0, run), Some(&step))
@@ -128,6 +129,7 @@ impl Workload {
                 weights: &weights,
                 quads: 0..quads,
                 rate: RATE,
+                weight_decay: 0.0,
                 update: run + 1,
             };
             adam.step(queue, &step, &partials)

@@ -16,6 +16,9 @@ pub(crate) struct Step<'a> {
     pub weights: &'a Weights,
     pub quads: Range<usize>,
     pub rate: f64,
+    /// Times the rate, so that it clears the weights that noise has left, and biases nothing once
+    /// the rate has fallen.
+    pub weight_decay: f64,
     pub update: usize,
 }
 
@@ -27,7 +30,7 @@ impl<'a> Step<'a> {
         args![
             weights_at = step.map_or(0, |it| it.quads.start),
             rate = rate,
-            weight_decay = Adam::WEIGHT_DECAY * rate,
+            weight_decay = step.map_or(0.0, |it| it.weight_decay * rate),
             mean_decay = Adam::MEAN_DECAY,
             square_decay = Adam::square_decay(update),
             mean_gain = gain(Adam::MEAN_DECAY),
@@ -45,9 +48,6 @@ pub(crate) struct Adam(Kernel);
 
 impl Adam {
     pub const MEAN_DECAY: f64 = 0.9;
-    /// Times the rate, so that it clears the weights that noise has left, and biases nothing once
-    /// the rate has fallen.
-    pub const WEIGHT_DECAY: f64 = 4.0;
     /// The squares are averaged over the last tenth of the steps, but 10 to 100 of them. The first
     /// gradients can be larger by many orders, and a long memory of those would stall training.
     pub fn square_decay(update: usize) -> f64 {

@@ -248,3 +248,27 @@ impl Design {
 pub(super) fn level_weights(levels: usize) -> [f64; 2] {
     if levels == 2 { [2.0, -1.0] } else { [1.0, 0.0] }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Problem;
+
+    #[test]
+    fn only_a_moment_with_a_constant_slope_in_y_gets_a_control_variate() {
+        for (drift, expected) in [
+            ("E(y)", true),
+            ("E(3 * y + norm2(x))", true),
+            ("E(y^2)", false),
+            ("E(y * x[0])", false),
+            ("E(x[0])", false),
+        ] {
+            let problem = Problem::load_with("sine", [("forward.x.drift", drift)]).unwrap();
+            assert_eq!(
+                Rows::of(problem.model()).has_martingale,
+                expected,
+                "{drift}"
+            );
+        }
+    }
+}

@@ -22,6 +22,7 @@ use super::plan::schedule::widened;
 use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};
+use super::tuning::rates::LIGHT_WEIGHT_DECAY;
 use super::tuning::refit::*;
 use super::tuning::sizes::FIT_BATCH;
 use crate::Result;
@@ -109,6 +110,7 @@ pub(crate) fn refit_start(
     let descent = Descent {
         updates: 0..steps,
         rate: &rate,
+        weight_decay: LIGHT_WEIGHT_DECAY,
     };
     let network = (&on_device, 0..shape.quads);
     Regression::new(gpu, &simulator.design, shape, batch)?.train(

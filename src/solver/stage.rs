@@ -19,7 +19,7 @@ use super::state::State;
 use super::train::descent::{Trainer, Training};
 use super::train::train;
 use super::tuning::batching::BANKED;
-use super::tuning::rates::FADING;
+use super::tuning::rates::{FADING, WEIGHT_DECAY};
 use crate::Result;
 use crate::gpu::{Pending, Queue};
 use crate::problem::{Method, Settings};
@@ -116,6 +116,7 @@ impl Workspace {
         let descent = Descent {
             updates: solution.count_updates(round.iterations),
             rate: if is_magnified { &fading } else { &rate },
+            weight_decay: WEIGHT_DECAY,
         };
         train(
             queue,

@@ -115,6 +115,7 @@ pub(super) fn fit_error(
 /// Three steps of Adam on `quads` quads in the middle of an array.
 pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
     const RATE: f64 = 0.5;
+    const DECAY: f64 = 3.0;
     const COPIES: usize = 5;
     let (gpu, numbers) = (queue.gpu().clone(), &mut Numbers::new(3));
     let values = numbers.normals(4 * (quads + 2 * OFFSET));
@@ -139,6 +140,7 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
             weights: &weights,
             quads: trained,
             rate: RATE,
+            weight_decay: DECAY,
             update,
         };
         adam.step(queue, &step, &array)?;
@@ -155,7 +157,7 @@ pub(crate) fn adam_error(queue: &mut Queue, quads: usize) -> Result<f64> {
             let mean = *mean / (1.0 - Adam::MEAN_DECAY.powi(update as i32));
             let square = *square / (1.0 - Adam::square_decay(1).powi(update as i32));
             let weight = &mut wanted[4 * OFFSET + index];
-            let pull = f64::from(square > 0.0) * Adam::WEIGHT_DECAY * RATE * *weight;
+            let pull = f64::from(square > 0.0) * DECAY * RATE * *weight;
             *weight -= RATE * (mean / (square.sqrt() + 1e-10) + pull);
         }
     }

@@ -311,6 +311,7 @@ impl Rig {
             weights,
             quads: self.on_device.segment_quads(0),
             rate: 0.5,
+            weight_decay: 1.0,
             update: 30,
         });
         training.learn(queue, (0, 0), Some(&own))?;

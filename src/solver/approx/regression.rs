@@ -25,6 +25,7 @@ pub(crate) struct Descent<'a> {
     pub updates: Range<usize>,
     /// The learning rate, by the share of these steps that is done.
     pub rate: &'a dyn Fn(f64) -> f64,
+    pub weight_decay: f64,
 }
 
 impl Descent<'_> {
@@ -42,6 +43,7 @@ impl Descent<'_> {
                 weights,
                 quads: quads.clone(),
                 rate: (self.rate)((index as f64 + 0.5) / count),
+                weight_decay: self.weight_decay,
                 update: update + 1,
             })
     }

@@ -84,6 +84,7 @@ pub(crate) fn estimate(
     )?;
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
+    let solution = changed.corrected.as_ref().unwrap_or(solution);
 
     let steps = request.reported_steps;
     let reported = |changed: &Solution, steps: usize| {
@@ -146,7 +147,7 @@ pub(crate) fn estimate(
             Some(_) => Some(own.halved()),
             None => solution
                 .is_sampled()
-                .then(|| reported(&changed.fresh, steps)),
+                .then(|| reported(&changed.resampled, steps)),
         },
         shifted_terms: (changed.shifted.laws != solution.laws)
             .then(|| reported(&changed.shifted, steps)),
@@ -198,11 +199,8 @@ pub(crate) fn estimate(
             at_start: parts,
         },
     );
-    let is_corrected = start.correction.iter().any(|&by| by != 0.0);
-    let corrected =
-        is_corrected.then(|| estimator.corrected(queue, &changed.fresh, &start.correction));
     Ok(ErrorEstimate {
-        corrected: corrected.transpose()?,
+        corrected: changed.corrected,
         start,
         headlines,
         batches,

@@ -17,17 +17,15 @@ use crate::gpu::Queue;
 use crate::solver::approx::marginal::{self, Marginal, pooled, root_mean_square};
 use crate::solver::approx::solution::Solution;
 use crate::solver::simulate::health;
-use crate::solver::simulate::population::Needs;
-use crate::solver::simulate::simulator::{Purpose, Simulator};
+
+use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::estimate::*;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Start {
-    /// Per component of Y: the root mean square over starts, and the signed mean.
+    /// Per component of Y: the root mean square over starts, and the signed mean. Both are after any correction.
     pub components: Vec<Parts>,
     pub mean_errors: Vec<f64>,
-    /// Per component, what Y at t = 0 is to be lowered by. `components` are the errors after that.
-    pub correction: Vec<f64>,
     /// Y's root mean square over the horizon and all components.
     pub y_size: f64,
     /// The root mean square of what a small loss may hide.
@@ -42,9 +40,12 @@ pub(crate) struct Start {
 
 /// The solution under other mean fields.
 pub(super) struct Changed {
+    /// After its deferred correction, if it gets one. The errors are then this one's.
+    pub corrected: Option<Solution>,
     /// Under settled moments, on its own grid and on one of twice the steps.
     pub grids: [Solution; 2],
-    pub fresh: Solution,
+    /// Under moments that differ from its own by about their error.
+    pub resampled: Solution,
     /// With each pair term moved by its systematic misfit.
     pub shifted: Solution,
 }
@@ -76,8 +77,7 @@ pub(super) fn measure(
 
     let solution = &estimator.with_unbiased_z(queue, request.solution, tolerance)?;
     let own = estimator.once(queue, &solution.upload(gpu)?)?;
-    let (fresh, empirical) =
-        estimator.refresh(queue, solution, request.fresh, Purpose::Estimate)?;
+    let (fresh, empirical) = estimator.refresh(queue, solution, request.fresh)?;
     let on_device = fresh.upload(gpu)?;
     let refreshed = estimator.once(queue, &on_device)?;
     let misfits = misfit::measure(queue, simulator, solution, &on_device, empirical.as_ref())?;
@@ -101,21 +101,21 @@ pub(super) fn measure(
         refreshed.wait(queue)?,
         misfits.wait(queue)?,
     );
-    // A correction takes on the fresh moments. Their error shows against those of a further, smaller population.
     let is_corrected = correction.iter().any(|&by| by != 0.0);
-    let moments = match is_corrected && solution.is_sampled() {
-        true => {
-            let needs = Needs {
-                particles: request.fresh.particles / FURTHER_DIVISOR,
-                labelled: 0,
-                ..request.fresh
-            };
-            let further = estimator.refresh(queue, &fresh, needs, Purpose::Further)?.0;
-            let further = estimator.once(queue, &further.upload(gpu)?)?.wait(queue)?;
-            estimator.size(&further.less(&refreshed))
+    let corrected = is_corrected
+        .then(|| estimator.corrected(queue, &fresh, &correction))
+        .transpose()?;
+    let (resampled, moments) = match corrected.as_ref().filter(|it| it.is_sampled()) {
+        // It has taken on the fresh moments, so their error is what is left.
+        Some(corrected) => {
+            let resampled = estimator.resampled(queue, corrected, &fresh, request.fresh)?;
+            let [moved, plain] =
+                [&resampled, corrected].map(|it| estimator.once(queue, &it.upload(gpu)?));
+            (resampled, moved?.wait(queue)?.less(&plain?.wait(queue)?))
         }
-        false => estimator.size(&refreshed.less(&own)),
+        None => (fresh, refreshed.less(&own)),
     };
+    let moments = estimator.size(&moments);
     let mut finite_size = vec![0.0; size];
     if simulator.model.common.is_some() {
         let [whole, halved] = estimator.until(
@@ -125,7 +125,7 @@ pub(super) fn measure(
         )?;
         finite_size = estimator.size(&halved.less(&whole)).squares;
     }
-    let shifted_by = |part: fn(&Misfit) -> (f64, f64)| {
+    let shifted_by = |solution: &Solution, part: fn(&Misfit) -> (f64, f64)| {
         let mut shifted = solution.clone();
         for (law, misfits) in shifted.laws.iter_mut().zip(&misfits) {
             for (output, misfit) in misfits.iter().enumerate() {
@@ -138,7 +138,7 @@ pub(super) fn measure(
     };
     let shifted = estimator.once(
         queue,
-        &shifted_by(|misfit| (misfit.pointwise, 0.0)).upload(gpu)?,
+        &shifted_by(solution, |misfit| (misfit.pointwise, 0.0)).upload(gpu)?,
     )?;
 
     let particles = request.fresh.particles / GRID_POPULATION_DIVISOR;
@@ -175,10 +175,7 @@ pub(super) fn measure(
         let from_z = FROM_SCATTER * curvature * scatter(i);
 
         let (moments, training) = match moments.squares[i].min(whole.squares[i]) {
-            _ if is_corrected => (
-                moments.squares[i] / FURTHER_DIVISOR as f64,
-                whole.squares[i],
-            ),
+            _ if is_corrected => (moments.squares[i], whole.squares[i]),
             moments => (moments, whole.squares[i] - moments),
         };
         let parts = Parts {
@@ -207,8 +204,18 @@ pub(super) fn measure(
     };
     let start = Start {
         components: (0..size).map(component).collect::<Result<_>>()?,
-        mean_errors: plain.means(),
-        correction: correction.clone(),
+        mean_errors: plain
+            .means()
+            .into_iter()
+            .zip(&correction)
+            .map(|(mean, &by)| {
+                if by == 0.0 {
+                    mean
+                } else {
+                    estimator.share_left() * by
+                }
+            })
+            .collect(),
         unseen: root_mean_square(&(0..size).map(unseen).collect::<Vec<f64>>()),
         y_size,
         clear_time_step: gain * time_step.clear(),
@@ -222,8 +229,11 @@ pub(super) fn measure(
         start,
         Changed {
             grids: [on_coarse, on_fine],
-            fresh,
-            shifted: shifted_by(|misfit| misfit.systematic),
+            resampled,
+            shifted: shifted_by(corrected.as_ref().unwrap_or(solution), |misfit| {
+                misfit.systematic
+            }),
+            corrected,
         },
     ))
 }

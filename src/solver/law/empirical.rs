@@ -14,6 +14,7 @@ use crate::solver::simulate::health::{diverged, is_sound, time_of};
 use crate::solver::simulate::population::{Needs, Population};
 use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::batching::HELD_OUT;
+use crate::solver::tuning::rates::WEIGHT_DECAY;
 
 /// One law's measurements. The terminal law has one node.
 pub(crate) struct Measured {
@@ -279,7 +280,17 @@ impl EmpiricalMeasure {
                 .filter(|_| self.laws[law].terms.is_some())
             {
                 let updates = network.count_updates(steps);
-                self.fit_law(queue, on_device, law, damping, &Descent { updates, rate })?;
+                self.fit_law(
+                    queue,
+                    on_device,
+                    law,
+                    damping,
+                    &Descent {
+                        updates,
+                        rate,
+                        weight_decay: WEIGHT_DECAY,
+                    },
+                )?;
             }
         }
         Ok(())

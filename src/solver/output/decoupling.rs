@@ -22,6 +22,7 @@ use crate::solver::plan::schedule::widened;
 use crate::solver::simulate::population::Needs;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::tuning::final_fit::*;
+use crate::solver::tuning::rates::LIGHT_WEIGHT_DECAY;
 use crate::solver::tuning::sizes::FULL_BATCHES;
 
 fn rate(done: f64) -> f64 {
@@ -129,6 +130,7 @@ fn trained(
     let descent = Descent {
         updates: network.count_updates(steps),
         rate: &rate,
+        weight_decay: LIGHT_WEIGHT_DECAY,
     };
     let mut briefly = gpu.clone();
     briefly.tiles.subgroup_quads = gpu.tiles.subgroup_quads.min(SUBGROUP_QUADS);

@@ -242,7 +242,7 @@ impl Round {
         let has_pair_terms = model.laws().iter().any(|law| !law.fields.is_empty());
         let is_measured = !(has_pair_terms && (model.is_coupled() || model.pair_terms_read_y()));
         let mut thirds = losses
-            .rchunks(losses.len().div_ceil(3).max(1))
+            .rchunks_exact((losses.len() / 3).max(1))
             .map(|it| it.iter().sum::<f64>());
         let is_level = thirds
             .next()

@@ -1,4 +1,6 @@
+use super::refits::{self, Call};
 use super::round::{Round, Shortfall};
+use super::schedule::widened;
 use super::stiffness::Stiffness;
 use super::stopping::{Decision, Standing, decide};
 use super::work::Costs;
@@ -191,9 +193,9 @@ fn a_solve_gives_up_with_advice_when_its_remedy_is_fixed_or_its_work_is_spent() 
 fn a_random_start_may_be_refitted_where_budgets_are_open_and_for_longer_each_time() {
     let may_refit = |name: &str, changes: &[(&str, &str)]| {
         let problem = Problem::load_with(name, changes.iter().copied()).unwrap();
-        super::method::may_refit(problem.model(), problem.settings())
+        refits::are_allowed(problem.model(), problem.settings())
     };
-    let [first, later] = [2, 3].map(|round| Vec::from_iter(super::method::refit_iterations(round)));
+    let [first, later] = [2, 3].map(|round| Vec::from_iter(refits::iterations(round)));
     assert!(first.is_sorted() && first[0] < later[0]);
     assert!(may_refit("flocking", &[("beta", "0.2")]) && !may_refit("sine", &[]));
     for given in [
@@ -203,4 +205,83 @@ fn a_random_start_may_be_refitted_where_budgets_are_open_and_for_longer_each_tim
     ] {
         assert!(!may_refit("flocking", &[("beta", "0.2"), given]));
     }
+}
+
+#[test]
+fn a_warm_up_ends_early_only_on_a_level_loss_that_can_be_trusted() {
+    let ends = |changes: &[(&str, &str)], stages: i32, power: f64| {
+        let problem = Problem::load_with("sine", changes.iter().copied()).unwrap();
+        let (model, settings) = (problem.model(), problem.settings());
+        let losses: Vec<f64> = (1..=stages)
+            .map(|stage| f64::from(stage).powf(-power))
+            .collect();
+        Round::first(model, settings, Stiffness::default()).has_warmed_up(model, settings, &losses)
+    };
+    assert!(ends(&[], 12, 0.2) && ends(&[], 13, 0.2) && ends(&[], 14, 0.2));
+    assert!(!ends(&[], 11, 0.2));
+    assert!((12..24).all(|stages| !ends(&[], stages, 1.0)));
+    for change in [
+        ("solver.method", "markovian"),
+        ("solver.stages", "30"),
+        ("forward.x.initial", "normal(d)"),
+        ("forward.x.drift", "crowd - y"),
+        ("mean_field.crowd", "E(y' * exp(-norm2(x - x')))"),
+    ] {
+        assert!(!ends(&[change], 12, 0.2), "{change:?}");
+    }
+}
+
+#[test]
+fn a_round_after_a_short_warm_up_lasts_as_long_as_its_gain_needs() {
+    let problem = Problem::example("sine").unwrap();
+    let whole = Round::first(problem.model(), problem.settings(), Stiffness::default());
+    let short = Round {
+        stages: 12,
+        ..whole.clone()
+    };
+    let stages = |warm_up, gain| {
+        full_round(&problem)
+            .for_gain(problem.model(), warm_up, gain)
+            .stages
+    };
+    assert_eq!(
+        [0.0, 0.7, 0.9, 3.0].map(|gain| stages(&short, gain)),
+        [10, 16, 20, 20]
+    );
+    assert_eq!(stages(&whole, 0.0), 20);
+}
+
+#[test]
+fn a_wide_device_takes_larger_batches_and_fewer_steps() {
+    assert_eq!(
+        [0, 128, 1024].map(|full| widened((128, 21), full)),
+        [(128, 21), (128, 21), (1024, 11)]
+    );
+}
+
+#[test]
+fn a_refit_is_called_for_where_it_can_end_the_solve() {
+    let call = |[training, misfit, time_step]: [f64; 3], is_first| {
+        let parts = Parts {
+            training,
+            misfit,
+            time_step,
+            ..Parts::default()
+        };
+        refits::call(
+            &Headline {
+                subject: Subject::Start,
+                size: 100.0,
+                parts,
+                at_start: parts,
+            },
+            0.01,
+            is_first,
+        )
+    };
+    assert_eq!(call([0.5, 0.5, 0.5], true), Call::None);
+    assert_eq!(call([0.8, 0.1, 0.1], true), Call::Start);
+    assert_eq!(call([0.8, 0.1, 0.1], false), Call::None);
+    assert_eq!(call([0.8, 0.8, 0.1], false), Call::StartAndFields);
+    assert_eq!(call([0.8, 0.8, 1.5], true), Call::Later);
 }

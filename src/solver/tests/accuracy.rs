@@ -176,3 +176,15 @@ fn a_horizon_too_long_for_one_shot_is_cut_into_segments() {
     );
     assert_near(solved.error().0, 0.0, 0.015);
 }
+
+/// The Z that is right on a coarse grid is off on a finer one, which only likelihood ratios show.
+#[test]
+fn a_coarse_grids_error_through_z_is_estimated() {
+    let solved = solve(
+        "sine",
+        "d=2 forward.x.drift=0 solver.method=deep-bsde solver.steps=3 solver.tolerance=0.01",
+    );
+    let error = solved.error().0;
+    assert!(error > 0.006 && !solved.verdict.converged, "{error}");
+    assert_near(solved.verdict.estimates[0].time_step, error, 0.5 * error);
+}

@@ -97,17 +97,18 @@ proptest! {
     }
 
     #[test]
-    fn a_second_head_changes_nothing_and_a_ramp_fades_by_the_horizon(
+    fn a_part_with_a_second_head_is_the_same_function_and_a_ramp_fades_by_the_horizon(
         hidden in prop::collection::vec(1..10_usize, 0..4),
         size in 1..6_usize,
+        first in 0..6_usize,
         seed: u64,
     ) {
         let rng = &mut ChaCha8Rng::seed_from_u64(seed);
-        let before = random(&Shape::new(2, &hidden, size, 1), rng);
-        let mut after = before.with_heads(2);
+        let before = random(&Shape::new(2, &hidden, first + size + 1, 1), rng);
+        let mut after = before.part(first, &Shape::new(2, &hidden, size, 2));
         after.ramp_output(size - 1, 3.0, 2.0);
         for (t, gain) in [(0.0, 3.0), (0.5, 2.25), (2.0, 0.0)] {
-            let mut wanted = outputs(&before, &[0.3, t]);
+            let mut wanted = outputs(&before, &[0.3, t]).split_off(first);
             wanted[size - 1] += gain;
             for (found, wanted) in outputs(&after, &[0.3, t]).into_iter().zip(wanted) {
                 assert_near(found, wanted, 1e-3);

@@ -1,9 +1,41 @@
+use nalgebra::{DMatrix, DVector};
+
 use super::*;
+use crate::solver::Checkpoint;
 use crate::solver::approx::symmetry;
 
 fn axes(changes: &str) -> Option<usize> {
     let problem = problem("sine", &format!("d=6 {changes}"));
     symmetry::of(problem.model(), problem.settings()).map(|it| it.axes.len())
+}
+
+/// A plain network of three layers, read as docs/outputs.md says.
+fn stored_outputs(saved: &Checkpoint, name: &str, point: &[f32]) -> Vec<f32> {
+    let vector =
+        |part: &str| DVector::from_column_slice(&saved.tensors[&format!("{name}.{part}")].values);
+    let layer = |number: usize, inputs: &DVector<f32>| {
+        let weights = vector(&format!("layer{number}.weight"));
+        DMatrix::from_row_slice(
+            weights.len() / inputs.len(),
+            inputs.len(),
+            weights.as_slice(),
+        ) * inputs
+            + vector(&format!("layer{number}.bias"))
+    };
+    let ramp = |u: f32| {
+        let s = (u / 2.0).clamp(-1.0, 1.0);
+        u * (0.5 + 0.75 * s - 0.25 * s.powi(3))
+    };
+    let inputs = (DVector::from_column_slice(point) - vector("input_shift"))
+        .component_mul(&vector("input_scale"));
+    let hidden = layer(1, &layer(0, &inputs).map(ramp)).map(ramp);
+    let outputs = layer(
+        2,
+        &DVector::from_vec([hidden.as_slice(), inputs.as_slice()].concat()),
+    );
+    (outputs.component_mul(&vector("output_scale")) + vector("output_shift"))
+        .as_slice()
+        .to_vec()
 }
 
 #[test]
@@ -57,6 +89,7 @@ fn reduced_networks_solve_evaluate_and_leave_plain_ones() {
             0.02,
         );
     }
+    assert_near(values.y[0].into(), (t + 0.4 / 6.0_f64.sqrt()).sin(), 0.02);
     let width = 6.0 + 2.0 * t;
     assert_near(
         values.fields[0].into(),
@@ -65,11 +98,28 @@ fn reduced_networks_solve_evaluate_and_leave_plain_ones() {
     );
 
     let saved = solved.solver.checkpoint();
-    for name in ["reduced.z.0", "reduced.field", "z.0", "field"] {
+    for name in [
+        "reduced.value",
+        "reduced.z.0",
+        "reduced.field",
+        "value",
+        "z.0",
+        "field",
+    ] {
         assert_eq!(
             saved.tensors[&format!("{name}.input_shift")].shape,
             [if name.starts_with("reduced") { 3 } else { 7 }]
         );
+    }
+    let point: Vec<f32> = x.into_iter().chain([0.25]).collect();
+    for (name, wanted) in [
+        ("value", &values.y),
+        ("z.0", &values.z),
+        ("field", &values.fields),
+    ] {
+        for (found, &wanted) in stored_outputs(&saved, name, &point).into_iter().zip(wanted) {
+            assert_near(found.into(), wanted.into(), 0.04);
+        }
     }
     let mut again = Solver::resume(
         gpu,

@@ -17,6 +17,7 @@ pub(crate) fn train(queue: &mut Queue, training: &Training, descent: &Descent) -
     let descent = Descent {
         updates: descent.updates.clone(),
         rate: &rate,
+        ..*descent
     };
     let weights = &solution.weights.values;
     let transfer = Array::new(queue.gpu(), "weights", solution.segment_quads(0).len())?;

@@ -3,6 +3,7 @@ use serde_json::json;
 use super::*;
 use crate::expr::Input;
 use crate::kernels::observe_cloud;
+use crate::kernels::{Rows, Totals};
 use crate::problem::Cloud;
 use crate::solver::Distance;
 
@@ -239,5 +240,29 @@ fn the_mmd_of_two_gaussians_matches_its_closed_form() {
         };
         assert_within(Ok((found - wanted).abs()), 0.03, (found, wanted));
         assert_within(Ok(none), 1e-3, "one cloud");
+    }
+}
+
+#[test]
+fn a_moment_that_is_linear_in_y_leaves_out_the_martingale() {
+    let problem = Problem::load_with("sine", [("forward.x.drift", "E(y)")]).unwrap();
+    let model = problem.model();
+    for queue in &mut queues() {
+        let mut particles = Particles::normal(model, 5, 1);
+        particles.column(Input::Y(0)).for_each(|y| *y = 2.0);
+        particles
+            .column(Input::Y(Rows::SPARE))
+            .for_each(|martingale| *martingale = 0.5);
+        let [averages, _] = LawKernels::new(queue.gpu(), model, Storage::F32)
+            .unwrap()
+            .averages;
+        let cloud = particles
+            .upload(queue.gpu(), &averages, 1, Storage::F32)
+            .unwrap();
+        let totals = Totals::new(queue.gpu(), 1, averages.moments.quads).unwrap();
+        averages
+            .measure(queue, &cloud, None, 0, &totals, 0)
+            .unwrap();
+        assert_eq!(totals.read(queue).unwrap()[0][0].mean, 1.5);
     }
 }

@@ -183,11 +183,16 @@ impl<'a> Estimator<'a> {
             .solve(&errors)
             .unwrap_or_else(|| 0.0 * &errors);
         let mut size = self.size(&samples.lowered(&found));
-        let share = (LEFT_BY_CORRECTION.1 * self.feedback.amax()).clamp(LEFT_BY_CORRECTION.0, 1.0);
+
         for (square, error) in size.squares.iter_mut().zip(&errors) {
-            *square += (share * error).powi(2);
+            *square += (self.share_left() * error).powi(2);
         }
         size
+    }
+
+    /// The share of a correction that is taken to be wrong.
+    pub fn share_left(&self) -> f64 {
+        (LEFT_BY_CORRECTION.1 * self.feedback.amax()).clamp(LEFT_BY_CORRECTION.0, 1.0)
     }
 
     pub fn once(

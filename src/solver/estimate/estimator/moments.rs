@@ -234,6 +234,50 @@ impl Estimator<'_> {
         queue: &mut Queue,
         solution: &Solution,
         needs: Needs,
+    ) -> Result<(Solution, Option<EmpiricalMeasure>)> {
+        self.under_population(queue, solution, needs, Purpose::Estimate)
+    }
+
+    /// A solution that has the moments of `fresh`, with those moved by about their own error. That shows against
+    /// a further, smaller population than the one with these `needs`.
+    pub fn resampled(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        fresh: &Solution,
+        needs: Needs,
+    ) -> Result<Solution> {
+        let needs = Needs {
+            particles: needs.particles / FURTHER_DIVISOR,
+            labelled: 0,
+            ..needs
+        };
+        let further = self
+            .under_population(queue, fresh, needs, Purpose::Further)?
+            .0;
+        let (mut resampled, share) = (solution.clone(), (FURTHER_DIVISOR as f32).sqrt().recip());
+        for (law, (further, fresh)) in resampled
+            .laws
+            .iter_mut()
+            .zip(further.laws.into_iter().zip(&fresh.laws))
+        {
+            for (moment, (further, fresh)) in law
+                .moments
+                .iter_mut()
+                .zip(further.moments.iter().zip(&fresh.moments))
+            {
+                *moment += share * (further - fresh);
+            }
+            law.sample = further.sample;
+        }
+        Ok(resampled)
+    }
+
+    fn under_population(
+        &self,
+        queue: &mut Queue,
+        solution: &Solution,
+        needs: Needs,
         purpose: Purpose,
     ) -> Result<(Solution, Option<EmpiricalMeasure>)> {
         let (simulator, on_device) = (self.simulator, solution.upload(&self.simulator.gpu)?);
