@@ -104,9 +104,19 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
     gpu.peak_flops().unwrap();
 
     let shaders: Vec<Shader> = lock(&rehearsal).values().cloned().collect();
+    let of_other_profile = if tiles.teams {
+        "gradient.wgsl"
+    } else {
+        "descend.wgsl"
+    };
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/shaders")).unwrap() {
-        let text = std::fs::read_to_string(file.unwrap().path()).unwrap_or_default();
-        let Some(title) = text.lines().next() else {
+        let path = file.unwrap().path();
+        let text = std::fs::read_to_string(&path).unwrap_or_default();
+        let Some(title) = text
+            .lines()
+            .next()
+            .filter(|_| !path.ends_with(of_other_profile))
+        else {
             continue;
         };
         let is_seen = shaders.iter().any(|shader| shader.text.contains(title));
