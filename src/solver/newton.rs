@@ -98,13 +98,11 @@ impl Newton {
             simulator.stream(Purpose::Shooting, 0),
             vec![NUDGE * y_size; size],
         );
-        let inverse = shooting.inverse_jacobians(queue, simulator, solution, stream, &nudges)?;
+        let (residuals, inverse) = shooting
+            .linearise(queue, simulator, solution, stream, &nudges)?
+            .wait(queue)?;
         let (inverse, identity) = (inverse.of_first_segment(), DMatrix::identity(size, size));
         let leverage = (inverse + &identity).lu().solve(&(2.0 * inverse));
-        let on_device = solution.upload(&simulator.gpu)?;
-        let residuals = shooting
-            .residuals(queue, simulator, &on_device, (stream, 1), 0)?
-            .wait(queue)?;
         let first_guess = |i: usize| {
             let (centre, residuals) = (guess.centre(0, i), &residuals[0]);
             let reaches_zero = centre.powi(2) < CLEAR_OF_ZERO * residuals.row(i).variance();

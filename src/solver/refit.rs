@@ -137,7 +137,9 @@ fn labels(
     let shooting = Shooting::new(simulator, solution.steps / solution.segments.len(), 2)?;
     let nudges = scales::floored(y_sizes, 1.0).into_iter();
     let nudges: Vec<f64> = nudges.map(|size| NUDGE * size).collect();
-    let inverses = shooting.inverse_jacobians(queue, simulator, solution, stream, &nudges)?;
+    let (_, inverses) = shooting
+        .linearise(queue, simulator, solution, stream, &nudges)?
+        .wait(queue)?;
     let on_device = solution.upload(&simulator.gpu)?;
     let (width, mut rows) = (shape.point + shape.outputs, Vec::new());
     let count = count.min(simulator.gpu.limits.array_quads / width);

@@ -34,11 +34,13 @@ pub(crate) struct Workspace {
     validation: Validation,
 }
 
-/// Which stage is played.
+/// Which stages are played.
 #[derive(Clone, Copy)]
 pub(crate) struct Turn<'a> {
-    /// It keys the random numbers.
+    /// The first one's. It keys the random numbers.
     pub number: usize,
+    /// Only the last of them is examined, and the others are counted in the round.
+    pub count: usize,
     /// If given, the stage answers this crowd, and its own population moves nobody else.
     pub frozen: Option<&'a Crowd>,
 }
@@ -52,35 +54,64 @@ pub(crate) struct Outcome {
 }
 
 impl Workspace {
-    /// Algorithm 1. The host waits for the device once, when all the work is queued.
+    /// The host waits for the device once, when all the work is queued.
     pub fn run(
         &self,
         queue: &mut Queue,
         simulator: &Simulator,
         settings: &Settings,
         state: &mut State,
-        Turn { number, frozen }: Turn,
+        turn: Turn,
     ) -> Result<Outcome> {
+        state.solution.course = state
+            .progress
+            .round
+            .course_in(settings, state.progress.round_stages);
+        let (on_device, last) = (
+            state.solution.upload(&simulator.gpu)?,
+            turn.number + turn.count - 1,
+        );
+        for number in turn.number..=last {
+            self.play(
+                queue,
+                simulator,
+                settings,
+                (state, &on_device),
+                Turn { number, ..turn },
+            )?;
+            state.progress.round_stages += usize::from(number < last);
+        }
+        let learned = on_device.fetch(queue);
+        let outcome = self.examine(queue, simulator, &on_device, &state.validation_points, last)?;
+        state.solution.adopt(learned.wait(queue)?);
+        Ok(outcome)
+    }
+
+    /// Algorithm 1.
+    fn play(
+        &self,
+        queue: &mut Queue,
+        simulator: &Simulator,
+        settings: &Settings,
+        (state, on_device): (&mut State, &DeviceSolution),
+        Turn { number, frozen, .. }: Turn,
+    ) -> Result<()> {
         let State {
-            solution,
-            progress,
-            validation_points,
+            solution, progress, ..
         } = state;
         let round = &progress.round.widened(settings).0;
         let damping = progress.next_damping(&simulator.model, settings);
         let rate = |done: f64| progress.next_rate(settings, done);
         let fading = |done: f64| rate(done) * (FADING * (1.0 - done)).min(1.0);
-        solution.course = round.course_in(settings, progress.round_stages);
-        let on_device = solution.upload(&simulator.gpu)?;
 
         if let Some(empirical) = &self.empirical {
             // Step 1: simulate the forward SDEs under the last stage's solution.
             let noise = (simulator.stream(Purpose::Population, number), 1);
             let window = solution.sample_window(number, damping);
             match frozen {
-                None => empirical.simulate(queue, simulator, &on_device, noise, window)?,
+                None => empirical.simulate(queue, simulator, on_device, noise, window)?,
                 Some(crowd) => {
-                    empirical.simulate_against(queue, simulator, &on_device, noise, crowd)?
+                    empirical.simulate_against(queue, simulator, on_device, noise, crowd)?
                 }
             }
 
@@ -88,11 +119,11 @@ impl Workspace {
             // Newton steps do the moments' averaging, and a lag would unsettle them.
             if frozen.is_none() {
                 let lag = f64::from(progress.newton.is_none()) * damping;
-                empirical.adopt_moments(queue, &on_device, lag)?;
+                empirical.adopt_moments(queue, on_device, lag)?;
             }
             empirical.fit(
                 queue,
-                (solution, &on_device),
+                (solution, on_device),
                 damping,
                 (round.fit_iterations, &fading),
             )?;
@@ -102,7 +133,7 @@ impl Workspace {
         let training = Training {
             simulator,
             trainer: &self.trainer,
-            solution: &on_device,
+            solution: on_device,
             banks: self
                 .empirical
                 .as_ref()
@@ -123,12 +154,7 @@ impl Workspace {
             settings.method.unwrap_or(Method::DeepBsde),
             &training,
             &descent,
-        )?;
-
-        let learned = on_device.fetch(queue);
-        let outcome = self.examine(queue, simulator, &on_device, validation_points, number)?;
-        solution.adopt(learned.wait(queue)?);
-        Ok(outcome)
+        )
     }
 
     pub fn new(

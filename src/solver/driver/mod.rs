@@ -186,6 +186,7 @@ impl Solver {
         };
         let turn = Turn {
             number: state.progress.stages.len() + 1,
+            count: 1,
             frozen: None,
         };
         let outcome = workspace.run(&mut self.queue, simulator, settings, state, turn)?;

@@ -346,15 +346,15 @@ impl Shooting {
         })
     }
 
-    /// Measures each segment's J by finite differences: a step of `nudges[i]` in component i.
-    pub fn inverse_jacobians(
-        &self,
+    /// A batch's residuals, and each segment's J by finite differences: a step of `nudges[i]` in component i.
+    pub fn linearise<'a>(
+        &'a self,
         queue: &mut Queue,
-        simulator: &Simulator,
+        simulator: &'a Simulator,
         solution: &Solution,
         stream: Stream,
-        nudges: &[f64],
-    ) -> Result<InverseJacobians> {
+        nudges: &'a [f64],
+    ) -> Result<Pending<'a, (Residuals, InverseJacobians)>> {
         let nudged = nudges
             .iter()
             .enumerate()
@@ -369,30 +369,10 @@ impl Shooting {
                 0,
             )?);
         }
-        let mean = |residuals| extrapolate(simulator, residuals).column_mean();
-        let shots = Pending::all(shots).wait(queue)?;
-        let means: Vec<Vec<DVector<f64>>> = shots
-            .iter()
-            .map(|it| it.iter().map(mean).collect())
-            .collect();
-        let (size, count) = (nudges.len(), solution.segments.len());
-        let mut jacobians = vec![DMatrix::zeros(size, size); count];
-        for (component, &nudge) in nudges.iter().enumerate() {
-            for (segment, (mean, base)) in means[component].iter().zip(&means[size]).enumerate() {
-                let mut jacobian = (mean - base) / nudge;
-                // The next segment's start, which this one aims at, has moved as well.
-                jacobian[component] += f64::from(segment + 1 < count);
-                jacobians[segment].set_column(component, &jacobian);
-            }
-        }
-        let invert = |jacobian: DMatrix<f64>| {
-            let inverse = jacobian.try_inverse();
-            let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
-            inverse.unwrap_or_else(|| DMatrix::identity(size, size))
-        };
-        Ok(InverseJacobians(
-            jacobians.into_iter().map(invert).collect(),
-        ))
+        Ok(Pending::all(shots).map(move |mut shots| {
+            let inverses = InverseJacobians::of(simulator, &shots, nudges);
+            (shots.swap_remove(nudges.len()), inverses)
+        }))
     }
 }
 
@@ -409,9 +389,35 @@ fn matrix_of(
 }
 
 /// Each segment's inverse of J.
+#[derive(Default)]
 pub(crate) struct InverseJacobians(Vec<DMatrix<f64>>);
 
 impl InverseJacobians {
+    /// From the residuals under each nudge, and then under none.
+    fn of(simulator: &Simulator, shots: &[Residuals], nudges: &[f64]) -> Self {
+        let mean = |residuals| extrapolate(simulator, residuals).column_mean();
+        let means: Vec<Vec<DVector<f64>>> = shots
+            .iter()
+            .map(|it| it.iter().map(mean).collect())
+            .collect();
+        let (size, count) = (nudges.len(), shots[0].len());
+        let mut jacobians = vec![DMatrix::zeros(size, size); count];
+        for (component, &nudge) in nudges.iter().enumerate() {
+            for (segment, (mean, base)) in means[component].iter().zip(&means[size]).enumerate() {
+                let mut jacobian = (mean - base) / nudge;
+                // The next segment's start, which this one aims at, has moved as well.
+                jacobian[component] += f64::from(segment + 1 < count);
+                jacobians[segment].set_column(component, &jacobian);
+            }
+        }
+        let invert = |jacobian: DMatrix<f64>| {
+            let inverse = jacobian.try_inverse();
+            let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
+            inverse.unwrap_or_else(|| DMatrix::identity(size, size))
+        };
+        Self(jacobians.into_iter().map(invert).collect())
+    }
+
     pub fn of_first_segment(&self) -> &DMatrix<f64> {
         &self.0[0]
     }

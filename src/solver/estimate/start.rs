@@ -13,11 +13,10 @@ use super::misfit::{self, Misfit};
 use super::request::{Request, Trust};
 use super::samples::Budget;
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::solver::approx::marginal::{self, Marginal, pooled, root_mean_square};
 use crate::solver::approx::solution::Solution;
 use crate::solver::simulate::health;
-
 use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::estimate::*;
 
@@ -72,7 +71,6 @@ pub(super) fn measure(
     let (gpu, size, tolerance) = (&simulator.gpu, simulator.model.y_size(), request.tolerance);
     let y_size = root_mean_square(&marginal::y_sizes(request.marginals));
     let wanted = (NOISE_SHARE * tolerance * y_size).powi(2) * size as f64;
-
     let wanted = (wanted, request.budget);
 
     let solution = &estimator.with_unbiased_z(queue, request.solution, tolerance)?;
@@ -111,11 +109,14 @@ pub(super) fn measure(
             let resampled = estimator.resampled(queue, corrected, &fresh, request.fresh)?;
             let [moved, plain] =
                 [&resampled, corrected].map(|it| estimator.once(queue, &it.upload(gpu)?));
-            (resampled, moved?.wait(queue)?.less(&plain?.wait(queue)?))
+            (
+                resampled,
+                Pending::all([moved?, plain?]).map(|both| both[0].less(&both[1])),
+            )
         }
-        None => (fresh, refreshed.less(&own)),
+        None => (fresh, Pending::ready(refreshed.less(&own))),
     };
-    let moments = estimator.size(&moments);
+
     let mut finite_size = vec![0.0; size];
     if simulator.model.common.is_some() {
         let [whole, halved] = estimator.until(
@@ -152,6 +153,7 @@ pub(super) fn measure(
     let time_step = estimator.size(&fine.less(&coarse));
 
     let misfit = estimator.size(&shifted.wait(queue)?.less(&own));
+    let moments = estimator.size(&moments.wait(queue)?);
 
     let scatter = |i: usize| {
         let scatter = match simulator.design.levels {
@@ -202,19 +204,17 @@ pub(super) fn measure(
         }
         Ok(parts)
     };
+    let left = |(mean, by): (f64, f64)| match by {
+        0.0 => mean,
+        _ => estimator.share_left() * by,
+    };
     let start = Start {
         components: (0..size).map(component).collect::<Result<_>>()?,
         mean_errors: plain
             .means()
             .into_iter()
-            .zip(&correction)
-            .map(|(mean, &by)| {
-                if by == 0.0 {
-                    mean
-                } else {
-                    estimator.share_left() * by
-                }
-            })
+            .zip(correction)
+            .map(left)
             .collect(),
         unseen: root_mean_square(&(0..size).map(unseen).collect::<Vec<f64>>()),
         y_size,

@@ -60,10 +60,9 @@ pub(crate) fn fit_value(
             ))
         })
         .collect();
+    let is_y_alone = !solution.is_markovian && !value_shape.reduced;
     let mut groups = vec![vec![y.clone()]];
-    if !solution.is_markovian && !value_shape.reduced {
-        groups.push(Vec::new());
-    }
+    groups.extend(is_y_alone.then(Vec::new));
     for (_, columns, _) in &wanted {
         if !groups.iter().flatten().any(|it| it == columns) {
             groups
@@ -90,8 +89,11 @@ pub(crate) fn fit_value(
     for labels in &sampled.groups {
         let outputs = sampled.scales(labels);
         let shape = Shape::new(model.x_size() + 1, &architecture.value, outputs.len(), 1);
-        let is_read = fits.is_empty() && !solution.is_markovian && !value_shape.reduced;
-        let budget = if is_read { VALUE } else { STAND_INS };
+        let budget = if is_y_alone && fits.is_empty() {
+            VALUE
+        } else {
+            STAND_INS
+        };
         fits.push((labels, fit(&shape, &labels.array, &outputs, budget)?));
     }
     let plain = |columns: &Range<usize>, shape: &Shape| {

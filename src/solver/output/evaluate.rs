@@ -242,6 +242,7 @@ impl Evaluator<'_> {
             "points",
             &sorted.copied().collect::<Vec<f32>>(),
         )?;
+        let mut predicted = Vec::new();
         let mut predict = |shape: &Shape, first_quad: usize, at: &dyn Fn(usize) -> usize| {
             let kernel = Predict::new(&simulator.gpu, design.activation, shape)?;
             let room = |quads: usize| Array::new(&simulator.gpu, "points", order.len() * quads);
@@ -282,10 +283,7 @@ impl Evaluator<'_> {
                 )?;
                 (outputs, quads) = (z, rows.z);
             }
-            let outputs = queue.read_all(&outputs)?;
-            for (&point, row) in order.iter().zip(outputs.chunks(4 * quads)) {
-                records[point * width + 4 * first_quad..][..row.len()].copy_from_slice(row);
-            }
+            predicted.push((first_quad, quads, queue.fetch_all(&outputs)));
             Ok::<(), Error>(())
         };
 
@@ -296,6 +294,12 @@ impl Evaluator<'_> {
             predict(self.value, rows.x, &|_| on_device.value.start)?;
             if let Some(shape) = &design.z {
                 predict(shape, rows.state + rows.field, &|s| on_device.z(s).at)?;
+            }
+        }
+
+        for (first_quad, quads, outputs) in predicted {
+            for (&point, row) in order.iter().zip(outputs.wait(queue)?.chunks(4 * quads)) {
+                records[point * width + 4 * first_quad..][..row.len()].copy_from_slice(row);
             }
         }
 

@@ -20,21 +20,22 @@ pub(super) fn aim(
 ) -> Result<Residuals> {
     let shooting = Shooting::new(simulator, solution.steps / solution.segments.len(), 2)?;
     let stream = simulator.stream(Purpose::Pilot, 2);
-    let residuals = |queue: &mut Queue, solution: &Solution| -> Result<(Residuals, f64)> {
+    let residuals = |queue: &mut Queue, solution: &Solution| -> Result<Residuals> {
         let on_device = solution.upload(&simulator.gpu)?;
-        let residuals = shooting
+        shooting
             .residuals(queue, simulator, &on_device, (stream, 1), 0)?
-            .wait(queue)?;
-        let bias = |residuals| {
-            extrapolate(simulator, residuals)
-                .column_mean()
-                .norm_squared()
-        };
-        let total = residuals.iter().map(bias).sum::<f64>().sqrt();
-        Ok((residuals, total))
+            .wait(queue)
+    };
+    let linearise = |queue: &mut Queue, solution: &Solution, nudges: &[f64]| {
+        shooting
+            .linearise(queue, simulator, solution, stream, nudges)?
+            .wait(queue)
     };
     let size = simulator.model.y_size();
-    let (mut present, mut bias) = residuals(queue, solution)?;
+    let mut present = residuals(queue, solution)?;
+    let mut bias = mean_of(simulator, &present).norm();
+    // J comes with a whole step's residuals, which saves a wait. With it, the size of its nudges.
+    let mut known = None;
     let mut errors = vec![DMatrix::zeros(size, present[0].ncols()); present.len()];
     for _ in (0..NEWTON_STEPS).take_while(move |_| bias.is_finite()) {
         let scatter = |i: usize| {
@@ -46,8 +47,12 @@ pub(super) fn aim(
         };
         let nudges = scales::floored((0..size).map(scatter).collect(), 1.0);
         let nudges: Vec<f64> = nudges.iter().map(|size| NUDGE * size).collect();
-        let inverse_jacobians =
-            shooting.inverse_jacobians(queue, simulator, solution, stream, &nudges)?;
+        let inverse_jacobians = match known.take() {
+            Some((inverses, nudge)) if nudge <= LARGEST_NUDGE * root_mean_square(&nudges) => {
+                inverses
+            }
+            _ => linearise(queue, solution, &nudges)?.1,
+        };
         errors = inverse_jacobians.errors(present.clone());
         if bias <= root_mean_square(&nudges) {
             break;
@@ -65,7 +70,7 @@ pub(super) fn aim(
                     f64::from(segment == index / size) * nudge
                 });
                 column.copy_from(
-                    &((mean_of(simulator, &residuals(queue, &nudged)?.0) - &base) / nudge),
+                    &((mean_of(simulator, &residuals(queue, &nudged)?) - &base) / nudge),
                 );
             }
             let solved = jacobian.lu().solve(&base);
@@ -78,9 +83,15 @@ pub(super) fn aim(
             let trial = (0..size).fold(solution.clone(), |trial, i| {
                 trial.with_starts_moved(i, |segment| -share * means[segment * size + i])
             });
-            let (trial_residuals, trial_bias) = residuals(queue, &trial)?;
+            let (found, inverses) = match share {
+                1.0 => linearise(queue, &trial, &nudges)
+                    .map(|(found, inverses)| (found, Some(inverses)))?,
+                _ => (residuals(queue, &trial)?, None),
+            };
+            let trial_bias = mean_of(simulator, &found).norm();
             if trial_bias < bias {
-                (*solution, present, bias, improved) = (trial, trial_residuals, trial_bias, true);
+                (*solution, present, bias, improved) = (trial, found, trial_bias, true);
+                known = inverses.map(|inverses| (inverses, root_mean_square(&nudges)));
                 break;
             }
         }

@@ -14,7 +14,7 @@ use super::approx::marginal::{self, Marginal, root_mean_square};
 use super::approx::network::Scale;
 
 use super::approx::scales;
-use super::approx::solution::{RUNNING, Solution, TERMINAL};
+use super::approx::solution::{DeviceSolution, RUNNING, Solution, TERMINAL};
 use super::estimate::shooting::{Residuals, Shooting};
 use super::estimate::steepness;
 use super::law::empirical::{EmpiricalMeasure, Summary};
@@ -85,42 +85,29 @@ pub(crate) fn first_guess(
     }
     let (population, stream) = (&empirical.population, simulator.stream(Purpose::Pilot, 0));
     // The terminal law needs only X. Then the terminal condition gives Y, which the running law needs.
-    for law in [TERMINAL, RUNNING] {
-        let on_device = solution.upload(&simulator.gpu)?;
-        population.record_start(queue, simulator, &on_device, stream)?;
-        let marginals = population.marginals(queue);
-        for node in 0..empirical.laws[law].nodes {
-            let cloud = population.cloud.standing_at(node..node + 1);
-            empirical.measure(queue, &cloud, law)?;
-            empirical.keep(queue, simulator, &on_device, (&cloud, law), 0..sample_size)?;
-        }
-        let (fresh, table) = (&empirical.laws[law].moments, &on_device.moments[law]);
-        laws.blend.run(queue, fresh, table, 0.0)?;
-        let summary = empirical.summary(queue, simulator, law)?;
-        solution.download(queue, &on_device)?;
-        health::check_paths(model, &marginals.wait(queue)?[..1], 0)?;
-        let labels = summary.wait(queue)?.labels;
-        // What is singular at the initial particles may well be sound later.
-        let usable = |value: f64| if value.is_finite() { value } else { 0.0 };
-        let state = &mut solution.laws[law];
-        for moment in &mut state.moments {
-            *moment = usable(f64::from(*moment)) as f32;
-        }
-        for (output, label) in labels.iter().enumerate() {
-            let networks = state.network.iter_mut();
-            networks.for_each(|network| network.shift_output(output, usable(label.mean)));
-        }
-
-        population.record_start(queue, simulator, &solution.upload(&simulator.gpu)?, stream)?;
-        if let Some(residuals) = population.residuals.as_ref().filter(|_| law == TERMINAL) {
-            for (output, residual) in residuals.read(queue)?[0][..model.y_size()]
-                .iter()
-                .enumerate()
-            {
-                solution = solution.nudged(output, -usable(residual.mean));
-            }
-        }
+    first_law(
+        queue,
+        simulator,
+        (laws, &empirical),
+        &mut solution,
+        TERMINAL,
+    )?;
+    population.record_start(queue, simulator, &solution.upload(&simulator.gpu)?, stream)?;
+    let (marginals, residuals) = (
+        population.marginals(queue),
+        population
+            .residuals
+            .as_ref()
+            .expect("they were asked for")
+            .fetch(queue),
+    );
+    let residuals = residuals.wait(queue)?;
+    health::check_paths(model, &marginals.wait(queue)?[..1], 0)?;
+    for (output, residual) in residuals[0][..model.y_size()].iter().enumerate() {
+        solution = solution.nudged(output, -usable(residual.mean));
     }
+    first_law(queue, simulator, (laws, &empirical), &mut solution, RUNNING)?;
+    population.record_start(queue, simulator, &solution.upload(&simulator.gpu)?, stream)?;
 
     let block = &population.cloud.blocks[0];
     let quads = block.particles.min(LINEARISED) * block.record_quads;
@@ -128,6 +115,60 @@ pub(crate) fn first_guess(
     let records = records.chunks(4 * block.record_quads);
     let stiffness = stiffness::measure(model, records, &solution.laws[RUNNING].moments);
     Ok((solution, stiffness))
+}
+
+/// What is singular at the initial particles may well be sound later.
+fn usable(value: f64) -> f64 {
+    if value.is_finite() { value } else { 0.0 }
+}
+
+/// Gives the solution the mean field of the initial particles under one `law`, if that has any average.
+fn first_law(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    (laws, empirical): (&LawKernels, &EmpiricalMeasure),
+    solution: &mut Solution,
+    law: usize,
+) -> Result<()> {
+    let (model, population, stream) = (
+        &simulator.model,
+        &empirical.population,
+        simulator.stream(Purpose::Pilot, 0),
+    );
+    let stated = model.laws()[law];
+    if stated.bodies().is_empty() && stated.fields.is_empty() {
+        return Ok(());
+    }
+    let on_device = solution.upload(&simulator.gpu)?;
+    population.record_start(queue, simulator, &on_device, stream)?;
+    let marginals = population.marginals(queue);
+    for node in 0..empirical.laws[law].nodes {
+        let cloud = population.cloud.standing_at(node..node + 1);
+        empirical.measure(queue, &cloud, law)?;
+        empirical.keep(
+            queue,
+            simulator,
+            &on_device,
+            (&cloud, law),
+            0..solution.sample_size,
+        )?;
+    }
+    let (fresh, table) = (&empirical.laws[law].moments, &on_device.moments[law]);
+    laws.blend.run(queue, fresh, table, 0.0)?;
+    let summary = empirical.summary(queue, simulator, law)?;
+    solution.download(queue, &on_device)?;
+    health::check_paths(model, &marginals.wait(queue)?[..1], 0)?;
+    let labels = summary.wait(queue)?.labels;
+    let state = &mut solution.laws[law];
+    for moment in &mut state.moments {
+        *moment = usable(f64::from(*moment)) as f32;
+    }
+    for (output, label) in labels.iter().enumerate() {
+        let networks = state.network.iter_mut();
+        networks.for_each(|network| network.shift_output(output, usable(label.mean)));
+    }
+
+    Ok(())
 }
 
 /// Puts a first guess on the round's grid, aims Y, and draws networks scaled to the particles.
@@ -151,7 +192,7 @@ pub(crate) fn prepare(
     if round.holds_mean_field(&simulator.model, 0) && solution.is_sampled() {
         solution = settled(queue, simulator, &empirical, solution)?;
     }
-    let (marginals, summaries) = observe(queue, simulator, &empirical, &mut solution)?;
+    let (marginals, summaries) = observe(queue, simulator, &empirical, &mut solution, None)?;
     let mut rng = ChaCha8Rng::seed_from_u64(simulator.seed);
     let nodes = [&marginals[..], &marginals[round.steps..]];
     for ((law, nodes), summary) in solution.laws.iter_mut().zip(nodes).zip(&summaries) {
@@ -168,7 +209,18 @@ pub(crate) fn prepare(
             }
         }
     }
-    fit_roughly(queue, simulator, &empirical, &mut solution, &|_| FIT_RATE)?;
+    // How Y varies from start to start depends on how the pair terms do.
+    if solution.laws.iter().any(|law| law.network.is_some()) {
+        let on_device = solution.upload(&simulator.gpu)?;
+        fit_roughly(
+            queue,
+            simulator,
+            &empirical,
+            (&mut solution, &on_device),
+            &|_| FIT_RATE,
+        )?;
+        solution.download(queue, &on_device)?;
+    }
     let errors = aim(queue, simulator, &mut solution)?;
 
     let model = &simulator.model;
@@ -297,25 +349,18 @@ pub(crate) fn features(
         .wait(queue)
 }
 
-/// How Y varies from start to start depends on how the pair terms do.
+/// Direct sums need no fit.
 fn fit_roughly(
     queue: &mut Queue,
     simulator: &Simulator,
     empirical: &EmpiricalMeasure,
-    solution: &mut Solution,
+    solution: (&mut Solution, &DeviceSolution),
     rate: &dyn Fn(f64) -> f64,
 ) -> Result<()> {
-    if simulator.design.direct {
-        return Ok(());
+    match simulator.design.direct {
+        true => Ok(()),
+        false => empirical.fit(queue, solution, 0.0, (fit_sizes(simulator).1, rate)),
     }
-    let on_device = solution.upload(&simulator.gpu)?;
-    empirical.fit(
-        queue,
-        (solution, &on_device),
-        0.0,
-        (fit_sizes(simulator).1, rate),
-    )?;
-    solution.download(queue, &on_device)
 }
 
 /// Brings the whole mean field nearer to that of the solution's own population, whose marginals it
@@ -328,10 +373,8 @@ pub(crate) fn improve(
     rate: f64,
 ) -> Result<Vec<Marginal>> {
     let empirical = empirical_measure(simulator, laws, solution)?;
-    let marginals = observe(queue, simulator, &empirical, solution)?.0;
-    fit_roughly(queue, simulator, &empirical, solution, &|done| {
-        rate * (1.0 - done)
-    })?;
+    let fading = |done: f64| rate * (1.0 - done);
+    let (marginals, _) = observe(queue, simulator, &empirical, solution, Some(&fading))?;
     Ok(marginals)
 }
 
@@ -347,6 +390,7 @@ pub(crate) fn refresh(
         simulator,
         &empirical_measure(simulator, laws, solution)?,
         solution,
+        None,
     )
     .map(drop)
 }
@@ -370,19 +414,24 @@ pub(crate) fn adopt_moments(
     );
     let empirical =
         EmpiricalMeasure::new(simulator, laws, solution.steps, segments, needs, FIT_BATCH)?;
-    observe(queue, simulator, &empirical, solution).map(drop)
+    observe(queue, simulator, &empirical, solution, None).map(drop)
 }
 
+/// With a `rate`, the pair terms are fitted too.
 fn observe(
     queue: &mut Queue,
     simulator: &Simulator,
     empirical: &EmpiricalMeasure,
     solution: &mut Solution,
+    rate: Option<&dyn Fn(f64) -> f64>,
 ) -> Result<(Vec<Marginal>, [Summary; 2])> {
     let (model, on_device) = (&simulator.model, solution.upload(&simulator.gpu)?);
     let noise = (simulator.stream(Purpose::Pilot, 1), 1);
     empirical.simulate(queue, simulator, &on_device, noise, 0..solution.sample_size)?;
     empirical.adopt_moments(queue, &on_device, 0.0)?;
+    if let Some(rate) = rate {
+        fit_roughly(queue, simulator, empirical, (solution, &on_device), rate)?;
+    }
     let marginals = empirical.population.marginals(queue);
     let summaries = empirical.checked_summaries(queue, simulator, 0)?;
     let residuals = Pending::if_any(

@@ -231,16 +231,19 @@ impl Search<'_> {
         }
         let round = &progress.round;
         let workspace = Workspace::new(simulator, self.laws, settings, round, round.particles)?;
-        for index in 0..STAGES {
+        // The second half changes no scale, so the host need not see its stages.
+        for index in 0..=STAGES / 2 {
+            let is_early = index < STAGES / 2;
             let turn = Turn {
                 number: state.progress.stages.len() + 1 + index,
+                count: if is_early { 1 } else { STAGES - index },
                 frozen,
             };
             let outcome = workspace.run(queue, simulator, settings, &mut state, turn)?;
             let size = root_mean_square(&marginal::y_sizes(&outcome.statistics.marginals));
             state.progress.y_size = state.progress.y_size.max(size);
             state.progress.round_stages += 1;
-            if 2 * index < STAGES {
+            if is_early {
                 rescale(simulator, &mut state, &outcome, false);
             }
         }

@@ -122,12 +122,11 @@ pub(super) fn find(
             .map(|push| scouts.play(queue, &open_loop(simulator, own, push).upload(gpu)?, 0));
         Pending::all(each.collect::<Result<Vec<_>>>()?).wait(queue)
     };
-    let rest = play(queue, &[Push::zeros(outputs.len())])?.remove(0);
-    let home = home.wait(queue)?;
-    let spread = [rest.spread(), home.spread(), home.distance(&rest), 1.0]
-        .into_iter()
-        .find(|it| it.is_normal());
-    let spread = spread.unwrap_or(1.0);
+    let rest = scouts.play(
+        queue,
+        &open_loop(simulator, own, &Push::zeros(outputs.len())).upload(gpu)?,
+        0,
+    )?;
 
     let mut first = own.segments[0].clone();
     let network = steering_network(simulator, &mut first);
@@ -144,8 +143,16 @@ pub(super) fn find(
         });
         pushes.extend([1.0, -1.0].map(|sign| sign * direction.component_mul(&sizes)));
     }
+    let mut first_plays = Some(play(queue, &pushes)?);
+    let (home, rest) = (home.wait(queue)?, rest.wait(queue)?);
+    let spread = [rest.spread(), home.spread(), home.distance(&rest)]
+        .into_iter()
+        .find(|it| it.is_normal())
+        .unwrap_or(1.0);
     for _ in 0..CALIBRATIONS {
-        let plays = play(queue, &pushes)?;
+        let plays = first_plays
+            .take()
+            .map_or_else(|| play(queue, &pushes), Ok)?;
         for (push, played) in pushes.iter_mut().zip(plays) {
             let moved = played.distance(&rest);
             let factor = if moved.is_finite() {

@@ -24,6 +24,8 @@ pub(crate) mod pilot {
 
     /// Its finite difference, as a share of Y: linear, yet well above rounding.
     pub const NUDGE: f64 = 0.01;
+    /// One from the step before serves if it is at most this many times as large.
+    pub const LARGEST_NUDGE: f64 = 2.0;
     /// An even terminal condition hides Z from antithetic pairs, so Z gets this share of all variance.
     pub const LEAST_ODD_SHARE: f64 = 0.01;
 

@@ -67,14 +67,22 @@ impl<'a> Estimator<'a> {
             laws,
             stage,
             stream,
-            inverse_jacobians: small
-                .inverse_jacobians(queue, simulator, solution, stream, &nudges)?,
+            inverse_jacobians: InverseJacobians::default(),
             small,
             shots,
             feedback: DMatrix::identity(nudges.len(), nudges.len()),
         };
-        if solution.laws.iter().any(|law| !law.moments.is_empty()) {
-            estimator.feedback = estimator.measure_feedback(queue, solution, &nudges)?;
+        let linearised = estimator
+            .small
+            .linearise(queue, simulator, solution, stream, &nudges)?;
+        let has_moments = solution.laws.iter().any(|law| !law.moments.is_empty());
+        let answers = has_moments
+            .then(|| estimator.answers(queue, solution, &nudges))
+            .transpose()?;
+        estimator.inverse_jacobians = linearised.wait(queue)?.1;
+        if let Some(feedback) = answers.and_then(|answers| estimator.feedback_of(answers, &nudges))
+        {
+            estimator.feedback = feedback;
         }
         Ok(estimator)
     }

@@ -7,6 +7,7 @@ use crate::Result;
 use crate::gpu::{Pending, Queue};
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
+use crate::solver::estimate::shooting::{Residuals, extrapolate};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::simulate::health;
 use crate::solver::simulate::population::Needs;
@@ -14,15 +15,14 @@ use crate::solver::simulate::simulator::Purpose;
 use crate::solver::tuning::estimate::*;
 
 impl Estimator<'_> {
-    /// Nudges Y at every start, lets the moments follow, and sees how much of the nudge shooting
-    /// still finds. The inverse of that share is what its findings must be scaled by.
-    pub(super) fn measure_feedback(
+    /// The residuals once the moments have followed each nudge of Y at every start, and then none.
+    pub(super) fn answers(
         &self,
         queue: &mut Queue,
         solution: &Solution,
         nudges: &[f64],
-    ) -> Result<DMatrix<f64>> {
-        let (simulator, size) = (self.simulator, nudges.len());
+    ) -> Result<Vec<Residuals>> {
+        let simulator = self.simulator;
         let empirical = self.empirical_measure(solution, PAIRED, Needs::default())?;
         let nudged = nudges
             .iter()
@@ -33,21 +33,33 @@ impl Estimator<'_> {
             .map(|it| it.upload(&simulator.gpu))
             .collect::<Result<_>>()?;
         let cases = Vec::from_iter(all.iter().map(|it| (&empirical, it, 1)));
-        let found = self.settle(queue, &cases, |queue| {
+        self.settle(queue, &cases, |queue| {
+            let shoot = |it| {
+                self.small
+                    .residuals(queue, simulator, it, (self.stream, 1), 0)
+            };
             Ok(Pending::all(
-                all.iter()
-                    .map(|it| self.once(queue, it))
-                    .collect::<Result<Vec<_>>>()?,
+                all.iter().map(shoot).collect::<Result<Vec<_>>>()?,
             ))
-        })?;
-        let means: Vec<_> = found.iter().map(|it| it.batches[0].column_mean()).collect();
-        let mut shares = DMatrix::zeros(size, size);
-        for (component, nudge) in nudges.iter().enumerate() {
-            shares.set_column(component, &((&means[component] - &means[size]) / *nudge));
-        }
-        let inverse = shares.try_inverse();
-        let inverse = inverse.filter(|inverse| inverse.iter().all(|v| v.is_finite()));
-        Ok(inverse.unwrap_or_else(|| DMatrix::identity(size, size)))
+        })
+    }
+
+    /// Shooting still finds a share of each nudge in those. Its findings must be scaled by the inverse of that.
+    pub(super) fn feedback_of(
+        &self,
+        answers: Vec<Residuals>,
+        nudges: &[f64],
+    ) -> Option<DMatrix<f64>> {
+        let mean = |residuals| {
+            extrapolate(self.simulator, &self.inverse_jacobians.errors(residuals)[0]).column_mean()
+        };
+        let (means, size): (Vec<_>, _) = (answers.into_iter().map(mean).collect(), nudges.len());
+        let shares = DMatrix::from_fn(size, size, |i, j| {
+            (means[j][i] - means[size][i]) / nudges[j]
+        });
+        shares
+            .try_inverse()
+            .filter(|inverse| inverse.iter().all(|v| v.is_finite()))
     }
 
     /// Simulates one population again and again, each time under its own last moments, until those
