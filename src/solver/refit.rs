@@ -18,7 +18,7 @@ use super::approx::solution::Solution;
 use super::estimate::shooting::{Extra, Shooting, Shot};
 use super::law::empirical::EmpiricalMeasure;
 use super::law::kernels::LawKernels;
-use super::plan::schedule::widened;
+use super::plan::round::schedule::widened;
 use super::simulate::population::Needs;
 use super::simulate::simulator::{Purpose, Simulator};
 use super::tuning::estimate::{NUDGE, STARTS};

@@ -18,7 +18,7 @@ use crate::solver::approx::scales;
 use crate::solver::approx::solution::{Solution, StandIn};
 use crate::solver::law::empirical::EmpiricalMeasure;
 use crate::solver::law::kernels::LawKernels;
-use crate::solver::plan::schedule::widened;
+use crate::solver::plan::round::schedule::widened;
 use crate::solver::simulate::population::Needs;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::tuning::final_fit::*;

@@ -20,7 +20,7 @@ use super::estimate::steepness;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
 use super::plan::round::Round;
-use super::plan::schedule::widened;
+use super::plan::round::schedule::widened;
 use super::plan::stiffness::{self, Stiffness};
 use super::simulate::health;
 use super::simulate::population::Needs;

@@ -6,7 +6,6 @@ pub mod memory;
 pub mod method;
 pub mod refits;
 pub mod round;
-pub mod schedule;
 pub mod sizes;
 pub mod stiffness;
 pub mod stopping;

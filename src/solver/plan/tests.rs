@@ -1,6 +1,6 @@
 use super::refits::{self, Call};
+use super::round::schedule::widened;
 use super::round::{Round, Shortfall};
-use super::schedule::widened;
 use super::stiffness::Stiffness;
 use super::stopping::{Decision, Standing, decide};
 use super::work::Costs;

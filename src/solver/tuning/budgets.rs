@@ -36,7 +36,7 @@ pub(crate) mod sizes {
 
 /// The budgets of rounds.
 pub(crate) mod rounds {
-    use crate::solver::tuning::ByStart;
+    use crate::solver::tuning::by_start::ByStart;
 
     /// Steps per unit of the equations' fastest rate. Euler's order is 1, so it needs more. From a
     /// fixed start the first full round doubles them.

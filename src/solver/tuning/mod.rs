@@ -4,6 +4,7 @@
 
 mod approximation;
 mod budgets;
+mod by_start;
 mod iteration;
 mod measurement;
 mod populations;
@@ -13,15 +14,3 @@ pub(crate) use budgets::{final_fit, rates, refit, rounds, sizes, stopping, work}
 pub(crate) use iteration::{damping, newton, pilot, search, stiffness};
 pub(crate) use measurement::{estimate, remoteness, sample};
 pub(crate) use populations::{batching, scenarios, swarm};
-
-/// A number that depends on whether X starts from one point.
-pub(crate) struct ByStart<T> {
-    pub fixed: T,
-    pub random: T,
-}
-
-impl<T: Copy> ByStart<T> {
-    pub fn of(&self, is_random: bool) -> T {
-        if is_random { self.random } else { self.fixed }
-    }
-}

@@ -2,10 +2,10 @@
 
 use std::f64::consts::PI;
 
-use super::accuracy::sample_size;
-use super::round::Round;
+use super::Round;
 use crate::kernels::Course;
 use crate::problem::{Model, Schedule, Settings};
+use crate::solver::plan::accuracy::sample_size;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
 use crate::solver::tuning::sizes::FIT_BATCH;

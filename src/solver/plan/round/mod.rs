@@ -1,15 +1,17 @@
 //! The default budgets: the first round, and what each later round gets more of.
 
+pub mod schedule;
+
 use serde::{Deserialize, Serialize};
 
-use super::accuracy::{resolution, sample_size, tolerance};
-use super::refits;
-use super::stiffness::Stiffness;
 use crate::problem::{Model, Settings};
 use crate::solver::approx::architecture::first_members;
 use crate::solver::approx::symmetry;
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
+use crate::solver::plan::accuracy::{resolution, sample_size, tolerance};
+use crate::solver::plan::refits;
+use crate::solver::plan::stiffness::Stiffness;
 use crate::solver::tuning::estimate::MOST_DENSE_COMPONENTS;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
