@@ -57,6 +57,8 @@ pub(crate) mod estimate {
     pub const PASSES_PER_LOOK: usize = 4;
     /// A deferred correction gains on average once its square is this many variances of its noise.
     pub const CORRECTED_CLEARANCE: f64 = 2.0;
+    /// One in six is a false alarm, so it rests on at least this many paths, whose noise does no harm.
+    pub const CORRECTING_PATHS: usize = 1 << 14;
     /// The share of the usual variance that it aims at, from a fixed start.
     pub const CORRECTING_VARIANCE: f64 = 0.4;
     /// The fresh population is this many times the one that shows its noise.

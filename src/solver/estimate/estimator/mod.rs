@@ -276,6 +276,11 @@ impl<'a> Estimator<'a> {
             };
             // One batch has thousands of paths, which give its noise well.
             next_look = batches_within(count, size.allowance / allowed, most, MOST_SHOOTING_GROWTH);
+            let corrects = solutions.len() == 1
+                && self.shots.correct
+                && self.shared_errors(&all[0]).iter().any(|&by| by != 0.0);
+            let least = usize::from(corrects) * CORRECTING_PATHS / (STARTS * repeats);
+            next_look = next_look.or((count < least).then_some(least));
         }
         Ok(all)
     }
