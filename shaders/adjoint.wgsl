@@ -51,10 +51,12 @@ struct Params {
 
 fn finish(subgroup: u32) {
     let at = (p.first_copy + subgroup) * {{ start.quads + (z.quads if z else 0) }}u;
-    start_store(at);
+#call() in_each_turn(TURNS ~ "u")
+        start_store(at, turn);
 #if z
-    z_store(at + {{ start.quads }}u);
+        z_store(at + {{ start.quads }}u, turn);
 #endif
+#endcall
 }
 #endif
 
@@ -69,9 +71,9 @@ fn increment_pullback() {
 {{ pullback }}
 }
 
-#if invariants
-// Fills `my.factors` with the derivatives in them, from `my.z_bar`.
-fn gather() {
+#if factored
+// Fills `my.factors` with the derivatives in them, from `my.z_bar` and `my.noise`.
+fn gather(dt: f32) {
 {{ gather }}
 }
 #endif
@@ -102,7 +104,9 @@ fn run(path: u32) {
         increment_pullback();
 #if invariants
         find_invariants();
-        gather();
+#endif
+#if factored
+        gather(substep.dt);
 {{ split_heads("z", z, "factors", "factors", "f32(substep.coarse)") }}
 #elif z
 {{ split_heads("z", z, "z_bar", "z_bar", "f32(substep.coarse)") }}

@@ -1,16 +1,11 @@
 // One least-squares pass of a network over labelled rows: forward, then backward.
 //
 // Memory: a row of `labels` is (X, t | wanted outputs). `traces`, `deltas` and `errors` get one
-// row per thread; `errors` is the network's output less the label. Subgroups keep no
-// traces or deltas: each sums its own copy of the gradient into `partials`.
+// row per thread; `errors` is the network's output less the label.
 // Threads: one or a team (lib/team.wgsl) per row. They walk through the labels with a stride coprime to their number.
 
 struct Params {
     threads: u32,
-#if subgroup
-    // The rows.
-    count: u32,
-#endif
     // 0 wants the errors only.
     training: u32,
     first_label: u32,
@@ -25,21 +20,11 @@ struct Params {
 @input weights
 @input labels
 @output errors
-#if subgroup
-@output partials
-#else
 @output traces
 @output deltas
-#endif
 
 #include "lib/activation.wgsl"
 {{ networks([["net", net, "point", ["forward", "train", "once"]]]) }}
-#if subgroup
-
-fn finish(subgroup: u32) {
-    net_store(subgroup * {{ net.quads }}u);
-}
-#endif
 
 @own point {{ net.point }}
 
@@ -58,9 +43,7 @@ fn run(row: u32) {
 #endcall
     if p.training == 1u {
         net_backward();
-#if not subgroup
 {{ write("net_trace", net.trace, "traces", "row * " ~ net.trace ~ "u") }}
 {{ write("net_deltas", net.deltas, "deltas", "row * " ~ net.deltas ~ "u") }}
-#endif
     }
 }

@@ -28,6 +28,8 @@ struct Params {
     first_still: u32,
     // The share of the driver's slope in Z that W gets as its drift.
     tilt: f32,
+    // The mean rate at which an error in Y grows.
+    growth: f32,
 }
 
 @input weights
@@ -54,7 +56,7 @@ fn increment(dt: f32) {
 {{ change }}
 }
 
-#if invariants
+#if factored
 // Fills `my.z` from `my.factors`.
 fn spread() {
 {{ spread }}
@@ -101,9 +103,9 @@ fn run(path: u32) {
 #endif
 #call() alone()
 #if z
-{{ merge_heads("z", z, "factors" if invariants else "z", "f32(substep.coarse)") }}
+{{ merge_heads("z", z, "factors" if factored else "z", "f32(substep.coarse)") }}
 #endif
-#if invariants
+#if factored
         spread();
 #endif
 #if field

@@ -64,8 +64,7 @@ fn write_state(at: u32, gap: f32) {
 #call() alone()
 {{ merge_heads("net", start, "y", "gap") }}
 #endcall
-{{ write("x", rows.x, "states", "at") }}
-{{ write("y", rows.y, "states", "at + " ~ rows.x ~ "u") }}
+{{ write_parts([["x", 0, rows.x], ["y", 0, rows.y]], "states", "at", rows.state ~ "u") }}
 }
 
 fn run(thread: u32) {

@@ -1,15 +1,19 @@
-// Stratified draws for antithetic pairs of paths: a Latin hypercube that any number of pairs extends.
+// Stratified draws for antithetic pairs of paths: a scrambled Sobol sequence (Burley, 2020).
 //
-// In each column, the first 2^m pairs have one draw in each of 2^m equally likely intervals, in an
-// order of the column's own. It is a shuffled, scrambled van der Corput sequence (Burley, 2020).
-// Memory: `values` is pairs x quads.
+// In each column, an aligned run of 2^m pairs has one draw in each of 2^m equally likely intervals. The
+// first columns are also spread evenly together. Each of the rest has an order of its own, as in a Latin hypercube.
+// Memory: `values` is pairs x quads. For each quad of columns, `directions` has the reversed direction
+// numbers of every bit, and then whether each column is shuffled.
 // Threads: one per pair and quad.
 
 struct Params {
     threads: u32,
 {{ stream_params() }}
+    // The first quad's place in `directions`.
+    first_quad: u32,
 }
 
+@input directions
 @output values
 
 #include "lib/threefry.wgsl"
@@ -37,15 +41,25 @@ fn quantile(u: vec4f) -> vec4f {
 fn run(thread: u32) {
     let pair = thread / p.quads;
     let quad = thread - pair * p.quads;
-    let key = {{ stream_key() | trim }};
-    let order = threefry(vec4u(0u, 0u, quad, 1u), key);
-    let place = threefry(vec4u(0u, 1u, quad, 1u), key);
+    let number = p.first_pair + pair;
+    // Where the sequence ends, it begins again under new keys.
+    var order = vec4u();
+    var place = vec4u();
+#call() in_each_turn("2u")
+        order = place;
+        place = threefry(vec4u(number >> {{ bits }}u, turn, p.first_quad + quad, 1u), {{ stream_key() | trim }});
+#endcall
 
-    var x = vec4u(reverseBits(p.first_pair + pair));
+    let first = (p.first_quad + quad) * {{ bits + 1 }}u;
+    var shuffled = vec4u(reverseBits(number));
 #for turn in range(4)
-    x = stirred(x, order << vec4u({{ 6 * turn }}u));
+    shuffled = stirred(shuffled, order << vec4u({{ 6 * turn }}u));
 #endfor
-    x = stirred(stirred(reverseBits(x), order), place);
-    let u = uniforms(reverseBits(x));
+    let index = select(vec4u(number), reverseBits(shuffled), directions_bits(first + {{ bits }}u) == vec4u(1u));
+    var x = vec4u();
+#call() in_each_turn(bits ~ "u")
+        x ^= directions_bits(first + turn) * ((index >> vec4u(turn)) & vec4u(1u));
+#endcall
+    let u = uniforms(reverseBits(stirred(stirred(x, order), place)));
     values[thread] = select(u, quantile(u), quad < p.normal_quads);
 }

@@ -44,7 +44,9 @@ struct Params {
 
 fn finish(subgroup: u32) {
     if p.training == 1u {
-        z_store((p.first_copy + subgroup) * {{ start.quads + z.quads }}u + {{ start.quads }}u);
+#call() in_each_turn(TURNS ~ "u")
+        z_store((p.first_copy + subgroup) * {{ start.quads + z.quads }}u + {{ start.quads }}u, turn);
+#endcall
     }
 }
 #endif

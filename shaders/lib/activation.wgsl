@@ -1,7 +1,7 @@
 // The hidden layers' activation and its derivative. Each is 0 at 0, so padding stays inert.
 
 // The smooth ramp's gate is a cubic that rises from 0 to 1 over [-2, 2].
-const REACH: f32 = 0.5;
+const REACH = vec4f(2.0);
 
 fn logistic(u: vec4f) -> vec4f {
     return 1.0 / (1.0 + exp2(min(u * -1.442695041, vec4f(100.0))));
@@ -15,8 +15,8 @@ fn activate(u: vec4f) -> vec4f {
 #elif activation == "silu"
     return u * logistic(u);
 #else
-    let s = clamp(u * REACH, vec4f(-1.0), vec4f(1.0));
-    return u * (0.5 + s * (0.75 - 0.25 * s * s));
+    let s = clamp(u, -REACH, REACH);
+    return u * (0.5 + s * (0.375 - 0.03125 * s * s));
 #endif
 }
 
@@ -30,7 +30,7 @@ fn derivative(u: vec4f) -> vec4f {
     let s = logistic(u);
     return s * (1.0 + u * (1.0 - s));
 #else
-    let s = clamp(u * REACH, vec4f(-1.0), vec4f(1.0));
-    return 0.5 + s * (1.5 - s * s);
+    let s = clamp(u, -REACH, REACH);
+    return 0.5 + s * (0.75 - 0.125 * s * s);
 #endif
 }

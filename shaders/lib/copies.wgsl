@@ -15,22 +15,30 @@ select(my.fine[{{ index }}], my.coarse[{{ index }}], substep.coarse)
 
 // Takes both copies from a table of levels x paths x (X, t | Y), or puts them back, from quad `first` on.
 #macro load_copies(table, first)
+#set copies = [["my.fine", "path"], ["my.coarse", "(p.count + path)"]][:levels]
+#if team
 #call(i) each(rows.state - first)
-        my.fine[{{ first }} + {{ i }}] = {{ table }}[path * {{ rows.state }}u + {{ first }}u + {{ i }}];
-#if levels == 2
-        my.coarse[{{ first }} + {{ i }}] = {{ table }}[(p.count + path) * {{ rows.state }}u + {{ first }}u + {{ i }}];
-#endif
+#for copy, row in copies
+        {{ copy }}[{{ first }} + {{ i }}] = {{ table }}[{{ row }} * {{ rows.state }}u + {{ first }}u + {{ i }}];
+#endfor
 #endcall
     sync();
+#else
+#set turns = [rows.state - first, TURNS] | min
+#call() in_each_turn(turns ~ "u" if turns > 1)
+#for copy, row in copies
+#for end in range(rows.state, first, -turns)
+{{ shift_in(copy, [end - turns, first] | max, end, table ~ "[" ~ row ~ " * " ~ rows.state ~ "u + max(turn + " ~ end ~ "u, " ~ turns ~ "u) - " ~ turns ~ "u]") }}
+#endfor
+#endfor
+#endcall
+#endif
 #endmacro
 
 #macro store_copies(table, first)
-#call(i) each(rows.state - first)
-        {{ table }}[path * {{ rows.state }}u + {{ first }}u + {{ i }}] = my.fine[{{ first }} + {{ i }}];
-#if levels == 2
-        {{ table }}[(p.count + path) * {{ rows.state }}u + {{ first }}u + {{ i }}] = my.coarse[{{ first }} + {{ i }}];
-#endif
-#endcall
+#for copy, row in [["fine", "path"], ["coarse", "(p.count + path)"]][:levels]
+{{ write_parts([[copy, first, rows.state - first]], table, row ~ " * " ~ rows.state ~ "u + " ~ first ~ "u", (rows.state - first) ~ "u") }}
+#endfor
 #endmacro
 
 // A record is (X, t | Y | pair terms | Z). It has Z only if it is that wide.
@@ -39,12 +47,7 @@ select(my.fine[{{ index }}], my.coarse[{{ index }}], substep.coarse)
             // The first `recorded_phases` substeps of each step have records.
             let step = (substep.half_step >> 1u) - p.tape_substep / {{ 2 * levels - 1 }}u;
             let record = ((step * p.recorded_phases + substep.phase) * p.count + path) * p.record_quads;
-{{ write("x", rows.x, "records", "record") }}
-{{ write("y", rows.y, "records", "record + " ~ rows.x ~ "u") }}
-{{ write("field", rows.field, "records", "record + " ~ rows.state ~ "u") }}
-            if p.record_quads == {{ rows.record }}u {
-{{ write("z", rows.z, "records", "record + " ~ (rows.state + rows.field) ~ "u") }}
-            }
+{{ write_parts([["x", 0, rows.x], ["y", 0, rows.y], ["field", 0, rows.field], ["z", 0, rows.z]], "records", "record", "p.record_quads") }}
         }
 #endmacro
 

@@ -24,6 +24,11 @@ var<private> p: Params;
 var<private> lane: u32;
 #endif
 
+// No compiler can know that this is 0, so none unrolls a loop or folds a shuffle that it is added to.
+fn unknown_zero() -> u32 {
+    return p.threads >> 31u;
+}
+
 fn sync() {
 #if team
     workgroupBarrier();
@@ -40,11 +45,6 @@ fn main(
 ) {
 #if share
     lane = subgroup_lane;
-#endif
-#if subgroup
-    // Before `params` is copied: LLVM is slow on a long block that runs into a loop, and on lavapipe
-    // those loads end the block.
-    begin();
 #endif
 #if team
     for (var k = local; k < {{ team.rooms * team.room }}u; k += {{ workgroup }}u) {
@@ -67,7 +67,8 @@ fn main(
     p = params;
     let first = (group.y * {{ groups_per_row }}u + group.x) * {{ workgroup }}u;
 #if subgroup
-    // Each subgroup loads the weights in `begin`, then takes its share of the `p.count` rows.
+    // Each subgroup loads the weights, then takes its share of the `p.count` rows.
+    begin();
     if first < p.threads {
         var next = first;
         loop {

@@ -1,5 +1,5 @@
-// A kernel's networks behind one interface, whether a thread (mlp.wgsl), a subgroup (subgroup.wgsl) or a
-// team (team.wgsl) runs them.
+// A kernel's networks behind one interface, whether a thread (mlp.wgsl), a subgroup (subgroup.wgsl,
+// broadcast.wgsl) or a team (team.wgsl) runs them.
 //
 // The network `name` lies at `p.name_at`, and reads `my.source`. `name_forward()` fills `my.name_out`.
 // `name_backward()` takes the loss's derivatives in the outputs from that array, and gives those in the
@@ -19,7 +19,12 @@
 #if "inputs" in passes
 @own {{ name }}_back {{ net.inputs if team else net.point }}
 #endif
-#if subgroup
+#if subgroup and not goes_back and net.quads <= broadcast_quads
+{{ broadcast_network(name, net) }}
+fn {{ name }}_forward() {
+    my.{{ name }}_out = {{ name }}_outputs(my.{{ source }});
+}
+#elif subgroup
 {{ subgroup_weights(name, net, "train" in passes) }}
 #if "forward" in passes
 {{ subgroup_forward(name, net) }}
@@ -28,7 +33,7 @@ fn {{ name }}_forward() {
 }
 #endif
 #if goes_back
-{{ subgroup_backward(name, net, "train" in passes, "inputs" in passes) }}
+{{ subgroup_backward(name, net, passes) }}
 fn {{ name }}_backward() {
     {{ "my." ~ name ~ "_back" if "inputs" in passes else "_" }} = {{ name }}_pullback(my.{{ source }}, my.{{ name }}_out);
 }
@@ -55,9 +60,16 @@ fn {{ name }}_backward() {
 #endfor
 
 fn begin({{ "local: u32" if team }}) {
+#if subgroup
+#call() in_each_turn(TURNS ~ "u")
+#for name, net, source, passes in entries if net
+        {{ name }}_load(p.{{ name }}_at, turn);
+#endfor
+#endcall
+#endif
 #for name, net, source, passes in entries if net
 #if subgroup
-    {{ name }}_load(params.{{ name }}_at);
+    {{ name }}_arrange(p.{{ name }}_at);
 #elif team and team.holds and "once" not in passes
     for (var k = local; k < {{ net.quads }}u; k += {{ workgroup }}u) {
         {{ name }}_held[k] = weights(p.{{ name }}_at + k);

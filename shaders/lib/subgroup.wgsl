@@ -44,9 +44,18 @@ fn joined(low: vec4f, high: vec4f) -> vec4f {
 }
 #endmacro
 
-// Whether this thread's block of octet `g` exists.
-#macro has_block(layer, g)
-{{ "true" if 2 * g + 1 < layer.outputs else "lane < 4u" }}
+// A layer is held in *slots* of a quad per thread: its blocks by input quad and octet, then each octet's
+// biases. Declares `quad`, where this thread's part of `slot` lies, and whether that `exists`.
+#macro locate(layer, slot)
+        let k = ({{ slot }}) / {{ layer.octets }}u;
+        let half = 2u * (({{ slot }}) - k * {{ layer.octets }}u) + (lane >> 2u);
+        let quad = at + select({{ layer.blocks }}u + 4u * (k * {{ layer.outputs }}u + half) + (lane & 3u), {{ layer.biases }}u + half, k == {{ layer.inputs }}u);
+        let exists = half < {{ layer.outputs }}u && k <= {{ layer.inputs }}u;
+#endmacro
+
+// The biases of four octets, or their derivatives, from `first` on.
+#macro biases(name, layer, first)
+vec4f({% for g in range(first, first + 4) %}{% if g < layer.octets %}own({{ name }}_weight{{ layer.number }}[{{ layer.inputs * layer.octets + g }}]){% else %}0.0{% endif %}, {% endfor %})
 #endmacro
 
 // A network's weights in the subgroup's hands, and the loss's derivatives in them if it is `trained`.
@@ -55,52 +64,62 @@ var<private> {{ name }}_scaling: array<vec4f, {{ (net.scaling + 7) // 8 }}>;
 #for layer in net.gates + net.layers
 #for kind in ["", "_derivative"] if trained or not kind
 var<private> {{ name }}_bias{{ kind }}{{ layer.number }}: array<vec4f, {{ (layer.octets + 3) // 4 }}>;
-var<private> {{ name }}_weight{{ kind }}{{ layer.number }}: array<vec4f, {{ layer.inputs * layer.octets }}>;
+var<private> {{ name }}_weight{{ kind }}{{ layer.number }}: array<vec4f, {{ (layer.inputs + 1) * layer.octets }}>;
 #endfor
 #endfor
 
-fn {{ name }}_load(at: u32) {
+// Each run of slots is a shift register, which takes a quad in at its end.
+fn {{ name }}_load(at: u32, turn: u32) {
+#for layer in net.gates + net.layers
+#set held = name ~ "_weight" ~ layer.number
+#for end in range((layer.inputs + 1) * layer.octets, 0, -TURNS)
+    {
+{{ locate(layer, "turn + " ~ end ~ "u - " ~ TURNS ~ "u") }}
+{{ shift_in(held, [end - TURNS, 0] | max, end, "select(vec4f(), weights(select(at, quad, exists)), exists)") }}
+    }
+#endfor
+#endfor
+}
+
+fn {{ name }}_arrange(at: u32) {
 #for i in range(0, net.scaling, 8)
     {{ name }}_scaling[{{ i // 8 }}] = weights(at + {{ i }}u + lane);
 #endfor
 #for layer in net.gates + net.layers
-#for g in range(layer.octets)
-#set exists = has_block(layer, g) | trim
-    {{ name }}_bias{{ layer.number }}[{{ g // 4 }}][{{ g % 4 }}] = select(0.0, own(weights(at + {{ layer.biases + 2 * g }}u + (lane >> 2u))), {{ exists }});
-#for k in range(layer.inputs)
-    {{ name }}_weight{{ layer.number }}[{{ k * layer.octets + g }}] = select(vec4f(), weights(at + {{ layer.blocks + 4 * (k * layer.outputs + 2 * g) }}u + lane), {{ exists }});
-#endfor
+#for g in range(0, layer.octets, 4)
+    {{ name }}_bias{{ layer.number }}[{{ g // 4 }}] = {{ biases(name, layer, g) | trim }};
 #endfor
 #endfor
 }
 #if trained
 
-// Writes the derivatives to `partials`, laid out like the weights. A store is slow to compile, so
-// each takes eight quads in turn.
-fn {{ name }}_store(at: u32) {
-    var turn = 0u;
-    loop {
+fn {{ name }}_clear() {
+#for layer in net.gates + net.layers
+#for kind in ["", "_derivative"]
+    {{ name }}_bias{{ kind }}{{ layer.number }} = array<vec4f, {{ (layer.octets + 3) // 4 }}>();
+    {{ name }}_weight{{ kind }}{{ layer.number }} = array<vec4f, {{ (layer.inputs + 1) * layer.octets }}>();
+#endfor
+#endfor
+}
+
+// Writes a turn's share of the derivatives to `partials`, laid out like the weights.
+fn {{ name }}_store(at: u32, turn: u32) {
 #for layer in net.gates + net.layers
 #set l = layer.number
-#for g in range(layer.octets)
-#set rows = layer.inputs + 1
-#for first in range(0, rows, 8)
-        {
-            var quad = vec4f();
-#for k in range(first, [first + 8, rows] | min)
-            quad = select(quad, {% if k < layer.inputs %}{{ name }}_weight_derivative{{ l }}[{{ k * layer.octets + g }}]{% else %}own_half({{ name }}_bias_derivative{{ l }}[{{ g // 4 }}][{{ g % 4 }}]){% endif %}, turn == {{ k - first }}u);
+#set blocks = layer.inputs * layer.octets
+#for first in range(0, blocks + layer.octets, TURNS)
+    {
+        var value = vec4f();
+#for i in range(first, [first + TURNS, blocks + layer.octets] | min)
+        value = select(value, {% if i < blocks %}{{ name }}_weight_derivative{{ l }}[{{ i }}]{% else %}own_half({{ name }}_bias_derivative{{ l }}[{{ (i - blocks) // 4 }}][{{ (i - blocks) % 4 }}]){% endif %}, turn == {{ i - first }}u);
 #endfor
-            let k = {{ first }}u + turn;
-            if k < {{ rows }}u && {{ has_block(layer, g) | trim }} {
-                partials[at + select({{ layer.blocks + 8 * g }}u + k * {{ 4 * layer.outputs }}u + lane, {{ layer.biases + 2 * g }}u + (lane >> 2u), k == {{ layer.inputs }}u)] = quad;
-            }
+{{ locate(layer, "turn + " ~ first ~ "u") }}
+        if exists {
+            partials[quad] = value;
         }
-#endfor
-#endfor
-#endfor
-        turn++;
-        if turn >= 8u { break; }
     }
+#endfor
+#endfor
 }
 #endif
 #endmacro
@@ -163,47 +182,79 @@ vec4f({% for i in range(first, first + 4 * step, step) %}{{ name ~ i if i < end 
 #endfor
 #endmacro
 
-#macro subgroup_forward(name, net)
+// Gives the last layer's outputs to the thread whose turn it is, in `result`.
+#macro keep_outputs(net)
 #set last = net.layers | length - 1
+#for c in range(net.outputs)
+        result[{{ c }}] = select(result[{{ c }}], {{ gathered("out" ~ last ~ "_", c, net.sizes[last + 1]) | trim }}, turn == mine);
+#endfor
+#endmacro
+
+#macro unscaled(net, c)
+scaling{{ 2 * net.inputs + c }} + scaling{{ 2 * net.inputs + net.outputs + c }} * result[{{ c }}]
+#endmacro
+
+#macro subgroup_forward(name, net)
 fn {{ name }}_outputs(raw: array<vec4f, {{ net.inputs }}>) -> array<vec4f, {{ net.outputs }}> {
 {{ scale_inputs(name, net) }}
     var result: array<vec4f, {{ net.outputs }}>;
     var turn = 0u;
     loop {
 {{ subgroup_layers(name, net) }}
-#for c in range(net.outputs)
-        result[{{ c }}] = select(result[{{ c }}], {{ gathered("out" ~ last ~ "_", c, net.sizes[last + 1]) | trim }}, turn == mine);
-#endfor
+{{ keep_outputs(net) }}
         turn++;
         if turn >= rows_in_hand { break; }
     }
-    return array({% for c in range(net.outputs) %}scaling{{ 2 * net.inputs + c }} + scaling{{ 2 * net.inputs + net.outputs + c }} * result[{{ c }}], {% endfor %});
+    return array({% for c in range(net.outputs) %}{{ unscaled(net, c) | trim }}, {% endfor %});
 }
 #endmacro
 
-// Takes the loss's derivatives in the outputs. It adds up those in the weights if the network is
-// `trained`, and returns those in the raw inputs if `to_inputs`. Computing the hidden layers again
+// Takes the loss's derivatives in the outputs. It adds up those in the weights if the `passes` include
+// "train", and returns those in the raw inputs if they include "inputs". Computing the hidden layers again
 // costs less than storing them.
-#macro subgroup_backward(name, net, trained, to_inputs)
+//
+// For a "fit" it takes labels instead, trains on the loss of regress.wgsl, and returns the outputs less the labels.
+#macro subgroup_backward(name, net, passes)
 #set last = net.layers | length - 1
-fn {{ name }}_pullback(
-    raw: array<vec4f, {{ net.inputs }}>,
-    outputs: array<vec4f, {{ net.outputs }}>,
-) -> array<vec4f, {{ net.inputs }}> {
+#set fits = "fit" in passes
+#set trained = fits or "train" in passes
+#set to_inputs = "inputs" in passes
+#set Result = "array<vec4f, " ~ (net.outputs if fits else net.inputs) ~ ">"
+fn {{ name }}_pullback(raw: array<vec4f, {{ net.inputs }}>, outputs: array<vec4f, {{ net.outputs }}>) -> {{ Result }} {
 {{ scale_inputs(name, net) }}
 #for c in range(net.outputs)
-    let bar{{ c }} = outputs[{{ c }}] * scaling{{ 2 * net.inputs + net.outputs + c }};
+#set scale = "scaling" ~ (2 * net.inputs + net.outputs + c)
+#if fits
+    // Padding has a scale of 0.
+    let heard{{ c }} = {{ scale }} > vec4f();
+    let bar{{ c }} = (outputs[{{ c }}] - scaling{{ 2 * net.inputs + c }}) / select(vec4f(1.0), {{ scale }}, heard{{ c }});
+#else
+    let bar{{ c }} = outputs[{{ c }}] * {{ scale }};
+#endif
 #endfor
-    var result: array<vec4f, {{ net.inputs }}>;
+#for g in range(net.layers[last].octets if fits else 0)
+    let weight{{ g }} = select(vec4f(), vec4f(2.0 * p.weight), select(heard{{ 2 * g }}, {{ "heard" ~ (2 * g + 1) if 2 * g + 1 < net.outputs else "vec4(false)" }}, lane >= 4u));
+#endfor
+    var result: {{ Result }};
     var turn = 0u;
     loop {
+        // Never true. Without it, lavapipe keeps each sum of the loop twice.
+        if turn >= rows_in_hand { break; }
 {{ subgroup_layers(name, net) }}
+#if fits
+{{ keep_outputs(net) }}
+#endif
 #for layer in (net.layers[:-1] + net.gates + net.layers[-1:]) | reverse
 #set l = layer.number
 #set fours = (layer.octets + 3) // 4
 #if l == last
 #for g in range(layer.octets)
-        let half{{ l }}_{{ g }} = select({{ shown("bar", 2 * g, layer.size) | trim }}, {{ shown("bar", 2 * g + 1, layer.size) | trim }}, lane >= 4u);
+        let shown{{ g }} = select({{ shown("bar", 2 * g, layer.size) | trim }}, {{ shown("bar", 2 * g + 1, layer.size) | trim }}, lane >= 4u);
+#if fits
+        let half{{ l }}_{{ g }} = weight{{ g }} * (own_half(out{{ l }}_{{ g // 4 }}[{{ g % 4 }}]) - shown{{ g }});
+#else
+        let half{{ l }}_{{ g }} = shown{{ g }};
+#endif
         let own{{ g }} = own(half{{ l }}_{{ g }});
 #endfor
 #for q in range(fours)
@@ -251,6 +302,10 @@ fn {{ name }}_pullback(
         turn++;
         if turn >= rows_in_hand { break; }
     }
+#if fits
+    return array({% for c in range(net.outputs) %}{{ unscaled(net, c) | trim }} - outputs[{{ c }}], {% endfor %});
+#else
     return array({% for i in range(net.inputs) %}scaling{{ net.inputs + i }} * result[{{ i }}], {% endfor %});
+#endif
 }
 #endmacro

@@ -68,10 +68,13 @@ fn substep_at(index: u32) -> Substep {
 @own fine {{ rows.state }}
 @own coarse {{ rows.state }}
 
-#if invariants
-// What the networks read in the place of (X, t), and the factors that make up Z (see `Invariants`).
-@own invariants 1
+#if factored
+// What Z and Γ are made of (see `Design::factored`).
 @own factors {{ (z.size + 3) // 4 }}
+#endif
+#if invariants
+// What the networks read in the place of (X, t) (see `Invariants`).
+@own invariants 1
 
 fn find_invariants() {
 {{ invariants }}

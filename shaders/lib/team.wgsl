@@ -48,9 +48,35 @@
 
 // Writes `my.name` to the output `target`, from quad `at` on.
 #macro write(name, count, target, at)
-#call(i) each(count)
-        {{ target }}[{{ at }} + {{ i }}] = my.{{ name }}[{{ i }}];
+{{ write_parts([[name, 0, count]], target, at, count ~ "u") }}
+#endmacro
+
+// Writes the first `count` quads of some `parts`, one after another. Each is (name, first quad, quads).
+//
+// A store is slow for lavapipe to compile, and to skip. So a lone thread has one for every `TURNS` quads.
+#macro write_parts(parts, target, at, count)
+#set all = namespace(quads=[])
+#for name, first, quads in parts
+#if team
+#call(i) each(quads)
+        if {{ all.quads | length }}u + {{ i }} < {{ count }} {
+            {{ target }}[{{ at }} + {{ all.quads | length }}u + {{ i }}] = my.{{ name }}[{{ first }} + {{ i }}];
+        }
 #endcall
+#endif
+#for i in range(first, first + quads)
+#set all.quads = all.quads + ["my." ~ name ~ "[" ~ i ~ "]"]
+#endfor
+#endfor
+#if all.quads and not team
+#call() in_each_turn("min(" ~ count ~ ", " ~ TURNS ~ "u)" if all.quads | length > 1)
+#for run in all.quads | batch(TURNS)
+        if {{ loop.index0 * TURNS }}u + turn < {{ count }} {
+            {{ target }}[{{ at }} + {{ loop.index0 * TURNS }}u + turn] = {{ of_turn(run) | trim }};
+        }
+#endfor
+#endcall
+#endif
 #endmacro
 
 #macro weight(name, is_held, index)

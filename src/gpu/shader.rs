@@ -26,7 +26,9 @@ macro_rules! sources {
 
 static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     let macros = sources![
+        "lib/turns",
         "lib/adam",
+        "lib/broadcast",
         "lib/course",
         "lib/copies",
         "lib/networks",
@@ -50,8 +52,9 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     ];
     let kernels = sources![
         "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "halve",
-        "map", "merge", "moments", "pairs", "peak", "predict", "random", "rank", "rollout",
-        "scenario", "shocks", "start", "strata", "tally", "targets", "terminal", "totals"
+        "map", "merge", "moments", "pairs", "peak", "predict", "random", "rank", "regress",
+        "rollout", "scenario", "shocks", "start", "strata", "tally", "targets", "terminal",
+        "totals"
     ];
 
     let mut environment = Environment::new();
@@ -94,6 +97,8 @@ pub(crate) struct Shader {
 impl Shader {
     /// The threads of a workgroup that reduces: the most that every adapter allows.
     pub const REDUCING: usize = 256;
+    /// The quads that one load or store in the text moves, in a loop (`shaders/lib/turns.wgsl`).
+    pub const TURNS: usize = 8;
 
     pub fn writes(&self, array: &str) -> bool {
         self.arrays
@@ -118,6 +123,8 @@ impl Shader {
         let reduces = context["reduces"].as_u64().unwrap_or(0);
         context["reduces"] = reduces.into();
         context["mirror"] = tiles.mirror.into();
+        context["broadcast_quads"] = tiles.broadcast_quads.into();
+        context["TURNS"] = Self::TURNS.into();
         context["groups_per_row"] = limits.groups.into();
         let widest = context["widest"].as_u64().filter(|_| tiles.teams && !share);
         let mut render = |team: Option<Team>| {

@@ -35,6 +35,8 @@ pub(crate) struct Tiles {
     pub gradient_rows: usize,
     /// The most quads of a network that a subgroup holds. A larger one is read row by row.
     pub subgroup_quads: usize,
+    /// The same for a network of which each of its threads holds a copy, if it only runs forward.
+    pub broadcast_quads: usize,
     /// The rows that repay a subgroup for loading its weights.
     pub subgroup_rows: usize,
     /// The most paths on one training tape.
@@ -55,6 +57,7 @@ impl Tiles {
         gradient_blocks: 18,
         gradient_rows: 192,
         subgroup_quads: 1400,
+        broadcast_quads: 256,
         subgroup_rows: 1024,
         tape_paths: 512,
     };
@@ -72,6 +75,7 @@ impl Tiles {
         gradient_blocks: 2,
         gradient_rows: 32,
         subgroup_quads: 0,
+        broadcast_quads: 0,
         subgroup_rows: 1024,
         tape_paths: 65_536,
     };

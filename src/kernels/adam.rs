@@ -23,18 +23,30 @@ pub(crate) struct Step<'a> {
 }
 
 impl<'a> Step<'a> {
+    /// The rate, the weight decay, the decay of the squares, and one over Adam's two bias corrections.
+    pub(super) fn rates(&self) -> [f64; 5] {
+        let gain = |decay: f64| 1.0 / (1.0 - decay.powf(self.update as f64));
+        [
+            self.rate,
+            self.weight_decay * self.rate,
+            Adam::square_decay(self.update),
+            gain(Adam::MEAN_DECAY),
+            gain(Adam::square_decay(1)),
+        ]
+    }
+
     /// What `shaders/lib/adam.wgsl` is told, in a dispatch that takes this step or none.
     pub(super) fn args(step: Option<&Self>) -> [(&'static str, Arg<'a>); 9] {
-        let (rate, update) = step.map_or((0.0, 1), |it| (it.rate, it.update));
-        let gain = |decay: f64| 1.0 / (1.0 - decay.powf(update as f64));
+        let [rate, weight_decay, square_decay, mean_gain, square_gain] =
+            step.map_or([0.0; 5], Self::rates);
         args![
             weights_at = step.map_or(0, |it| it.quads.start),
             rate = rate,
-            weight_decay = step.map_or(0.0, |it| it.weight_decay * rate),
+            weight_decay = weight_decay,
             mean_decay = Adam::MEAN_DECAY,
-            square_decay = Adam::square_decay(update),
-            mean_gain = gain(Adam::MEAN_DECAY),
-            square_gain = gain(Adam::square_decay(1)),
+            square_decay = square_decay,
+            mean_gain = mean_gain,
+            square_gain = square_gain,
             weights = step.map_or(Arg::Unused, |it| Arg::Array(
                 &it.weights.values,
                 it.quads.clone()

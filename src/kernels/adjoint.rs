@@ -2,9 +2,9 @@
 
 use super::code::{Increment, component, fill, free, inputs, point_input};
 use super::rollout::SubstepCost;
-use super::{Design, Pass, Shape, Slots, Summation, quads, subgroup};
+use super::{Design, Pass, Shape, Slots, Summation, milstein, quads, subgroup};
 use crate::Result;
-use crate::expr::{Graph, Input};
+use crate::expr::Input;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 use crate::problem::Model;
 
@@ -13,6 +13,37 @@ pub(crate) struct Adjoint {
     pub cost: SubstepCost,
     /// The arithmetic of the weight gradient, per path and substep.
     gradient_flops: f64,
+}
+
+/// Fills `my.factors` with the loss's derivatives in them. Z's direction in Milstein's term counts as given.
+fn gather(model: &Model, design: &Design, shape: &Shape) -> String {
+    let (mut graph, rows) = (model.graph.clone(), &design.rows);
+    // The free inputs are the factors, the derivatives in Z, the increments, the derivative in Y, and the step's length.
+    let (first_dw, y_bar) = (
+        shape.size + rows.z_size,
+        shape.size + rows.z_size + model.noise,
+    );
+    let all = free(&mut graph, 0..y_bar + 2);
+    let z = design.z_of(&mut graph, &all[..shape.size]);
+    let of_z = inputs(Input::Free, shape.size - shape.gamma);
+    let mut derivatives = graph.pullback(&z, &all[shape.size..first_dw], &of_z);
+    if shape.gamma > 0 {
+        let z = model.z_values(&mut graph);
+        let terms = milstein::terms(&mut graph, &z, &all[first_dw..y_bar], all[y_bar + 1]);
+        derivatives.extend(terms.into_iter().map(|term| graph.mul(all[y_bar], term)));
+    }
+    let name = |input: Input| match input {
+        Input::Free(i) if i < first_dw => component("my.z_bar", i - shape.size),
+        Input::Free(i) if i < y_bar => component("my.dw", i - first_dw),
+        Input::Free(i) if i == y_bar => component("my.noise", 4 * rows.x),
+        Input::Free(_) => "dt".into(),
+        other => point_input(other, rows, &Slots::of(&model.law.moments)),
+    };
+    fill(
+        &graph,
+        &[("my.factors", quads(shape.size), &derivatives)],
+        name,
+    )
 }
 
 impl Adjoint {
@@ -65,22 +96,8 @@ impl Adjoint {
         };
         let mut context = design.context();
         context["pullback"] = fill(&graph, &parts, name).into();
-        if let Some((invariants, shape)) = design.invariants.as_ref().zip(design.z.as_ref()) {
-            let mut graph = Graph::default();
-            let all = free(&mut graph, 0..shape.size + rows.z_size);
-            let z = invariants.z(&mut graph, &all[..shape.size]);
-            let derivatives =
-                graph.pullback(&z, &all[shape.size..], &inputs(Input::Free, shape.size));
-            let name = |input: Input| match input {
-                Input::Free(i) => component("my.z_bar", i - shape.size),
-                other => point_input(other, rows, &moments),
-            };
-            context["gather"] = fill(
-                &graph,
-                &[("my.factors", quads(shape.size), &derivatives)],
-                name,
-            )
-            .into();
+        if let Some(shape) = design.factored() {
+            context["gather"] = gather(model, design, shape).into();
         }
         context["subgroup"] = design.in_subgroups.into();
         let field = design.running_field().filter(|_| design.coupled);

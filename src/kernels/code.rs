@@ -2,8 +2,8 @@
 
 use std::fmt::Write;
 
-use super::{Rows, Slots};
-use crate::expr::{Graph, Id, Input};
+use super::{Rows, Slots, milstein};
+use crate::expr::{Graph, Id, Input, Op};
 use crate::problem::Model;
 use crate::problem::boundary::FreeStep;
 
@@ -77,6 +77,9 @@ pub(super) struct Increment {
 }
 
 impl Increment {
+    /// What the rollout calls the free inputs after the increments: see [`super::Pass`].
+    pub const STEP: [&str; 3] = ["dt", "p.tilt", "p.growth"];
+
     pub fn of(model: &Model, rows: &Rows) -> Self {
         let mut graph = model.graph.clone();
         let increments = free(&mut graph, 0..model.noise);
@@ -99,20 +102,39 @@ impl Increment {
         }
     }
 
+    /// The same step with Milstein's term. After the increments, the free inputs are those of
+    /// [`Increment::STEP`], and then Γ's factors.
+    pub fn with_gamma(mut self, model: &Model, rows: &Rows) -> Self {
+        let (graph, noise) = (&mut self.graph, model.noise);
+        let first = noise + Self::STEP.len();
+        let (z, inputs) = (model.z_values(graph), free(graph, 0..noise + 1));
+        let terms = milstein::terms(graph, &z, &inputs[..noise], inputs[noise]);
+        let factors = free(graph, first..first + terms.len());
+        let (term, part) = (
+            graph.dot(&factors, &terms),
+            &mut self.noise_part[4 * rows.x],
+        );
+        *part = graph.add(*part, term);
+        self
+    }
+
     /// The same step, which also adds to the martingale of [`Rows::has_martingale`].
     pub fn with_martingale(mut self, rows: &Rows) -> Self {
         self.noise_part[4 * rows.x + Rows::SPARE] = self.noise_part[4 * rows.x];
         self
     }
 
-    /// The same step, which also moves what [`super::Design::weighted`] describes. The free inputs after the
-    /// increments are the step's length and the share of the tilt.
+    /// The same step, which also moves what [`super::Design::weighted`] describes.
     pub fn weighted(mut self, model: &Model, rows: &Rows) -> Self {
         let (graph, first) = (&mut self.graph, 4 * rows.x);
         let slope = graph.gradient(model.driver[0], &inputs(Input::Z, model.noise));
         let increments = free(graph, 0..model.noise);
-        let [dt, share] = [0, 1].map(|index| graph.input(Input::Free(model.noise + index)));
-        let (growth, time) = (graph.dot(&slope, &increments), graph.input(Input::Time));
+        let [dt, share, rate] =
+            [0, 1, 2].map(|index| graph.input(Input::Free(model.noise + index)));
+        let (mut growth, time) = (graph.dot(&slope, &increments), graph.input(Input::Time));
+        if !model.is_coupled() {
+            growth = discounted(graph, model.driver[0], growth, (rate, dt));
+        }
         let passed = graph.scale(1.0 / model.horizon, time);
         for (entry, weight) in Rows::RATIOS.zip([graph.constant(1.0), passed]) {
             let excess = graph.input(Input::Y(entry));
@@ -153,6 +175,20 @@ impl Increment {
             input,
         )
     }
+}
+
+/// A step's `growth` of a likelihood ratio, once that also undoes what the driver's slope in Y does to an error
+/// beyond the mean `rate`.
+fn discounted(graph: &mut Graph, driver: Id, growth: Id, (rate, dt): (Id, Id)) -> Id {
+    let (one, slope) = (
+        graph.constant(1.0),
+        graph.gradient(driver, &[Input::Y(0)])[0],
+    );
+    let (mean, lost) = (graph.mul(rate, dt), graph.mul(slope, dt));
+    let (mean, own) = (graph.apply(Op::Exp, &[mean]), graph.sub(one, lost));
+    let (ratio, discount) = (graph.add(one, growth), graph.div(mean, own));
+    let ratio = graph.mul(ratio, discount);
+    graph.sub(ratio, one)
 }
 
 /// Expressions of a step that may meet a boundary, in a path's arrays, with `moved` for its end, and in `dt`.

@@ -156,6 +156,7 @@ pub(crate) struct Design {
     pub coupled: bool,
     /// Whether a shot carries its *likelihood ratio* Γ, under the change of measure that the driver's slope in Z
     /// stands for. An error in Z has no first-order effect on the mean of Γ times the residual.
+    /// Where Y does not steer X, Γ also holds the path's discount by the driver's slope in Y, over the mean one.
     /// [`Rows::RATIOS`] hold Γ - 1, and the mean over the horizon of the same from each time on.
     ///
     /// Γ has heavy tails, so a pass may be *tilted*: W gets a share of that slope as its drift. [`Rows::SPARE`]
@@ -214,6 +215,25 @@ impl Design {
         }
     }
 
+    /// The network for Z, if its outputs are *factors* that Z and Γ are made of, and not just Z.
+    pub fn factored(&self) -> Option<&Shape> {
+        self.z.as_ref().filter(|it| it.reduced || it.gamma > 0)
+    }
+
+    /// Z, from that network's outputs.
+    pub fn z_of(&self, graph: &mut Graph, factors: &[Id]) -> Vec<Id> {
+        let of_z = &factors[..factors.len() - self.gamma()];
+        match &self.invariants {
+            Some(invariants) => invariants.z(graph, of_z),
+            None => of_z.to_vec(),
+        }
+    }
+
+    /// The number of Γ's factors in a shot.
+    pub fn gamma(&self) -> usize {
+        self.z.as_ref().map_or(0, |it| it.gamma)
+    }
+
     /// Fills `my.invariants`.
     fn invariants_body(&self) -> Option<String> {
         let mut graph = Graph::default();
@@ -227,7 +247,7 @@ impl Design {
     pub(super) fn context(&self) -> serde_json::Value {
         json!({
             "share": true,
-        "widest": self.z.iter().chain(self.running_field()).map(Shape::widest).fold(self.rows.x, usize::max),
+            "widest": self.z.iter().chain(self.running_field()).map(Shape::widest).fold(self.rows.x, usize::max),
             "rows": self.rows,
             "levels": self.levels,
             "timeline": (self.timeline.grading > 0.0).then_some(self.timeline),
@@ -238,8 +258,9 @@ impl Design {
             "given_quads": self.given_quads(self.rows.field_size),
             "coupled": self.coupled,
             "invariants": self.invariants_body(),
-
-            "restarts": self.restarts, "markovian": self.ansatz.is_some(),
+            "factored": self.factored().is_some(),
+            "restarts": self.restarts,
+            "markovian": self.ansatz.is_some(),
             "in_subgroups": self.in_subgroups,
         })
     }

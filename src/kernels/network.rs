@@ -20,6 +20,8 @@ pub(crate) struct Shape {
     /// The outputs are `heads` runs of `size` values (see `shaders/lib/mlp.wgsl`), not in quads.
     pub heads: usize,
     pub size: usize,
+    /// How many of those, at the end of each run, are the factors of Γ (see [`super::milstein`]).
+    pub gamma: usize,
     /// The point (x, t), and all inputs: a `radial` network has one more quad, for its radius.
     pub point: usize,
     pub inputs: usize,
@@ -147,6 +149,7 @@ impl Shape {
             sizes,
             heads,
             size,
+            gamma: 0,
             point,
             radial,
             reduced: false,
@@ -220,7 +223,7 @@ impl Shape {
     /// The weights from the radius to a layer's outputs, if it reads that.
     pub fn radius_weights(&self, layer: usize) -> Vec<usize> {
         let (hidden, all) = self.fan_in(layer);
-        let outputs = (0..self.sizes[layer + 1]).filter(|_| self.radial && all > hidden);
+        let outputs = (0..self.units(layer)).filter(|_| self.radial && all > hidden);
         outputs
             .map(|output| self.weight(layer, all - 1, output))
             .collect()

@@ -1,20 +1,21 @@
-//! Counter-based random numbers (`shaders/random.wgsl` and `strata.wgsl`).
+//! Counter-based random numbers (`shaders/random.wgsl`).
 
 use std::ops::Range;
 
+use super::strata::Strata;
 use super::{Rows, quads};
 use crate::Result;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
 use crate::problem::Draws;
 
 /// Arithmetic per quad of normals, integer work included.
-const QUAD_FLOPS: usize = 300;
+pub(super) const QUAD_FLOPS: usize = 300;
 
 /// The generator's key, and a place in its sequence. Different keys give independent numbers.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Stream {
     pub seed: u64,
-    /// Below 2^30: the top two bits tell the initial law and the integrals from the increments.
+    /// Below 2^31: the top bit tells the initial law from the increments.
     pub purpose: u32,
     pub stage: usize,
     /// The first path or start to draw for. It is even, since an antithetic pair shares their numbers.
@@ -27,7 +28,7 @@ impl Stream {
         Self { first, ..self }
     }
 
-    fn args(self, pairs: usize) -> [(&'static str, Arg<'static>); 6] {
+    pub(super) fn args(self, pairs: usize) -> [(&'static str, Arg<'static>); 6] {
         args![
             seed_low = self.seed as u32,
             seed_high = (self.seed >> 32) as u32,
@@ -69,7 +70,7 @@ pub(crate) struct Integrals {
 pub(crate) struct Random {
     kernel: Kernel,
     bridged: Kernel,
-    strata: Kernel,
+    pub strata: Strata,
     levels: usize,
     noise_quads: usize,
     pub normal_quads: usize,
@@ -89,7 +90,7 @@ impl Random {
         Ok(Self {
             kernel: gpu.kernel("random", "random", serde_json::json!({ "bridged": false }))?,
             bridged: gpu.kernel("random", "random", serde_json::json!({ "bridged": true }))?,
-            strata: gpu.kernel("strata", "strata", serde_json::json!({}))?,
+            strata: Strata::new(gpu, rows, draws)?,
             levels,
             noise_quads: rows.noise,
             has_scenarios: rows.end_common > rows.first_common,
@@ -122,27 +123,17 @@ impl Random {
 
     /// Draws the inputs of the initial law. A scenario has few paths, so its starts are stratified.
     pub fn draw_starts(&self, queue: &mut Queue, noise: &Noise, stream: Stream) -> Result<()> {
-        let kernel = if self.has_scenarios {
-            &self.strata
-        } else {
-            &self.kernel
-        };
-        self.starts_by(kernel, queue, noise, stream)
+        match self.has_scenarios {
+            true => self
+                .strata
+                .draw_starts(queue, stream, noise.pairs, &noise.draws),
+            false => self.draw_independent_starts(queue, noise, stream),
+        }
     }
 
     /// The same, each on its own.
     pub fn draw_independent_starts(
         &self,
-        queue: &mut Queue,
-        noise: &Noise,
-        stream: Stream,
-    ) -> Result<()> {
-        self.starts_by(&self.kernel, queue, noise, stream)
-    }
-
-    fn starts_by(
-        &self,
-        kernel: &Kernel,
         queue: &mut Queue,
         noise: &Noise,
         stream: Stream,
@@ -162,7 +153,7 @@ impl Random {
         ];
         let threads = noise.pairs * self.draw_quads;
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
-        queue.run(kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
+        queue.run(&self.kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
     }
 
     /// Room for the integrals of the paths of a [`Noise`], over a horizon of `steps` steps.
@@ -182,27 +173,11 @@ impl Random {
         integrals: &Integrals,
         stream: Stream,
     ) -> Result<()> {
-        for (bit, values, quads, normal_quads) in [
-            (31, &noise.draws, self.draw_quads, self.normal_quads),
-            (30, &integrals.values, self.noise_quads, self.noise_quads),
-        ] {
-            let stream = Stream {
-                purpose: stream.purpose | 1 << bit,
-                ..stream
-            };
-            let shape = args![quads = quads, normal_quads = normal_quads, values = values];
-            let (threads, args) = (
-                integrals.pairs * quads,
-                [&shape[..], &stream.args(0)].concat(),
-            );
-            queue.run(
-                &self.strata,
-                threads,
-                (2 * threads * QUAD_FLOPS) as f64,
-                &args,
-            )?;
-        }
-        Ok(())
+        let pairs = integrals.pairs;
+        self.strata
+            .draw_starts(queue, stream, pairs, &noise.draws)?;
+        self.strata
+            .draw_integrals(queue, stream, pairs, &integrals.values)
     }
 
     /// Draws the Brownian increments over `steps`.

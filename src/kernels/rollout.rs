@@ -8,11 +8,13 @@ use super::{
 };
 use crate::Result;
 use crate::expr::{Graph, Input};
-use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, args};
+use crate::gpu::{Arg, Array, Gpu, Kernel, Limits, Queue, Shader, args};
 use crate::problem::Model;
 
 /// The most loops in one substep in which a team moves a row or a part of one.
 const TEAM_MOVES: usize = 16;
+/// A lone thread's loops of loads and stores: in a substep, and around all of a path's.
+const LONE_MOVES: (usize, usize) = (1, 4);
 
 /// What a rollout and its adjoint have in common.
 #[derive(Clone, Copy)]
@@ -26,6 +28,8 @@ pub(crate) struct Pass<'a> {
     pub course: Course,
     /// A shot's share of the tilt (see [`Design::weighted`]).
     pub tilt: f64,
+    /// The mean rate at which an error in Y grows along it.
+    pub growth: f64,
     /// The paths that share their common noise.
     pub members: usize,
     pub noise: &'a Noise,
@@ -81,7 +85,14 @@ impl SubstepCost {
             (_, true) => shape.team_loops(),
             _ => shape.loops(),
         };
-        let moving = usize::from(in_teams) * TEAM_MOVES * (2 + design.rows.record / 8);
+        let moving = match in_teams {
+            true => TEAM_MOVES * (2 + design.rows.record / 8),
+            // Each network that no subgroup holds also leaves a trace and deltas.
+            false => {
+                (LONE_MOVES.0 + usize::from(!design.in_subgroups) * 2 * networks.len())
+                    * Shader::TURNS
+            }
+        };
         let flops = networks.iter().map(|shape| shape.flops());
         Self {
             flops: 1.0 + other_flops as f64 + flops.sum::<f64>(),
@@ -121,7 +132,8 @@ impl SubstepCost {
         limits: &Limits,
     ) -> Vec<Range<usize>> {
         let by_flops = (limits.flops / limits.load(self.flops * paths as f64, threads)) as usize;
-        let by_loops = limits.loops / (self.loops * paths.div_ceil(threads));
+        let per_path = limits.loops / paths.div_ceil(threads);
+        let by_loops = per_path.saturating_sub(LONE_MOVES.1 * Shader::TURNS) / self.loops;
         let most = by_flops.min(by_loops).max(1);
         let starts = substeps.clone().step_by(most);
         starts.map(|at| at..substeps.end.min(at + most)).collect()
@@ -140,6 +152,9 @@ impl Rollout {
             return Self::with_feedback(gpu, model, design, ansatz);
         }
         let mut change = Increment::of(model, &design.rows);
+        if design.gamma() > 0 {
+            change = change.with_gamma(model, &design.rows);
+        }
         if design.rows.has_martingale {
             change = change.with_martingale(&design.rows);
         }
@@ -147,18 +162,21 @@ impl Rollout {
             change = change.weighted(model, &design.rows);
         }
         let moments = Slots::of(&model.law.moments);
+        let of_step = model.noise + Increment::STEP.len();
+        let first_gamma = design.factored().map_or(0, |it| it.size - it.gamma);
         let name = |input: Input| match input {
             Input::Free(i) if i < model.noise => component("my.dw", i),
-            Input::Free(i) => ["dt", "p.tilt"][i - model.noise].into(),
+            Input::Free(i) if i < of_step => Increment::STEP[i - model.noise].into(),
+            Input::Free(i) => component("my.factors", first_gamma + i - of_step),
             other => point_input(other, &design.rows, &moments),
         };
         let mut context = design.context();
         context["change"] = change.body(&design.rows, name).into();
         let mut z_flops = 0;
-        if let Some((invariants, shape)) = design.invariants.as_ref().zip(design.z.as_ref()) {
+        if let Some(shape) = design.factored() {
             let mut graph = Graph::default();
             let factors = free(&mut graph, 0..shape.size);
-            let z = invariants.z(&mut graph, &factors);
+            let z = design.z_of(&mut graph, &factors);
             let name = |input: Input| match input {
                 Input::Free(i) => component("my.factors", i),
                 other => point_input(other, &design.rows, &moments),
@@ -249,6 +267,7 @@ impl Rollout {
                 tracing = tape.keep == Keep::Everything,
                 first_still = first_still,
                 tilt = pass.tilt,
+                growth = pass.growth,
                 states = &tape.states,
                 records = &tape.records,
                 traces = &tape.traces,

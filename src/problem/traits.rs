@@ -87,6 +87,17 @@ impl Model {
             && !self.reads_z(&[&self.drift[..], &self.diffusion].concat())
     }
 
+    /// Whether a scalar Y that steers nothing is discounted at a rate that differs from path to path.
+    pub(crate) fn has_random_discount(&self) -> bool {
+        let mut graph = self.graph.clone();
+        let slope = graph.gradient(self.driver[0], &[Input::Y(0)]);
+        let is_shared = |input: &Input| matches!(input, Input::Time | Input::Moment(_));
+        self.y_size() == 1
+            && self.diffuses()
+            && !self.is_coupled()
+            && !graph.inputs(&slope).iter().all(is_shared)
+    }
+
     /// Whether a control or an observed quantity reads Z itself, and not a Hessian in its place.
     pub(crate) fn reports_z(&self) -> bool {
         self.diffuses() && self.hessian().is_none() && self.reads_z(&self.observed_values())

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 
-use super::approx::architecture::{Architecture, first_members};
+use super::approx::architecture::{Architecture, affords_milstein, first_members};
 use super::approx::solution::DECOUPLING;
 use super::approx::{ansatz, layer, symmetry};
 use super::law::damping::Damping;
@@ -293,6 +293,7 @@ pub(crate) fn related(
     architecture.members = first_members(model, settings);
     architecture.gated = source.architecture.gated;
     architecture.gamma = source.architecture.gamma && ansatz::affords_gamma(model);
+    architecture.milstein = source.architecture.milstein && affords_milstein(model, settings);
     architecture.activation = settings
         .activation
         .unwrap_or(source.architecture.activation);

@@ -101,10 +101,19 @@ impl Progress {
     }
 
     /// Makes the last stage the warm-up's last, if more would gain nothing. Stages that need damping go on.
-    pub fn end_warm_up_if_done(&mut self, model: &Model, settings: &Settings) {
-        let first = self.stages.len() - self.round_stages;
-        let losses: Vec<f64> = self.stages[first..].iter().map(|it| it.loss).collect();
-        if self.damping.weight == 0.0 && self.round.has_warmed_up(model, settings, &losses) {
+    pub fn end_warm_up_if_done(&mut self, model: &Model, settings: &Settings, y_size: f64) {
+        if !self.round.warm_up || self.damping.weight > 0.0 {
+            return;
+        }
+        let (first, square) = (
+            self.stages.len() - self.round_stages,
+            model.y_size() as f64 * y_size * y_size,
+        );
+        let losses: Vec<f64> = self.stages[first..]
+            .iter()
+            .map(|it| it.loss / square.max(f64::MIN_POSITIVE))
+            .collect();
+        if self.round.has_warmed_up(model, settings, &losses) {
             self.round.stages = self.round_stages;
             self.stages[first + self.round_stages - 1].round_end = first + self.round_stages;
         }

@@ -1,4 +1,4 @@
-//! The twins of `predict.wgsl`, `fit.wgsl` and `adam.wgsl`.
+//! The twins of `predict.wgsl`, `fit.wgsl`, `regress.wgsl` and `adam.wgsl`.
 
 use super::mlp::{Mlp, sum_of_copies};
 use super::{Comparison, Numbers, widen};
@@ -110,6 +110,67 @@ pub(super) fn fit_error(
     Ok(comparison
         .error()
         .max(mlp.gradient_error(&derivatives, loss)))
+}
+
+/// A run of steps of a fit, which one dispatch may take, against Adam's own kernel on each one's gradient.
+pub(super) fn descent_error(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    shape: &Shape,
+    batch: usize,
+) -> Result<f64> {
+    const STEPS: usize = 5;
+    let (gpu, numbers) = (&simulator.gpu, &mut Numbers::new(4));
+    let mlp = Mlp::random(shape, simulator.design.activation, numbers);
+    let labels = random_rows(
+        numbers,
+        OFFSET + 3 * batch + 1,
+        &[shape.sizes[0], shape.size],
+    );
+    let (table, among) = (
+        Array::with(gpu, "labels", &labels.concat())?,
+        OFFSET..labels.len(),
+    );
+    let fit = Fit::new(
+        gpu,
+        &Gradient::new(gpu, &simulator.design),
+        shape,
+        batch,
+        batch,
+    )?;
+    let (adam, mut results) = (Adam::new(gpu)?, Vec::new());
+    for is_one_run in [true, false] {
+        // With no history, a first step would show only the gradient's sign.
+        let mut averages = vec![0.0_f32; 8 * (OFFSET + shape.scaling)];
+        averages.resize(8 * (OFFSET + shape.quads), 0.01);
+        let weights = Weights {
+            values: upload(queue, &mlp)?,
+            averages: Array::with(gpu, "averages", &averages)?,
+        };
+        let step = |number: usize| Step {
+            weights: &weights,
+            quads: OFFSET..OFFSET + shape.quads,
+            rate: 0.02 / (1 + number) as f64,
+            weight_decay: 1.0,
+            update: 150 + 100 * number,
+        };
+        let steps: Vec<Step> = (0..STEPS).map(step).collect();
+        let net = Net {
+            weights: &weights.values,
+            at: OFFSET,
+        };
+        if is_one_run {
+            fit.descend(queue, net, (&table, among.clone()), &steps)?;
+        }
+        for (number, step) in steps.iter().enumerate().filter(|_| !is_one_run) {
+            fit.differentiate(queue, net, (&table, among.clone()), number, None)?;
+            adam.step(queue, step, &fit.partials)?;
+        }
+        results.push(queue.read(&weights.values, OFFSET..OFFSET + shape.quads)?);
+    }
+    let mut comparison = Comparison::default();
+    comparison.add(&results[0], &widen(&results[1]));
+    Ok(comparison.error())
 }
 
 /// Three steps of Adam on `quads` quads in the middle of an array.

@@ -80,47 +80,49 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ..Course::PLAIN
     };
     let [feedback, targets] = markovian.feedback_errors(queue, 37, tilted)?;
-    let errors = [
-        ("threefry", random::threefry_error(queue)?),
-        (
-            "random",
-            random::increments_error(queue, &rig.simulator, 37)?,
-        ),
-        ("strata", random::strata_error(queue, &rig.simulator, 37)?),
-        ("map, math", expressions::operators_error(queue)?),
-        ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
-        ("blend", reductions::blend_error(queue, 5)?),
-        ("pairs, totals", pairs(queue, Storage::F32)?),
-        ("merge, rank", crowd::ranks_error(queue, 67)?),
-        (
-            "bridge",
-            reductions::bridge_error(queue, design.rows, 37, 3)?,
-        ),
-        ("scenario", scenarios::scenarios_error(queue, 3, 5)?),
-        ("shocks", scenarios::shocks_error(queue, 37, true)?),
-        ("walls, exits", edges::step_error(queue, 37)?),
-        ("start", paths.start),
-        ("rollout", paths.rollout),
-        ("terminal", paths.terminal),
-        ("adjoint, gradient", rig.gradient_error(queue, 0, 6)?),
-        ("feedback", feedback),
-        (
-            "targets",
-            targets.max(markovian.regression_error(queue, 6)?),
-        ),
-        (
-            "fit",
-            learning::fit_error(queue, &rig.simulator, field, 37)?,
-        ),
-        (
-            "predict",
-            learning::predict_error(queue, activation, &design.start, 37)?,
-        ),
-        (
-            "adam",
-            adam_error(queue, 37)?.max(rig.step_error(queue, 6)?),
-        ),
-    ];
+    let errors =
+        [
+            ("threefry", random::threefry_error(queue)?),
+            (
+                "random",
+                random::increments_error(queue, &rig.simulator, 37)?,
+            ),
+            ("strata", random::strata_error(queue, &rig.simulator, 37)?),
+            ("map, math", expressions::operators_error(queue)?),
+            ("moments", reductions::moments_error(queue, &[130, 7], 0.0)?),
+            ("blend", reductions::blend_error(queue, 5)?),
+            ("pairs, totals", pairs(queue, Storage::F32)?),
+            ("merge, rank", crowd::ranks_error(queue, 67)?),
+            (
+                "bridge",
+                reductions::bridge_error(queue, design.rows, 37, 3)?,
+            ),
+            ("scenario", scenarios::scenarios_error(queue, 3, 5)?),
+            ("shocks", scenarios::shocks_error(queue, 37, true)?),
+            ("walls, exits", edges::step_error(queue, 37)?),
+            ("start", paths.start),
+            ("rollout", paths.rollout),
+            ("terminal", paths.terminal),
+            ("adjoint, gradient", rig.gradient_error(queue, 0, 6)?),
+            ("feedback", feedback),
+            (
+                "targets",
+                targets.max(markovian.regression_error(queue, 6)?),
+            ),
+            (
+                "fit",
+                learning::fit_error(queue, &rig.simulator, field, 37)?
+                    .max(learning::descent_error(queue, &rig.simulator, field, 37)?),
+            ),
+            (
+                "predict",
+                learning::predict_error(queue, activation, &design.start, 37)?,
+            ),
+            (
+                "adam",
+                adam_error(queue, 37)?.max(rig.step_error(queue, 6)?),
+            ),
+        ];
     let check = |(kernel, error)| Check {
         kernel,
         error,

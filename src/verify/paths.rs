@@ -119,12 +119,17 @@ impl Point {
         )
     }
 
-    fn z_under(&self, network: &Mlp, gap: f64, axes: Option<&[Vec<f64>]>) -> Vec<f64> {
-        let Some(axes) = axes else {
-            return network.at(&self.x, gap);
-        };
-        let ((point, directions), mut z) = (self.invariants(axes), Vec::new());
-        for factors in network.at(&point, gap).chunks(directions.len()) {
+    /// Z, and any factors of Γ.
+    fn z_under(&self, network: &Mlp, gap: f64, axes: Option<&[Vec<f64>]>) -> (Vec<f64>, Vec<f64>) {
+        let (point, directions) =
+            axes.map_or((self.x.clone(), Vec::new()), |axes| self.invariants(axes));
+        let mut outputs = network.at(&point, gap);
+        let gamma = outputs.split_off(outputs.len() - network.shape.gamma);
+        if axes.is_none() {
+            return (outputs, gamma);
+        }
+        let mut z = Vec::new();
+        for factors in outputs.chunks(directions.len()) {
             z.extend((0..self.x.len() - 1).map(|j| {
                 factors
                     .iter()
@@ -133,7 +138,7 @@ impl Point {
                     .sum::<f64>()
             }));
         }
-        z
+        (z, gamma)
     }
 
     pub fn look_around(&mut self, law: &Surroundings, half_step: usize) {
@@ -145,6 +150,14 @@ impl Point {
             Terms::Direct(sums) => sums.at(half_step, |input| self.read(input)),
         };
     }
+}
+
+/// Milstein's term under the factors `gamma`: one for every direction, and one along `z`.
+fn milstein(gamma: &[f64], z: &[f64], dw: &[f64], dt: f64) -> f64 {
+    let dot = |a: &[f64], b: &[f64]| -> f64 { a.iter().zip(b).map(|(a, b)| a * b).sum() };
+    let size = dw.len() as f64;
+    let even = (dot(dw, dw) - size * dt) / size.sqrt();
+    dot(gamma, &[even, dot(z, dw).powi(2) / dot(z, z) - dt])
 }
 
 /// What drives one copy of a path through one segment.
@@ -180,6 +193,8 @@ pub(super) struct Twin {
     pub axes: Option<Vec<Vec<f64>>>,
     /// See [`crate::kernels::Pass::tilt`].
     pub tilt: f64,
+    /// See [`crate::kernels::Pass::growth`]. None if Y steers X, so that ratios hold no discount.
+    pub growth: Option<f64>,
     z_size: usize,
     /// See [`Model::hessian`].
     hessian: Option<Vec<usize>>,
@@ -210,6 +225,7 @@ impl Twin {
             laws,
             axes: None,
             tilt: 0.0,
+            growth: (!model.is_coupled()).then_some(0.3),
             z_size: model.z_size(),
             coefficients: roots.map(|roots| model.graph.compile(roots)),
         }
@@ -261,11 +277,12 @@ impl Twin {
         next
     }
 
-    /// The first driver's derivative in its row of Z, along `dw`.
-    fn driver_slope(&self, at: &Point, dw: &[f64]) -> f64 {
+    /// The first driver's derivative in its row of Z, along `dw`, and in its Y, along `dy`.
+    fn driver_slope(&self, at: &Point, dw: &[f64], dy: f64) -> f64 {
         const STEP: f64 = 1e-6;
         let [up, down] = [STEP, -STEP].map(|step| {
             let mut moved = at.clone();
+            moved.y[0] += step * dy;
             moved
                 .z
                 .iter_mut()
@@ -281,7 +298,7 @@ impl Twin {
         let (size, mut log_density) = (dw.len(), 0.0);
         for (j, dw) in dw.iter_mut().enumerate() {
             let unit: Vec<f64> = (0..size).map(|i| f64::from(i == j)).collect();
-            let tilted = *dw + self.tilt * self.driver_slope(at, &unit) * dt;
+            let tilted = *dw + self.tilt * self.driver_slope(at, &unit, 0.0) * dt;
             log_density += (*dw * *dw - tilted * tilted) / (2.0 * dt);
             *dw = tilted;
         }
@@ -309,20 +326,26 @@ impl Twin {
             let half_step = 2 * index * self.steps + step * half_steps;
             let (dt, mut dw) = self.stretched(half_step, half_steps, dw);
             at.look_around(&self.laws[0], half_step);
-            if let Some(z) = &networks.z {
-                at.z = at.z_under(z, leg.gap, self.axes.as_deref());
+            let (mut gamma, mut direction) = (Vec::new(), Vec::new());
+            if let Some((z, own)) = networks.z.as_ref().zip(self.segments[index].z.as_ref()) {
+                // No gradient passes through the direction, so it is that of the twin's own network.
+                direction = at.z_under(own, leg.gap, self.axes.as_deref()).0;
+                (at.z, gamma) = at.z_under(z, leg.gap, self.axes.as_deref());
             }
             first.get_or_insert_with(|| at.clone());
-            spare += match self.tilt > 0.0 {
-                true => self.tilt_noise(&at, dt, &mut dw),
-                false => at.z.iter().zip(&dw).map(|(z, dw)| z * dw).sum(),
-            };
+            let log_density = (self.tilt > 0.0).then(|| self.tilt_noise(&at, dt, &mut dw));
+            let term = milstein(&gamma, &direction, &dw, dt);
+            let integral = at.z.iter().zip(&dw).map(|(z, dw)| z * dw).sum::<f64>();
+            spare += log_density.unwrap_or(integral + term);
+            let discount =
+                |rate: f64| (rate * dt).exp() / (1.0 - self.driver_slope(&at, &[], 1.0) * dt);
             factors.push((
                 self.time(half_step) / self.timeline.horizon,
-                1.0 + self.driver_slope(&at, &dw),
+                (1.0 + self.driver_slope(&at, &dw, 0.0)) * self.growth.map_or(1.0, discount),
             ));
 
             at = self.step(&at, dt, &dw);
+            at.y[0] += term;
         }
         let excess_from =
             |step: usize| factors[step..].iter().map(|it| it.1).product::<f64>() - 1.0;

@@ -2,11 +2,13 @@
 
 use std::f64::consts::{SQRT_2, TAU};
 
+use sobol_burley::parts::sobol_rev;
+
 use super::Comparison;
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Array, Queue, Shader, args};
-use crate::kernels::{Grid, Stream, quads};
+use crate::kernels::{Grid, Strata, Stream, quads};
 use crate::problem::Model;
 use crate::solver::Simulator;
 
@@ -177,19 +179,24 @@ pub(super) fn increments_error(
 }
 
 /// What the first of two twin paths draws in one column of a stratified table.
-fn stratified(stream: Stream, path: usize, column: usize) -> f64 {
+fn stratified(strata: &Strata, stream: Stream, path: usize, column: usize) -> f64 {
     let (low, high) = (stream.seed as u32, (stream.seed >> 32) as u32);
     let key = [low, high, stream.purpose, stream.stage as u32];
-    let [order, place] = [0, 1].map(|i| threefry([0, i, column as u32 / 4, 1], key)[column % 4]);
+    let pair = ((stream.first + path) / 2) as u32;
+    let keys = |i| threefry([pair >> Strata::BITS, i, column as u32 / 4, 1], key)[column % 4];
+    let [order, place] = [0, 1].map(keys);
     let stirred = |x: u32, key: u32| {
         let mixed = x ^ x.wrapping_mul(0x9E37_79B6);
         mixed.wrapping_mul(0x2C1B_3C6D).wrapping_add(key)
     };
-    let pair = ((stream.first + path) / 2) as u32;
     let shuffled = (0..4).fold(pair.reverse_bits(), |x, turn| {
         stirred(x, order << (6 * turn))
     });
-    let bits = stirred(stirred(shuffled.reverse_bits(), order), place).reverse_bits();
+    let point = match strata.dimensions[column] {
+        Some(dimension) => sobol_rev(pair.reverse_bits(), dimension),
+        None => sobol_rev(shuffled, 0),
+    };
+    let bits = stirred(stirred(point, order), place).reverse_bits();
     (f64::from(bits >> 9) + 0.5) / f64::from(1 << 23)
 }
 
@@ -209,21 +216,19 @@ fn quantile(u: f64) -> f64 {
 
 /// A population's initial draws, and its increments against the integrals that they must add up to.
 pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usize) -> Result<f64> {
-    let (stream, steps, grid) = (STREAM.at(1 << 20), 3, Grid { dt: 0.1, grains: 1 });
+    let (stream, steps, grid) = (STREAM.at((1 << 20) - 20), 3, Grid { dt: 0.1, grains: 1 });
     let (random, design, draws) = (&simulator.random, &simulator.design, &simulator.model.draws);
     let noise = random.noise(&simulator.gpu, paths, 1)?;
     let integrals = random.integrals(&simulator.gpu, &noise, steps)?;
     random.stratify(queue, &noise, &integrals, stream)?;
-    let with_bit = |bit: u32| Stream {
-        purpose: stream.purpose | 1 << bit,
-        ..stream
-    };
+    let stratified =
+        |pair: usize, column: usize| stratified(&random.strata, stream, 2 * pair, column);
 
     let mut comparison = Comparison::default();
     let found = queue.read_all(&noise.draws)?;
     let width = found.len() / noise.pairs;
     for (index, value) in found.iter().enumerate() {
-        let u = stratified(with_bit(31), 2 * (index / width), index % width);
+        let u = stratified(index / width, index % width);
         let is_normal = index % width < 4 * quads(draws.normals);
         comparison.add(&[*value], &[if is_normal { quantile(u) } else { u }]);
     }
@@ -241,8 +246,12 @@ pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usiz
             pairs.for_each(|(sum, &increment)| *sum += weight as f32 * increment);
         }
     }
-    let wanted =
-        |index: usize| quantile(stratified(with_bit(30), 2 * (index / width), index % width));
+    let wanted = |index: usize| {
+        quantile(stratified(
+            index / width,
+            4 * random.draw_quads + index % width,
+        ))
+    };
     comparison.add(
         &found_integrals,
         &(0..found_integrals.len()).map(wanted).collect::<Vec<f64>>(),

@@ -174,7 +174,7 @@ impl Rig {
         }
         let (steps, dt) = (solution.steps_of(segment), solution.dt);
         let mut pass = simulator.pass(solution, tape, noise, steps.start);
-        pass.tilt = self.twin.tilt;
+        (pass.tilt, pass.growth) = (self.twin.tilt, self.twin.growth.unwrap_or(0.0));
         let (random, grid) = (&simulator.random, Grid { dt, grains: 1 });
         random.draw_increments(queue, noise, STREAM, steps, grid)?;
         simulator.start(queue, solution, tape, origin, segment)?;

@@ -104,19 +104,14 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
     gpu.peak_flops().unwrap();
 
     let shaders: Vec<Shader> = lock(&rehearsal).values().cloned().collect();
-    let of_other_profile = if tiles.teams {
-        "gradient.wgsl"
-    } else {
-        "descend.wgsl"
+    let of_other_profile = |path: &std::path::Path| match tiles.teams {
+        true => path.ends_with("gradient.wgsl") || path.ends_with("regress.wgsl"),
+        false => path.ends_with("descend.wgsl") || path.ends_with("regress.wgsl") && !tiles.share,
     };
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/shaders")).unwrap() {
         let path = file.unwrap().path();
         let text = std::fs::read_to_string(&path).unwrap_or_default();
-        let Some(title) = text
-            .lines()
-            .next()
-            .filter(|_| !path.ends_with(of_other_profile))
-        else {
+        let Some(title) = text.lines().next().filter(|_| !of_other_profile(&path)) else {
             continue;
         };
         let is_seen = shaders.iter().any(|shader| shader.text.contains(title));

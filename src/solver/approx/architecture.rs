@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::solution::StandIn;
 use super::{ansatz, layer, symmetry};
-use crate::kernels::{Design, Invariants, Rows, Shape, Timeline};
+use crate::kernels::{Design, Invariants, Rows, Shape, Timeline, milstein};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
 use crate::solver::tuning::scenarios::MEMBERS;
@@ -35,6 +35,9 @@ pub(crate) struct Architecture {
     /// Whether a decoupling field learns Γ.
     #[serde(default)]
     pub gamma: bool,
+    /// Whether a shot does.
+    #[serde(default)]
+    pub milstein: bool,
     /// The paths of one scenario of the common noise, or 0 if there is none.
     #[serde(default)]
     pub members: usize,
@@ -46,6 +49,16 @@ pub(crate) fn first_members(model: &Model, settings: &Settings) -> usize {
         .members()
         .map_or(MEMBERS.0, |given| 1 << given.min(MEMBERS.1).ilog2());
     usize::from(model.common.is_some()) * members
+}
+
+/// Whether a shot may learn Γ. Where Y steers X or is affine, or the user has sized the networks, it does not.
+pub(crate) fn affords_milstein(model: &Model, settings: &Settings) -> bool {
+    let is_open = !settings.is_markovian() && !settings.is_dbdp() && settings.hidden.is_none();
+    is_open
+        && model.y_size() == 1
+        && model.diffuses()
+        && !model.is_coupled()
+        && !model.is_linear_gaussian()
 }
 
 impl Architecture {
@@ -98,6 +111,7 @@ impl Architecture {
                 && settings.hidden.is_none(),
             grading: layer::grading(model, settings),
             gamma: ansatz::affords_gamma(model),
+            milstein: affords_milstein(model, settings),
             members: first_members(model, settings),
         }
     }
@@ -180,6 +194,7 @@ impl Architecture {
             })
         };
         let factors = self.invariants.as_ref().map_or(0, Invariants::factors) * model.y_size();
+        let gamma = usize::from(self.milstein) * milstein::factors(model.noise);
         // From a fixed start, Y at t = 0 is a constant.
         let is_constant = settings.is_markovian() || !restarts && !model.has_random_start();
         let timeline = Timeline {
@@ -203,13 +218,15 @@ impl Architecture {
                     ansatz.outputs(),
                     levels,
                 )),
-                None => reduced(&self.z, factors, levels).or_else(|| {
-                    network(
-                        &self.z,
-                        usize::from(model.diffuses()) * model.z_size(),
-                        levels,
-                    )
-                }),
+                None => reduced(&self.z, factors + gamma, levels)
+                    .or_else(|| {
+                        network(
+                            &self.z,
+                            usize::from(model.diffuses()) * model.z_size() + gamma,
+                            levels,
+                        )
+                    })
+                    .map(|shape| Shape { gamma, ..shape }),
             },
             field: reduced(&self.field, model.law.field_values().len(), 1)
                 .or_else(|| field(&model.law).map(gated)),
@@ -217,7 +234,8 @@ impl Architecture {
             terminal_field: field(&model.terminal_law),
             direct: settings.mean_field == Some(MeanField::Direct),
             coupled: model.is_coupled() && ansatz.is_none(),
-            weighted: model.has_likelihood_ratio() && ansatz.is_none(),
+            weighted: ansatz.is_none()
+                && (model.has_likelihood_ratio() || model.has_random_discount()),
             ansatz,
             restarts,
             in_subgroups: false,
@@ -262,7 +280,11 @@ impl Architecture {
                 reduced: true,
                 ..Shape::new(invariants.inputs(), &self.z, model.y_size(), 1)
             },
-            None => Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1),
+            None => self.plain_value_shape(model),
         }
+    }
+
+    pub fn plain_value_shape(&self, model: &Model) -> Shape {
+        Shape::new(model.x_size() + 1, &self.value, model.y_size(), 1)
     }
 }

@@ -7,13 +7,12 @@ use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Gpu, Queue};
 use crate::kernels::{
-    Adam, Design, Fit, Gradient, Map, Moments, Net, Place, Shape, Step, Totals, Weighting, Weights,
+    Design, Fit, Gradient, Map, Moments, Net, Place, Shape, Step, Totals, Weighting, Weights,
 };
 use crate::solver::tuning::batching::PASS_ROWS;
 
 pub(crate) struct Regression {
     fit: Fit,
-    adam: Adam,
     moments: Moments,
     /// From a label and the network's error there to a label between the two.
     damp: Map,
@@ -69,7 +68,6 @@ impl Regression {
         Ok(Self {
             damp: Map::new(gpu, "damp", &graph, &row, place)?,
             fit,
-            adam: Adam::new(gpu)?,
             moments: Moments::new(gpu)?,
         })
     }
@@ -88,16 +86,8 @@ impl Regression {
         descent: &Descent,
     ) -> Result<()> {
         let net = solution.net(quads.start);
-        for (number, step) in descent.steps(&solution.weights, quads).enumerate() {
-            self.fit.differentiate(
-                queue,
-                net,
-                (labels, among.clone()),
-                number,
-                Some((&self.adam, &step)),
-            )?;
-        }
-        Ok(())
+        let steps: Vec<Step> = descent.steps(&solution.weights, quads).collect();
+        self.fit.descend(queue, net, (labels, among), &steps)
     }
 
     /// Shows `visit` the network's errors on `rows` of the labels, a run of rows at a time.

@@ -67,18 +67,21 @@ pub(crate) fn inputs_of(
 
 /// The sizes of a Z network's outputs, from those of its `inputs` and of Z's `entries`.
 pub(crate) fn of_z(design: &Design, inputs: &[Scale], entries: Vec<f64>) -> Vec<f64> {
+    let length = |row: &[f64]| root_mean_square(row) * (row.len() as f64).sqrt();
+    // Z may change by its own size over the horizon.
+    let gamma = vec![0.5 * length(&entries) / design.timeline.horizon.sqrt(); design.gamma()];
     let Some(invariants) = &design.invariants else {
-        return entries;
+        return [entries, gamma].concat();
     };
-    let (axes, mut sizes) = (invariants.axes.len(), Vec::new());
-    for row in entries.chunks(invariants.size) {
-        let length = root_mean_square(row) * (invariants.size as f64).sqrt();
-        sizes.extend(
+    let axes = invariants.axes.len();
+    let factors = entries
+        .chunks(invariants.size)
+        .map(length)
+        .flat_map(|length| {
             std::iter::repeat_n(length, axes)
-                .chain([length / inputs[axes].centre.sqrt().max(1e-30)]),
-        );
-    }
-    sizes
+                .chain([length / inputs[axes].centre.sqrt().max(1e-30)])
+        });
+    factors.chain(gamma).collect()
 }
 
 /// The scales of the inputs of a segment's start network and of its Z network.

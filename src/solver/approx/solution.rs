@@ -164,7 +164,7 @@ impl Solution {
             .iter()
             .filter(|it| it.shape.is_gated() || it.shape.reduced);
         all.extend(field.map(|_| ("field".to_owned(), StandIn::Field)));
-        let is_reduced = self.segments[0].z.as_ref().is_some_and(|z| z.shape.reduced);
+        let is_reduced = self.value.as_ref().is_some_and(|it| it.shape.reduced);
         all.extend(is_reduced.then(|| ("value".to_owned(), StandIn::Value)));
         all
     }

@@ -194,8 +194,8 @@ impl Solver {
         let record = stage_record::record(simulator, settings, state, statistics, &outcome.laws);
         state.validation_points.clone_from(&statistics.points);
         let progress = &mut state.progress;
+        let size = root_mean_square(&marginal::y_sizes(&statistics.marginals));
         if let Some(reach) = state.solution.course.reach {
-            let size = root_mean_square(&marginal::y_sizes(&statistics.marginals));
             health::check_loss(
                 &simulator.model,
                 record.loss,
@@ -206,7 +206,7 @@ impl Solver {
         }
         progress.stages.push(record);
         progress.round_stages += 1;
-        progress.end_warm_up_if_done(&simulator.model, settings);
+        progress.end_warm_up_if_done(&simulator.model, settings, size);
         if let Some(newton) = progress.newton.take() {
             let stages = progress.stages.len();
             let record = &mut progress.stages[stages - 1];

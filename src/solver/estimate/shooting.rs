@@ -61,7 +61,8 @@ pub(crate) struct Shooting {
     noise: Noise,
     /// Paths from each start in one batch, in antithetic pairs.
     pub repeats: usize,
-
+    /// Per segment, the logarithm of a scalar J, if likelihood ratios are wanted.
+    log_jacobians: Vec<f64>,
     /// Whether the paths go round the starts, so that a scenario has many. Columns stay in order of start.
     is_cycled: bool,
 }
@@ -95,9 +96,17 @@ impl Shooting {
             tape: Tape::new(gpu, design, paths, steps_per_segment, keep)?,
             noise: simulator.random.noise(gpu, paths, steps_per_segment)?,
             repeats,
-
+            log_jacobians: Vec::new(),
             is_cycled,
         })
+    }
+
+    /// The same for likelihood ratios, which are relative to these Jacobians.
+    pub fn relative_to(self, InverseJacobians(inverses): &InverseJacobians) -> Self {
+        Self {
+            log_jacobians: inverses.iter().map(|it| -it[(0, 0)].abs().ln()).collect(),
+            ..self
+        }
     }
 
     /// Runs one batch. Batches of different `number` differ in their noise, not in their starts.
@@ -236,6 +245,11 @@ impl Shooting {
                 let mut pass = simulator.pass(solution, tape, noise, steps.start);
                 pass.course.tilted_from = Some(tilted_from);
                 pass.tilt = f64::from(extra == Extra::Ratios) * TILT;
+                if let Some(log_jacobian) = self.log_jacobians.get(segment) {
+                    let time =
+                        |step: usize| design.timeline.time(step as f64 / solution.steps as f64);
+                    pass.growth = log_jacobian / (time(steps.end) - time(steps.start));
+                }
                 simulator.advance(queue, solution, &pass)?;
                 simulator.finish(queue, solution, tape, segment, 0.0)?;
                 if let Some(targets) = &simulator.targets {

@@ -31,38 +31,58 @@ fn tensors_of(shape: &Shape) -> Vec<(String, Vec<usize>, Vec<usize>)> {
     let vector = |name: &str, size: usize, index: &dyn Fn(usize) -> usize| {
         (name.to_owned(), vec![size], (0..size).map(index).collect())
     };
-    let (inputs, outputs) = (shape.sizes[0], shape.heads * shape.size);
+    let inputs = shape.sizes[0];
     let mut all = vec![
         vector("input_shift", inputs, &|i| shape.input_scaling(i).0),
         vector("input_scale", inputs, &|i| shape.input_scaling(i).1),
-        vector("output_shift", outputs, &|i| shape.output_scaling(i).0),
-        vector("output_scale", outputs, &|i| shape.output_scaling(i).1),
     ];
+    // The radius and Γ have tensors of their own, so a reader that knows nothing of them still works.
+    let (plain, gamma): (Vec<usize>, Vec<usize>) = (0..shape.heads * shape.size)
+        .partition(|output| output % shape.size + shape.gamma < shape.size);
+    let last = shape.layers.len() - 1;
+    let mut layers = vec![("gamma.", last, gamma.clone())];
+    for (prefix, outputs) in [("", &plain), ("gamma.", &gamma)] {
+        let scaling = |i: usize| shape.output_scaling(outputs[i]);
+        all.push(vector(
+            &format!("{prefix}output_shift"),
+            outputs.len(),
+            &|i| scaling(i).0,
+        ));
+        all.push(vector(
+            &format!("{prefix}output_scale"),
+            outputs.len(),
+            &|i| scaling(i).1,
+        ));
+    }
     if shape.radial {
         all.push(vector("radius.scaling", 3, &|i| shape.radius_scaling()[i]));
     }
     for layer in 0..shape.all_layers().count() {
-        let rows = shape.units(layer);
-        let mut columns = shape.fan_in(layer).1;
-        if shape.radial {
-            // The radius has tensors of its own, so a reader that knows nothing of it still works.
-            let radial = shape.radius_weights(layer);
-            columns -= radial.len().min(1);
-            all.push((format!("radius.layer{layer}"), vec![radial.len()], radial));
-        }
-        let name = if layer < shape.layers.len() {
-            format!("layer{layer}")
+        let units = if layer == last {
+            plain.clone()
         } else {
-            "gate_layer".to_owned()
+            (0..shape.units(layer)).collect()
         };
-        let weights = (0..rows * columns).map(|i| shape.weight(layer, i % columns, i / columns));
+        layers.push(("", layer, units));
+        let radial = shape.radius_weights(layer);
+        all.push((format!("radius.layer{layer}"), vec![radial.len()], radial));
+    }
+    for (prefix, layer, units) in layers {
+        let columns = shape.fan_in(layer).1 - shape.radius_weights(layer).len().min(1);
+        let name = match layer <= last {
+            true => format!("{prefix}layer{layer}"),
+            false => "gate_layer".to_owned(),
+        };
+        let weights = units
+            .iter()
+            .flat_map(|&unit| (0..columns).map(move |input| shape.weight(layer, input, unit)));
         all.push((
             format!("{name}.weight"),
-            vec![rows, columns],
+            vec![units.len(), columns],
             weights.collect(),
         ));
-        all.push(vector(&format!("{name}.bias"), rows, &|i| {
-            shape.bias(layer, i)
+        all.push(vector(&format!("{name}.bias"), units.len(), &|i| {
+            shape.bias(layer, units[i])
         }));
     }
     all
@@ -233,7 +253,13 @@ impl<'a> Saved<'a> {
         let mut solution = Solution::zero(design, model.horizon, steps, progress.round.segments);
         solution.sample_size = self.header.sample_size;
         if self.has_network("value") {
-            solution.value = Some(Network::zero(&progress.architecture.value_shape(model)));
+            // A run may have only a plain fit of Y beside its reduced networks.
+            let architecture = &progress.architecture;
+            let shape = match self.has_network("reduced.value") {
+                true => architecture.value_shape(model),
+                false => architecture.plain_value_shape(model),
+            };
+            solution.value = Some(Network::zero(&shape));
             for (name, kind) in solution.wanted_stand_ins() {
                 if let Some(shape) = progress.architecture.stand_in_shape(model, design, kind) {
                     let network = self.network(&name, &shape)?;

@@ -50,6 +50,7 @@ pub(crate) fn fit_value(
 ) -> Result<()> {
     let Simulator { model, design, .. } = simulator;
     let (y, value_shape) = (design.rows.y_columns(), architecture.value_shape(model));
+    solution.value = Some(Network::zero(&value_shape));
     let wanted = solution.wanted_stand_ins().into_iter();
     let wanted: Vec<(String, Range<usize>, Shape)> = wanted
         .filter_map(|(name, kind)| {

@@ -103,7 +103,7 @@ impl Reduction {
             return Ok(None);
         };
         let mut graph = Graph::default();
-        let factors: Vec<Id> = (0..shape.size)
+        let factors: Vec<Id> = (0..shape.size - shape.gamma)
             .map(|k| graph.input(Input::Free(k)))
             .collect();
         let (point, z) = (
@@ -247,6 +247,7 @@ impl Evaluator<'_> {
             let kernel = Predict::new(&simulator.gpu, design.activation, shape)?;
             let room = |quads: usize| Array::new(&simulator.gpu, "points", order.len() * quads);
             let (mut quads, mut read) = (quads(shape.size), sorted.clone());
+            let mut size = shape.size - shape.gamma;
             let (mut outputs, reduction) = (
                 room(quads)?,
                 self.reduction.as_ref().filter(|_| shape.reduced),
@@ -281,9 +282,9 @@ impl Evaluator<'_> {
                     &[sorted.rows(rows.x), outputs.rows(quads)],
                     z.rows(rows.z),
                 )?;
-                (outputs, quads) = (z, rows.z);
+                (outputs, quads, size) = (z, rows.z, rows.z_size);
             }
-            predicted.push((first_quad, quads, queue.fetch_all(&outputs)));
+            predicted.push((first_quad, quads, size, queue.fetch_all(&outputs)));
             Ok::<(), Error>(())
         };
 
@@ -297,9 +298,9 @@ impl Evaluator<'_> {
             }
         }
 
-        for (first_quad, quads, outputs) in predicted {
+        for (first_quad, quads, size, outputs) in predicted {
             for (&point, row) in order.iter().zip(outputs.wait(queue)?.chunks(4 * quads)) {
-                records[point * width + 4 * first_quad..][..row.len()].copy_from_slice(row);
+                records[point * width + 4 * first_quad..][..size].copy_from_slice(&row[..size]);
             }
         }
 

@@ -111,7 +111,8 @@ pub(crate) fn decide(
         }
         wishes.push((shortfall.times(AIM / LAST_AIM), most_work));
     }
-    if settings.tolerance.is_none() {
+    // A round would undo a refit, and a second one is never cheap.
+    if settings.tolerance.is_none() && !(converged && standing.is_refitted) {
         polish(&mut wishes, estimate, relative(&headlines[0]), converged);
     }
 

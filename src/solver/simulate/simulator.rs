@@ -145,6 +145,7 @@ impl Simulator {
             steps: solution.steps,
             course: solution.course,
             tilt: 0.0,
+            growth: 0.0,
             members: self.design.members,
             noise,
             noise_path: 0,

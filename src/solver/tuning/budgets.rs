@@ -66,6 +66,8 @@ pub(crate) mod rounds {
     /// From half of them on it may end, once its last third has this share of the loss of the third before.
     pub const LEAST_WARM_UP_STAGES: usize = 12;
     pub const LEVEL_LOSS: f64 = 0.8;
+    /// Or once residuals are a tenth of Y's size: what they do to Y's mean goes with their square.
+    pub const SMALL_LOSS: f64 = 0.01;
     pub const WARM_UP_PARTICLES: usize = 512;
     pub const WARM_UP_LABELLED: usize = 256;
     pub const WARM_UP_ITERATIONS: usize = 12;

@@ -1,7 +1,7 @@
 use super::*;
 use crate::kernels::{Fit, Gradient, Net, Shape};
 use crate::problem::Activation;
-use crate::verify::learning::{fit_error, predict_error};
+use crate::verify::learning::{descent_error, fit_error, predict_error};
 use crate::verify::mlp::Mlp;
 
 /// The match makes a new activation join the list.
@@ -62,6 +62,23 @@ fn networks_of_awkward_shapes_predict_and_fit() {
                 fit_error(queue, &rig.simulator, &shape, 19),
                 ROUNDING,
                 ("gated", hidden),
+            );
+        }
+    }
+}
+
+#[test]
+fn a_run_of_steps_ends_where_its_steps_do_however_it_is_split() {
+    let shape = Shape::new(6, &[9, 5], 11, 1).gated();
+    for mut gpu in profiles() {
+        for (loops, batch) in [(40_000, 1), (40_000, 19), (200, 19), (40_000, 1030)] {
+            gpu.limits.loops = loops;
+            let queue = &mut queue_on(&gpu);
+            let simulator = rig(queue, &coupled(&[]), 1, 1).simulator;
+            assert_within(
+                descent_error(queue, &simulator, &shape, batch),
+                ROUNDING,
+                (loops, batch),
             );
         }
     }

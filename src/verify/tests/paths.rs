@@ -96,6 +96,22 @@ fn a_scalar_y_carries_its_likelihood_ratios_and_its_martingale_or_density() {
 }
 
 #[test]
+fn milsteins_term_agrees_along_paths_and_in_the_gradient() {
+    for (queue, (d, factors)) in network_queues()
+        .iter_mut()
+        .zip([("3", 2), ("1", 1), ("4", 2)])
+    {
+        let problem = Problem::example("sine").unwrap().set("d", d).unwrap();
+        assert_agrees(queue, &problem, 2, 1);
+        let mut rig = rig(queue, &problem, 2, 2);
+        assert_eq!(rig.simulator.design.gamma(), factors);
+        rig.twin.tilt = 0.6;
+        let errors = rig.path_errors(queue, 9, 9);
+        assert_within(errors.map(|it| it.worst()), ROUNDING, "tilted");
+    }
+}
+
+#[test]
 fn dbdp_agrees_from_data_rows_and_wide_draws() {
     let folder = tempfile::tempdir().unwrap();
     let row = |i: i32| format!("{i},0.{i},-0.{i},{},1\n", i % 3);

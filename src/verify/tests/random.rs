@@ -169,3 +169,26 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
         }
     }
 }
+
+#[test]
+fn a_population_averages_a_product_of_its_draws_far_better_than_independent_ones() {
+    const PAIRS: usize = 4096;
+    let [queue, _] = &mut queues();
+    let problem = Problem::example("flocking").unwrap();
+    let random = rig(queue, &problem, 1, 1).simulator.random;
+    let noise = random.noise(queue.gpu(), 2 * PAIRS, 1).unwrap();
+    let mut squares = 0.0;
+    for stage in 0..8 {
+        let stream = Stream { stage, ..STREAM };
+        random
+            .strata
+            .draw_starts(queue, stream, PAIRS, &noise.draws)
+            .unwrap();
+        let draws = widen(&queue.read_all(&noise.draws).unwrap());
+        // A Latin hypercube gains nothing on a product.
+        let products = draws.chunks(8).map(|row| row[0] * row[4] + row[2] * row[5]);
+        squares += (products.sum::<f64>() / PAIRS as f64).powi(2) / 8.0;
+    }
+    let independent = (2.0 / PAIRS as f64).sqrt();
+    assert_within(Ok(squares.sqrt()), independent / 5.0, "the error");
+}

@@ -235,6 +235,7 @@ impl<'a> Estimator<'a> {
         let repeats = repeats_on(self.simulator, REPEATS);
         let shooting = |(solution, _): &(&DeviceSolution, usize)| {
             Shooting::new(self.simulator, solution.steps / solution.segments, repeats)
+                .map(|it| it.relative_to(&self.inverse_jacobians))
         };
         let shootings: Vec<Shooting> = solutions.iter().map(shooting).collect::<Result<_>>()?;
         // A difference needs them too: the Z that is right on one grid is off on another.

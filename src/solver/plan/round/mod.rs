@@ -233,8 +233,8 @@ impl Round {
         round.obeying(settings)
     }
 
-    /// Whether this warm-up may end after stages with these `losses`: its training has levelled off, and the
-    /// estimate can tell how far the stages are from their fixed point.
+    /// Whether this warm-up may end after stages with these `losses`, relative to the square of Y's size: its
+    /// training has levelled off or left little, and the estimate can tell how far the stages are from their fixed point.
     pub fn has_warmed_up(&self, model: &Model, settings: &Settings, losses: &[f64]) -> bool {
         // A level loss says nothing of a function of the start, or of a decoupling field.
         let is_telling = !settings.is_markovian()
@@ -245,11 +245,11 @@ impl Round {
         let is_measured = !(has_pair_terms && (model.is_coupled() || model.pair_terms_read_y()));
         let mut thirds = losses
             .rchunks_exact((losses.len() / 3).max(1))
-            .map(|it| it.iter().sum::<f64>());
+            .map(|it| it.iter().sum::<f64>() / it.len() as f64);
         let is_level = thirds
             .next()
             .zip(thirds.next())
-            .is_some_and(|(last, middle)| last >= LEVEL_LOSS * middle);
+            .is_some_and(|(last, middle)| last >= LEVEL_LOSS * middle || last <= SMALL_LOSS);
         self.warm_up
             && losses.len() >= LEAST_WARM_UP_STAGES
             && is_telling
