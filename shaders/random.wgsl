@@ -5,9 +5,9 @@
 // not depend on how work is split, and a grid of half the steps with twice the `grains` follows
 // the same Brownian motion.
 //
-// A thread of a `bridged` kernel draws `drawn` steps in turn. `integrals` (pairs x quads) holds the time integral of what is
-// left of each Brownian motion, scaled to a standard normal. A rotation splits it and a fresh draw
-// into the next increment and the next such integral, so the integral over the horizon can be given.
+// A thread of a `bridged` kernel draws `drawn` steps in turn. `modes` (pairs x 2 x quads) holds the first two
+// Legendre modes of each Brownian motion's draws that are left, as standard normals: their sum, and their slope
+// in time. Each draw is conditioned on both and then leaves them, so the modes over the horizon can be given.
 
 struct Params {
     threads: u32,
@@ -28,7 +28,7 @@ struct Params {
 
 @output values
 #if bridged
-@output integrals
+@output modes
 #endif
 
 #include "lib/threefry.wgsl"
@@ -40,8 +40,28 @@ fn normals(u: vec4f) -> vec4f {
     return radius.xxyy * vec4f(cos(angle.x), sin(angle.x), cos(angle.y), sin(angle.y));
 }
 
+#if bridged
+var<private> level: vec4f;
+var<private> slope: vec4f;
+
+// The length of the slope's weights (m - 1) / 2, ..., (1 - m) / 2.
+fn slope_length(m: f32) -> f32 {
+    return sqrt(m * (m * m - 1.0) / 12.0);
+}
+
+// The first of the `m` draws that are left.
+fn conditioned(fresh: vec4f, m: f32) -> vec4f {
+    let share = (m - 1.0) / (m * (m + 1.0));
+    let value = inverseSqrt(m) * level + sqrt(3.0 * share) * slope + sqrt(max(m - 2.0, 0.0) * share) * fresh;
+    let rest = sqrt(m) * level - value;
+    level = rest * inverseSqrt(max(m - 1.0, 1.0));
+    slope = (slope_length(m) * slope - 0.5 * ((m - 1.0) * value - rest)) / slope_length(max(m - 1.0, 2.0));
+    return value;
+}
+#endif
+
 // Draws one step's increments, for the pair and the quad at `within`.
-fn draw(step: u32, within: u32{{ ", integral: ptr<function, vec4f>" if bridged }}) {
+fn draw(step: u32, within: u32) {
     let pair = within / p.quads;
     let quad = within - pair * p.quads;
     let key = {{ stream_key() | trim }};
@@ -54,13 +74,7 @@ fn draw(step: u32, within: u32{{ ", integral: ptr<function, vec4f>" if bridged }
         let counter = vec4u(p.first_pair + pair, (p.first_step + step) * count + grain, quad, 0u);
         let u = uniforms(threefry(counter, key));
 #if bridged
-        // The integral weighs the draws that are left by m, m - 1, ..., 1.
-        let m = f32((p.steps - p.first_step - step) * count - grain);
-        let share = 6.0 * m / ((m + 1.0) * (2.0 * m + 1.0));
-        let rest = (m - 1.0) * (2.0 * m - 1.0) / ((m + 1.0) * (2.0 * m + 1.0));
-        let fresh = normals(u);
-        let value = p.scale * (sqrt(share) * *integral + sqrt(rest) * fresh);
-        *integral = sqrt(rest) * *integral - sqrt(share) * fresh;
+        let value = p.scale * conditioned(normals(u), f32((p.steps - p.first_step - step) * count - grain));
 #else
         let value = select(u, normals(u) * p.scale, quad < p.normal_quads);
 #endif
@@ -81,14 +95,17 @@ fn draw(step: u32, within: u32{{ ", integral: ptr<function, vec4f>" if bridged }
 
 fn run(thread: u32) {
 #if bridged
-    var integral = integrals[thread];
+    let first = thread + thread / p.quads * p.quads;
+    level = modes[first];
+    slope = modes[first + p.quads];
     var step = 0u;
     loop {
-        draw(step, thread, &integral);
+        draw(step, thread);
         step++;
         if step >= p.drawn { break; }
     }
-    integrals[thread] = integral;
+    modes[first] = level;
+    modes[first + p.quads] = slope;
 #else
     let step = thread / (p.pairs * p.quads);
     draw(step, thread - step * p.pairs * p.quads);

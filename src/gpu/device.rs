@@ -20,6 +20,8 @@ pub struct Gpu {
     pub(crate) limits: Limits,
     /// What this handle and its clones have queued.
     pub(super) meter: Arc<Mutex<Meter>>,
+    /// Whether this handle compiles beside other work, which then does not wait for it.
+    pub(super) is_ahead: bool,
     #[cfg(test)]
     pub(super) rehearsal: Option<super::tests::translation::Rehearsal>,
 
@@ -37,6 +39,8 @@ pub(super) struct Shared {
     pub loss: Arc<OnceLock<String>>,
     /// By their text, and whether they are checked.
     pub kernels: Mutex<HashMap<(String, bool), Kernel>>,
+    /// The same kernels, by all that their text was assembled from.
+    pub requests: Mutex<HashMap<String, Kernel>>,
     pub profile: Mutex<Profile>,
 }
 
@@ -81,6 +85,7 @@ impl Gpu {
             } else {
                 Limits::BUSY_GPU_THREADS
             },
+            has_lone_passes: offered.backend == wgpu::Backend::Metal,
             ..Limits::default()
         };
 
@@ -119,6 +124,7 @@ impl Gpu {
             failure,
             loss,
             kernels: Mutex::default(),
+            requests: Mutex::default(),
             profile: Mutex::default(),
         };
         Ok(Self {
@@ -126,6 +132,7 @@ impl Gpu {
             tiles,
             limits: our_limits,
             meter: Arc::default(),
+            is_ahead: false,
             #[cfg(test)]
             rehearsal: None,
 

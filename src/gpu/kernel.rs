@@ -82,7 +82,7 @@ impl<'a> From<Option<&'a Array>> for Arg<'a> {
 }
 
 impl Gpu {
-    /// Assembles and compiles `shaders/{file}.wgsl`, unless the same text was compiled before.
+    /// Assembles and compiles `shaders/{file}.wgsl`, unless the same was asked for or compiled before.
     pub(crate) fn kernel(
         &self,
         file: &str,
@@ -90,12 +90,45 @@ impl Gpu {
         context: serde_json::Value,
     ) -> Result<Kernel> {
         let started = Instant::now();
+        let request = format!(
+            "{file} {name} {context} {:?} {}",
+            self.tiles, self.limits.groups
+        );
+        // A rehearsal must see every request, and its kernels must serve no other.
+        #[cfg(test)]
+        let request = self
+            .rehearsal
+            .as_ref()
+            .map_or(request.clone(), |_| format!("{request} {started:?}"));
+        if let Some(kernel) = lock(&self.shared.requests).get(&request) {
+            return Ok(Arc::clone(kernel));
+        }
         let shader = Shader::assemble(&self.tiles, &self.limits, file, name, context);
         #[cfg(test)]
         let shader = self.understudy(shader);
         let kernel = self.compile(shader)?;
-        lock(&self.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
+        lock(&self.shared.requests).insert(request, Arc::clone(&kernel));
+        if !self.is_ahead {
+            lock(&self.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
+        }
         Ok(kernel)
+    }
+
+    /// Does some `work`, while another thread compiles the kernels that `later` asks for. Whoever needs one
+    /// of them asks again, and so meets any error.
+    pub(crate) fn compiling_ahead<T>(
+        &self,
+        later: impl FnOnce(&Self) -> Result<()> + Send,
+        work: impl FnOnce() -> T,
+    ) -> T {
+        let ahead = Self {
+            is_ahead: true,
+            ..self.metered()
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(move || later(&ahead));
+            work()
+        })
     }
 
     /// Every shader compiled so far, by name and then by text.
@@ -151,8 +184,10 @@ impl Gpu {
             layout,
             has_run: AtomicBool::new(false),
         });
-        lock(&self.shared.kernels).insert(key, Arc::clone(&kernel));
-        Ok(kernel)
+        // Another thread may have been quicker, and its kernel may have run since.
+        Ok(Arc::clone(
+            lock(&self.shared.kernels).entry(key).or_insert(kernel),
+        ))
     }
 
     fn module(&self, shader: &Shader) -> wgpu::ShaderModule {

@@ -67,7 +67,7 @@ impl Tiles {
         mirror: false,
         share: false,
         teams: true,
-        full_batch: 1024,
+        full_batch: 2048,
         checked: true,
         workgroup: 64,
         threads: 65_536,
@@ -94,6 +94,9 @@ pub(crate) struct Limits {
     pub flops: f64,
     /// A dispatch of fewer threads takes as long as if it had this many, each doing as much.
     pub busy_threads: usize,
+    /// Whether one pass of a submission can be killed while the next runs on, as on Metal, where each is a
+    /// command buffer. The device then counts every pass that ends, and not only every submission.
+    pub has_lone_passes: bool,
     /// Bytes of device memory, where that can be known.
     pub memory: Option<u64>,
 }
@@ -117,6 +120,7 @@ impl Default for Limits {
             loops: 40_000,
             flops: 5e9,
             busy_threads: 1,
+            has_lone_passes: false,
             memory: None,
         }
     }

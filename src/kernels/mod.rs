@@ -53,7 +53,7 @@ pub(crate) use moments::{MeanVariance, Moments, Totals, Weighting};
 pub(crate) use network::{Net, Shape};
 pub(crate) use pairs::{Pairs, Sources};
 pub(crate) use predict::Predict;
-pub(crate) use random::{Grid, Integrals, Noise, Random, Stream};
+pub(crate) use random::{Grid, Modes, Noise, Random, Stream};
 pub(crate) use rollout::{Pass, Rollout};
 pub(crate) use scenario::{Between, Scenarios};
 pub(crate) use shocks::{Deal, Shocks};

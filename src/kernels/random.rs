@@ -58,9 +58,9 @@ pub(crate) struct Noise {
     pub pairs: usize,
 }
 
-/// The time integrals of a population's Brownian motions, which hold most of what sets its paths
-/// apart. They are stratified, and the increments are then drawn to agree with them.
-pub(crate) struct Integrals {
+/// The first two modes of a population's Brownian motions: where each ends, and how it bends on the way. They
+/// hold nearly all that sets its paths apart. They are stratified, and the increments are then drawn to agree with them.
+pub(crate) struct Modes {
     values: Array,
     pairs: usize,
     /// The steps of the horizon.
@@ -102,7 +102,10 @@ impl Random {
     /// The most quads that one path takes in either array of a [`Noise`] over `steps` steps.
     pub fn quads_per_path(&self, steps: usize) -> usize {
         let increments = steps * (2 * self.levels - 1) * self.noise_quads;
-        increments.max(self.draw_quads).div_ceil(2)
+        increments
+            .max(self.draw_quads)
+            .max(2 * self.noise_quads)
+            .div_ceil(2)
     }
 
     /// The most steps that [`Random::draw_steps`] may take at once: a thread loops over each one's grains.
@@ -156,28 +159,27 @@ impl Random {
         queue.run(&self.kernel, threads, (threads * QUAD_FLOPS) as f64, &args)
     }
 
-    /// Room for the integrals of the paths of a [`Noise`], over a horizon of `steps` steps.
-    pub fn integrals(&self, gpu: &Gpu, noise: &Noise, steps: usize) -> Result<Integrals> {
-        Ok(Integrals {
-            values: Array::new(gpu, "integrals", noise.pairs * self.noise_quads)?,
+    /// Room for the modes of the paths of a [`Noise`], over a horizon of `steps` steps.
+    pub fn modes(&self, gpu: &Gpu, noise: &Noise, steps: usize) -> Result<Modes> {
+        Ok(Modes {
+            values: Array::new(gpu, "modes", 2 * noise.pairs * self.noise_quads)?,
             pairs: noise.pairs,
             steps,
         })
     }
 
-    /// Draws a population's integrals, and the inputs of its initial law, all stratified.
+    /// Draws a population's modes, and the inputs of its initial law, all stratified.
     pub fn stratify(
         &self,
         queue: &mut Queue,
         noise: &Noise,
-        integrals: &Integrals,
+        modes: &Modes,
         stream: Stream,
     ) -> Result<()> {
-        let pairs = integrals.pairs;
+        let pairs = modes.pairs;
         self.strata
             .draw_starts(queue, stream, pairs, &noise.draws)?;
-        self.strata
-            .draw_integrals(queue, stream, pairs, &integrals.values)
+        self.strata.draw_modes(queue, stream, pairs, &modes.values)
     }
 
     /// Draws the Brownian increments over `steps`.
@@ -192,22 +194,22 @@ impl Random {
         self.draw(queue, (noise, None), stream, steps, grid)
     }
 
-    /// Draws the increments of some steps under their integrals. The steps must come in order from 0.
+    /// Draws the increments of some steps under their modes. The steps must come in order from 0.
     pub fn draw_steps(
         &self,
         queue: &mut Queue,
-        (noise, integrals): (&Noise, &Integrals),
+        (noise, modes): (&Noise, &Modes),
         stream: Stream,
         steps: Range<usize>,
         grid: Grid,
     ) -> Result<()> {
-        self.draw(queue, (noise, Some(integrals)), stream, steps, grid)
+        self.draw(queue, (noise, Some(modes)), stream, steps, grid)
     }
 
     fn draw(
         &self,
         queue: &mut Queue,
-        (noise, integrals): (&Noise, Option<&Integrals>),
+        (noise, modes): (&Noise, Option<&Modes>),
         stream: Stream,
         steps: Range<usize>,
         grid: Grid,
@@ -223,12 +225,12 @@ impl Random {
             grains = grid.grains,
             scale = (grid.dt / draws as f64).sqrt(),
             values = (&noise.increments, 0..threads * (2 * self.levels - 1)),
-            steps = integrals.map_or(0, |integrals| integrals.steps),
-            integrals = integrals.map(|integrals| &integrals.values),
+            steps = modes.map_or(0, |modes| modes.steps),
+            modes = modes.map(|modes| &modes.values),
         ];
         let args = [&shape[..], &stream.args(noise.pairs)].concat();
         let flops = (threads * draws * QUAD_FLOPS) as f64;
-        match integrals {
+        match modes {
             Some(_) if threads > 0 => queue.run(&self.bridged, threads / steps.len(), flops, &args),
             _ => queue.run(&self.kernel, threads, flops, &args),
         }

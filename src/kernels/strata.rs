@@ -8,7 +8,7 @@ use crate::Result;
 use crate::gpu::{Array, Gpu, Kernel, Queue, args};
 use crate::problem::Draws;
 
-/// The columns are the initial law's draws, and then the time integral of each Brownian motion.
+/// The columns are the initial law's draws, then each Brownian motion's first mode, then its second.
 pub(crate) struct Strata {
     kernel: Kernel,
     directions: Array,
@@ -30,8 +30,9 @@ impl Strata {
         let run = |first_quad: usize, count: usize| 4 * first_quad..4 * first_quad + count;
         let used = run(0, draws.normals)
             .chain(run(normal_quads, draws.uniforms))
-            .chain(run(draw_quads, rows.first_common));
-        let mut dimensions = vec![None; 4 * (draw_quads + rows.noise)];
+            .chain(run(draw_quads, rows.first_common))
+            .chain(run(draw_quads + rows.noise, rows.first_common));
+        let mut dimensions = vec![None; 4 * (draw_quads + 2 * rows.noise)];
         for (column, dimension) in used.zip(0..Self::DIMENSIONS) {
             dimensions[column] = Some(dimension);
         }
@@ -75,8 +76,8 @@ impl Strata {
         )
     }
 
-    /// The same for the integrals, scaled to standard normals.
-    pub fn draw_integrals(
+    /// The same for the modes.
+    pub fn draw_modes(
         &self,
         queue: &mut Queue,
         stream: Stream,

@@ -17,6 +17,7 @@ use super::plan::round::Round;
 use super::plan::stiffness::{self, Stiffness};
 use super::plan::{accuracy, memory, method, sizes};
 use super::simulate::simulator::Simulator;
+use super::stage::Workspace;
 use super::state::{Progress, State};
 use super::tuning::stiffness::RETRIES;
 use crate::gpu::{Gpu, Queue};
@@ -131,7 +132,27 @@ pub(crate) fn afresh(
     }
 }
 
+/// The kernels that only stages need are compiled meanwhile.
 fn with_pilot(
+    queue: &mut Queue,
+    laws: &Arc<LawKernels>,
+    model: &Model,
+    settings: &Settings,
+    architecture: &Architecture,
+    attempt: Attempt,
+) -> Result<(Simulator, State)> {
+    sizes::check(model, settings)?;
+    let gpu = queue.gpu().clone();
+    let design = architecture
+        .design(model, settings, settings.is_dbdp())
+        .on(&gpu.tiles);
+    gpu.compiling_ahead(
+        |gpu| Workspace::compile(gpu, model, &design),
+        || piloted(queue, laws, model, settings, architecture, attempt),
+    )
+}
+
+fn piloted(
     queue: &mut Queue,
     laws: &Arc<LawKernels>,
     model: &Model,

@@ -7,9 +7,10 @@ use super::approx::network::Scale;
 use super::approx::regression::Descent;
 use super::approx::solution::DeviceSolution;
 use super::law::crowd::Crowd;
+use super::law::distance::Distance;
 use super::law::empirical::{EmpiricalMeasure, Summary};
 use super::law::kernels::LawKernels;
-use super::law::validation::{Validation, ValidationStatistics};
+use super::law::validation::{self, Validation, ValidationStatistics};
 use super::plan::round::Round;
 use super::plan::sizes;
 use super::simulate::health;
@@ -21,8 +22,9 @@ use super::train::train;
 use super::tuning::batching::BANKED;
 use super::tuning::rates::{FADING, WEIGHT_DECAY};
 use crate::Result;
-use crate::gpu::{Pending, Queue};
-use crate::problem::{Method, Settings};
+use crate::gpu::{Gpu, Pending, Queue};
+use crate::kernels::{Adjoint, Design};
+use crate::problem::{Method, Model, Settings};
 
 /// A round's kernels and arrays, which hold nothing from one stage to the next.
 pub(crate) struct Workspace {
@@ -199,6 +201,14 @@ impl Workspace {
             trainer: Trainer::new(simulator, steps / segments, batch, iterations)?,
             validation: Validation::new(simulator, &laws.averages, steps, segments)?,
         })
+    }
+
+    /// Compiles those of its kernels that a pilot has no use for.
+    pub fn compile(gpu: &Gpu, model: &Model, design: &Design) -> Result<()> {
+        if design.ansatz.is_none() {
+            Adjoint::new(gpu, model, design)?;
+        }
+        Distance::new(gpu, &validation::columns(&design.rows)).map(drop)
     }
 
     /// Measures what a stage has made, and fails if anything shows a blow-up.

@@ -214,13 +214,13 @@ fn quantile(u: f64) -> f64 {
     (0..50).fold((-8.0, 8.0), halve).0
 }
 
-/// A population's initial draws, and its increments against the integrals that they must add up to.
+/// A population's initial draws, and its increments against the modes that they must add up to.
 pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usize) -> Result<f64> {
     let (stream, steps, grid) = (STREAM.at((1 << 20) - 20), 3, Grid { dt: 0.1, grains: 1 });
     let (random, design, draws) = (&simulator.random, &simulator.design, &simulator.model.draws);
     let noise = random.noise(&simulator.gpu, paths, 1)?;
-    let integrals = random.integrals(&simulator.gpu, &noise, steps)?;
-    random.stratify(queue, &noise, &integrals, stream)?;
+    let modes = random.modes(&simulator.gpu, &noise, steps)?;
+    random.stratify(queue, &noise, &modes, stream)?;
     let stratified =
         |pair: usize, column: usize| stratified(&random.strata, stream, 2 * pair, column);
 
@@ -234,27 +234,35 @@ pub(super) fn strata_error(queue: &mut Queue, simulator: &Simulator, paths: usiz
     }
 
     let (width, count) = (4 * design.rows.noise, steps * design.levels);
-    let length = (1..=count).map(|m| (m * m) as f64).sum::<f64>() * grid.dt / design.levels as f64;
-    let mut found_integrals = vec![0.0; noise.pairs * width];
+    let middle = (count - 1) as f64 / 2.0;
+    let length = (0..count)
+        .map(|i| (middle - i as f64).powi(2))
+        .sum::<f64>()
+        .sqrt();
+    let unit = (grid.dt / design.levels as f64).sqrt();
+    let mut found_modes = vec![0.0; 2 * noise.pairs * width];
     for step in 0..steps {
-        random.draw_steps(queue, (&noise, &integrals), stream, step..step + 1, grid)?;
+        random.draw_steps(queue, (&noise, &modes), stream, step..step + 1, grid)?;
         let found = queue.read_all(&noise.increments)?;
         // The fine copy's substeps.
-        for (half, substep) in found.chunks(found_integrals.len()).step_by(2).enumerate() {
-            let weight = (count - step * design.levels - half) as f64 / length.sqrt();
-            let pairs = found_integrals.iter_mut().zip(substep);
-            pairs.for_each(|(sum, &increment)| *sum += weight as f32 * increment);
+        for (half, substep) in found.chunks(noise.pairs * width).step_by(2).enumerate() {
+            let place = (step * design.levels + half) as f64;
+            let weights = [(count as f64).sqrt().recip(), (middle - place) / length];
+            for (index, sum) in found_modes.iter_mut().enumerate() {
+                let increment = substep[index / (2 * width) * width + index % width];
+                *sum += (weights[index / width % 2] / unit) as f32 * increment;
+            }
         }
     }
     let wanted = |index: usize| {
         quantile(stratified(
-            index / width,
-            4 * random.draw_quads + index % width,
+            index / (2 * width),
+            4 * random.draw_quads + index % (2 * width),
         ))
     };
     comparison.add(
-        &found_integrals,
-        &(0..found_integrals.len()).map(wanted).collect::<Vec<f64>>(),
+        &found_modes,
+        &Vec::from_iter((0..found_modes.len()).map(wanted)),
     );
     Ok(comparison.error())
 }

@@ -161,8 +161,7 @@ impl Queue {
     }
 
     fn end_pass(&mut self) {
-        // On Metal each pass is a command buffer, and one can be killed while the next runs on.
-        if !self.gpu.tiles.mirror {
+        if self.gpu.limits.has_lone_passes && self.pass.is_some() {
             self.count_pass();
         }
         self.pass = None;
@@ -289,11 +288,9 @@ impl Queue {
 
     /// Ends the open pass with a dispatch that counts its completion.
     fn count_pass(&mut self) {
-        if self.pass.is_some() || self.gpu.tiles.mirror {
-            let (kernel, count) = self.tally.clone();
-            self.record(&kernel, 1, 0.0, &args![count = &count]);
-            (self.pass, self.tallies) = (None, self.tallies + 1);
-        }
+        let (kernel, count) = self.tally.clone();
+        self.record(&kernel, 1, 0.0, &args![count = &count]);
+        (self.pass, self.tallies) = (None, self.tallies + 1);
     }
 
     fn submit(&mut self) -> Result<()> {

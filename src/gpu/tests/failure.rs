@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::{profiles, queue_on};
-use crate::gpu::{Array, Gpu};
+use crate::gpu::{Array, Gpu, args};
 use crate::{Error, Existing, Problem, Result, Solution, Solve};
 
 const PROBLEM: &str = r#"{
@@ -99,6 +99,26 @@ fn a_solve_goes_on_in_smaller_pieces_after_a_refusal() {
         message.contains("has no memory") && message.contains("`solver."),
         "{message}"
     );
+}
+
+#[test]
+fn where_a_pass_can_die_alone_the_device_counts_each() {
+    let dispatches = |has_lone_passes| {
+        let mut gpu = profiles()[1].metered();
+        gpu.limits.has_lone_passes = has_lone_passes;
+        let (queue, tally) = (
+            &mut queue_on(&gpu),
+            gpu.kernel("tally", "tally", serde_json::json!({})).unwrap(),
+        );
+        let [count, copy] = [(); 2].map(|()| Array::new(&gpu, "values", 1).unwrap());
+        for _ in 0..3 {
+            queue.run(&tally, 1, 1.0, &args![count = &count]).unwrap();
+            queue.copy(&count, 0..1, &copy, 0);
+        }
+        assert_eq!(queue.read_all(&copy).unwrap()[0].to_bits(), 3);
+        gpu.work().dispatches
+    };
+    assert_eq!([false, true].map(dispatches), [4, 7]);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::solution::StandIn;
-use super::{ansatz, layer, symmetry};
+use super::{ansatz, layer, quiet, symmetry};
 use crate::kernels::{Design, Invariants, Rows, Shape, Timeline, milstein};
 use crate::problem::{Activation, Law, MeanField, Model, Settings};
 use crate::solver::tuning::networks::*;
@@ -84,6 +84,7 @@ impl Architecture {
             _ if settings.is_markovian() => (&large, &decoupling),
             _ if settings.is_dbdp() => (&small, &small),
             _ if model.is_linear_gaussian() => (&Vec::new(), &Vec::from(OF_TIME)),
+            _ if quiet::is_quiet(model) => (&large, &vec![width(QUIET); SHALLOW]),
             _ => (&large, &small),
         };
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();

@@ -7,6 +7,7 @@ pub mod layer;
 
 pub mod marginal;
 pub mod network;
+pub mod quiet;
 pub mod regression;
 pub mod scales;
 pub mod solution;

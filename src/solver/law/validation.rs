@@ -6,7 +6,7 @@ use nalgebra::DMatrix;
 use super::distance::Distance;
 use crate::Result;
 use crate::gpu::{Array, Extent, Pending, Queue};
-use crate::kernels::{Averages, Cloud, MeanVariance};
+use crate::kernels::{Averages, Cloud, MeanVariance, Rows};
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::scales;
 use crate::solver::approx::solution::DeviceSolution;
@@ -21,7 +21,6 @@ const TIMES: usize = 3;
 pub(crate) struct Validation {
     population: Population,
     distance: Distance,
-    /// The columns of a record that hold X and Y.
     columns: Vec<usize>,
 }
 
@@ -35,6 +34,11 @@ pub(crate) struct ValidationStatistics {
     pub points: Vec<f32>,
     /// The largest MMD between the laws of (X, Y) now and in the stage before.
     pub distance: Option<f64>,
+}
+
+/// The columns of a record that hold X and Y.
+pub(crate) fn columns(rows: &Rows) -> Vec<usize> {
+    (0..rows.x_size).chain(rows.y_columns()).collect()
 }
 
 impl Validation {
@@ -51,7 +55,7 @@ impl Validation {
             residuals: true,
             ..Needs::default()
         };
-        let columns: Vec<usize> = (0..rows.x_size).chain(rows.y_columns()).collect();
+        let columns = columns(rows);
         Ok(Self {
             population: Population::new(simulator, averages, steps, segments, needs)?,
             distance: Distance::new(&simulator.gpu, &columns)?,

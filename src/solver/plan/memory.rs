@@ -8,7 +8,7 @@ use crate::gpu::{Limits, Tiles};
 use crate::kernels::{Design, Keep, Rows, Slots, Tape};
 use crate::problem::{Law, Model, Settings};
 use crate::solver::approx::architecture::Architecture;
-use crate::solver::tuning::batching::{BLOCK, OVERHEAD};
+use crate::solver::tuning::batching::{BLOCK, OVERHEAD, noise_quads, window_quads};
 use crate::{Error, Result};
 
 /// The bytes of one particle. A CPU adapter holds what kernels read twice.
@@ -59,7 +59,9 @@ fn besides_particles(design: &Design, round: &Round, tiles: &Tiles) -> u64 {
     let tape = Tape::sizes(design, round.steps / round.segments, Keep::Everything);
     let tape = tape.arrays.iter().sum::<usize>() * round.batch.min(tiles.tape_paths);
     let labels = 2 * round.labelled * per_labelled(design, round.steps);
-    OVERHEAD + 2 * 16 * (tape + labels) as u64
+    // A window's records have scratch space and noise beside them.
+    let passing = 2 * window_quads(tiles) + noise_quads(tiles);
+    OVERHEAD + 2 * 16 * (tape + labels) as u64 + 16 * passing as u64
 }
 
 /// About how many bytes a solve needs in its first full round.

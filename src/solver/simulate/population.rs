@@ -4,14 +4,14 @@ use std::ops::Range;
 
 use super::simulator::{Purpose, Simulator};
 use crate::Result;
-use crate::gpu::{Array, Pending, Queue, Tiles};
+use crate::gpu::{Array, Pending, Queue};
 use crate::kernels::{
-    Averages, Block, Cloud, Grid, Integrals, Keep, MeanVariance, Moments, Noise, Origin, Random,
-    Rows, Slicing, Stream, Tape, Totals, Wave,
+    Averages, Block, Cloud, Grid, Keep, MeanVariance, Modes, Moments, Noise, Origin, Random, Rows,
+    Slicing, Stream, Tape, Totals, Wave,
 };
 use crate::solver::approx::marginal::Marginal;
 use crate::solver::approx::solution::DeviceSolution;
-use crate::solver::tuning::batching::{BLOCK, INSTANT, WINDOW_QUADS, WINDOW_QUADS_PER_THREAD};
+use crate::solver::tuning::batching::{BLOCK, INSTANT, window_quads};
 
 /// What a population is wanted for.
 #[derive(Debug, Clone, Copy, Default)]
@@ -49,20 +49,15 @@ pub(crate) struct Population {
     pub lead: Option<f64>,
     ends_on_terminal: bool,
     reduce: Moments,
-    /// The blocks take turns with the noise, and each has its own integrals.
+    /// The blocks take turns with the noise, and each has its own modes.
     noise: Noise,
-    integrals: Vec<Integrals>,
+    modes: Vec<Modes>,
     /// Per node, the mean and variance of each column of the records.
     marginals: Totals,
     /// Per segment, the mean and variance of the fine copies' residuals.
     pub residuals: Option<Totals>,
     /// Per segment, the banked states.
     pub banks: Vec<Array>,
-}
-
-/// The records that a population keeps at once.
-pub(crate) fn window_quads(tiles: &Tiles) -> usize {
-    WINDOW_QUADS.max(WINDOW_QUADS_PER_THREAD * tiles.threads)
 }
 
 impl Needs {
@@ -136,9 +131,9 @@ impl Population {
         let banked = needs.banked.min(tapes[0].paths) * design.rows.state;
         let bank = |segment: usize| Array::new(gpu, "banked states", segment.min(1) * banked);
         let noise = simulator.random.noise(gpu, tapes[0].paths, window)?;
-        let integrals = tapes
+        let modes = tapes
             .iter()
-            .map(|_| simulator.random.integrals(gpu, &noise, steps));
+            .map(|_| simulator.random.modes(gpu, &noise, steps));
         let residuals = || Totals::new(gpu, segments, design.rows.y);
         Ok(Self {
             cloud: Cloud::new(
@@ -150,7 +145,7 @@ impl Population {
             )?,
             particles: all,
             window,
-            integrals: integrals.collect::<Result<_>>()?,
+            modes: modes.collect::<Result<_>>()?,
             noise,
             rows: design.rows,
             lead: needs.breaks_ties.then_some(INSTANT),
@@ -347,7 +342,7 @@ impl Flight<'_> {
             let stream = self.stream(block);
             simulator
                 .random
-                .stratify(queue, noise, &population.integrals[block], stream)?;
+                .stratify(queue, noise, &population.modes[block], stream)?;
             simulator.start(
                 queue,
                 solution,
@@ -393,7 +388,7 @@ impl Flight<'_> {
         } = *self;
         let (tape, end) = (&self.tapes[block], nodes.end.min(solution.steps));
         let (noise, grid) = (
-            (&population.noise, &population.integrals[block]),
+            (&population.noise, &population.modes[block]),
             Grid {
                 dt: solution.dt,
                 grains: self.noise.1,

@@ -8,7 +8,7 @@ use rand::seq::SliceRandom;
 
 use super::equations::Kernels;
 use crate::gpu::{Array, Queue};
-use crate::kernels::{Between, Block, Cloud, Deal, Grid, Integrals, Noise, Stream, Totals, quads};
+use crate::kernels::{Between, Block, Cloud, Deal, Grid, Modes, Noise, Stream, Totals, quads};
 use crate::problem::{MAX_MEMBERS, Model};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
 use crate::solver::output::evaluate::Evaluator;
@@ -76,7 +76,7 @@ pub(crate) struct Swarm {
     pub node: usize,
     pub(super) cloud: Cloud,
     noise: Noise,
-    integrals: Vec<Integrals>,
+    modes: Vec<Modes>,
     shocks: Array,
     moments: [Totals; 2],
     /// Per reported time, and then for a terminal cost: the columns' totals, and a sample of their rows.
@@ -154,9 +154,9 @@ impl Swarm {
         let swarm = Self {
             plan: *plan,
             node: 0,
-            integrals: blocks
+            modes: blocks
                 .iter()
-                .map(|_| kernels.random.integrals(gpu, &noise, plan.steps))
+                .map(|_| kernels.random.modes(gpu, &noise, plan.steps))
                 .collect::<Result<_>>()?,
             cloud: Cloud::new(
                 gpu,
@@ -216,12 +216,9 @@ impl Swarm {
         for (index, block) in self.cloud.blocks.iter().enumerate() {
             match self.plan.is_independent {
                 true => random.draw_independent_starts(queue, &self.noise, self.stream(index))?,
-                false => random.stratify(
-                    queue,
-                    &self.noise,
-                    &self.integrals[index],
-                    self.stream(index),
-                )?,
+                false => {
+                    random.stratify(queue, &self.noise, &self.modes[index], self.stream(index))?
+                }
             }
             let deal = self.deal(random.draw_quads, random.normal_quads);
             kernels.shocks.run(
@@ -379,7 +376,7 @@ impl Swarm {
             }
             false => kernels.random.draw_steps(
                 queue,
-                (&self.noise, &self.integrals[block]),
+                (&self.noise, &self.modes[block]),
                 stream,
                 node..node + 1,
                 grid,
@@ -529,7 +526,7 @@ impl Swarm {
             let tensor = tensor.ok_or_else(|| Error::Input(format!("the saved particles do not fit this problem: `{name}` differs. Solve from the start")))?;
             queue.write(&tensor.values, array)?;
         }
-        // Each step's draw leaves the integrals ready for the next.
+        // Each step's draw leaves the modes ready for the next.
         for earlier in (0..node).filter(|_| !self.has_ended()) {
             (0..self.cloud.blocks.len())
                 .try_for_each(|block| self.draw(queue, kernels, block, earlier))?;

@@ -8,7 +8,7 @@ use crate::kernels::{
 use crate::solver::approx::regression::Descent;
 use crate::solver::approx::solution::DeviceSolution;
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::tuning::batching::{MOST_BATCHES_AHEAD, NOISE_QUADS, NOISE_QUADS_PER_THREAD};
+use crate::solver::tuning::batching::{MOST_BATCHES_AHEAD, noise_quads};
 
 /// A stage's task for a BSDE solver.
 pub(crate) struct Training<'a> {
@@ -70,9 +70,7 @@ impl Trainer {
         };
         let parts: Vec<(Tape, Summation)> =
             (0..batch).step_by(paths).map(part).collect::<Result<_>>()?;
-        let room = NOISE_QUADS
-            .max(NOISE_QUADS_PER_THREAD * gpu.tiles.threads)
-            .min(gpu.limits.array_quads);
+        let room = noise_quads(&gpu.tiles).min(gpu.limits.array_quads);
         let (tapes, most_ahead) = (
             iterations.max(1) * parts.len(),
             (room / (per_path * paths)).clamp(1, MOST_BATCHES_AHEAD),

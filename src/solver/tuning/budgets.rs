@@ -23,8 +23,8 @@ pub(crate) mod sizes {
     pub const DIRECT_SAMPLE: usize = 2048;
     /// The authors' batch.
     pub const FIT_BATCH: usize = 256;
-    /// A row costs far less than a path, so a fit from scratch takes this many times a wide device's full batch.
-    pub const FULL_BATCHES: usize = 4;
+    /// A row costs far less than a path, so a fit takes this many times a wide device's full batch.
+    pub const FULL_BATCHES: usize = 2;
     /// Enough times for a smooth plot.
     pub const REPORTED_STEPS: usize = 12;
     /// Particles times the tolerance's square: sampling noise is then under a fifth of it.
@@ -116,12 +116,16 @@ pub(crate) mod rounds {
     };
     /// What noise this leaves in Y at the start, a deferred correction takes out.
     pub const BATCH: usize = 128;
+    /// Where the noise is weak, or Milstein's term takes most of it out of the residuals.
+    pub const QUIET_BATCH: usize = 64;
     /// The steps and the batch where Y is affine in X and Z depends on t alone, so that little noise is left.
     pub const LINEAR_TRAINING: (usize, usize) = (20, 64);
     pub const PARTICLES: ByStart<usize> = ByStart {
         fixed: 8192,
         random: 4096,
     };
+    /// A shot's averages are smooth in the stratified draws, so its populations are this many times smaller.
+    pub const SMOOTH_DIVISOR: usize = 2;
     /// A larger batch saves steps with this power of its size: it removes noise, but not the way to go.
     pub const STEPS_PER_WIDENING: f64 = 1.0 / 3.0;
     /// DBDP trains two networks for each step, and its Z is constant over one.
@@ -303,7 +307,7 @@ pub(crate) mod refit {
     /// The labelled particles for each step on the pair terms, and the sources of each. The fit averages the
     /// noise of many waves, and gains more from further particles than from quieter labels.
     pub const LABELLED: usize = 4;
-    pub const SOURCES: usize = 768;
+    pub const SOURCES: usize = 512;
     pub const BATCH: usize = 128;
     /// About the largest at which the widest network trains steadily.
     pub const RATE: f64 = 0.015;

@@ -2,20 +2,23 @@
 
 /// How work is cut up.
 pub(crate) mod batching {
+    use crate::gpu::Tiles;
+
     /// The most particles in one block, which bounds the scratch space that all blocks share.
     pub const BLOCK: usize = 1 << 16;
-    /// The records that a population keeps at once, 16 MiB. The usual ones then take the horizon in one dispatch.
-    pub const WINDOW_QUADS: usize = 1 << 20;
-    /// A wide device needs more to fill it.
-    pub const WINDOW_QUADS_PER_THREAD: usize = 64;
+    /// The records that a population keeps at once: 16 MiB, so that the usual ones take the horizon in one
+    /// dispatch, or what fills a wide device.
+    pub fn window_quads(tiles: &Tiles) -> usize {
+        (64 * tiles.threads).max(1 << 20)
+    }
     /// The most points of an evaluation on the device at once, for the same reason.
     pub const POINTS: usize = 1 << 16;
     /// Rows per pass over all labels: enough to fill a dispatch.
     pub const PASS_ROWS: usize = 4096;
-    /// Noise is drawn ahead for about this many quads, which saves dispatches and stays in cache.
-    pub const NOISE_QUADS: usize = 1 << 16;
-    /// A wide device draws more at once.
-    pub const NOISE_QUADS_PER_THREAD: usize = 16;
+    /// The noise that is drawn ahead, which saves dispatches. On a CPU it stays in cache.
+    pub fn noise_quads(tiles: &Tiles) -> usize {
+        (16 * tiles.threads).max(1 << 16)
+    }
     /// Beyond this many batches, the dispatches saved no longer count.
     pub const MOST_BATCHES_AHEAD: usize = 16;
     /// The most states kept at the start of a segment: about what one stage's batches read.

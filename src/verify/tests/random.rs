@@ -128,7 +128,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
     let (rig, gpu) = (euler(queue), queue.gpu().clone());
     let random = &rig.simulator.random;
     let noise = random.noise(&gpu, 2 * PAIRS, 1).unwrap();
-    let integrals = random.integrals(&gpu, &noise, 3).unwrap();
+    let modes = random.modes(&gpu, &noise, 3).unwrap();
     let columns = |values: Vec<f32>| {
         let width = values.len() / PAIRS;
         let column = move |i: usize| widen(&values[i..]).into_iter().step_by(width).collect();
@@ -136,7 +136,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
     };
     for stage in 0..8 {
         let stream = Stream { stage, ..STREAM };
-        random.stratify(queue, &noise, &integrals, stream).unwrap();
+        random.stratify(queue, &noise, &modes, stream).unwrap();
         let mut all = columns(queue.read_all(&noise.draws).unwrap());
         for column in &all {
             let mut sorted = column[..64].to_vec();
@@ -148,7 +148,7 @@ fn a_population_is_stratified_and_its_increments_are_still_independent_normals()
         }
         for step in 0..3 {
             random
-                .draw_steps(queue, (&noise, &integrals), stream, step..step + 1, UNIT)
+                .draw_steps(queue, (&noise, &modes), stream, step..step + 1, UNIT)
                 .unwrap();
             all.extend(columns(queue.read_all(&noise.increments).unwrap()));
         }

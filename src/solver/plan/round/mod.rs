@@ -5,8 +5,8 @@ pub mod schedule;
 use serde::{Deserialize, Serialize};
 
 use crate::problem::{Model, Settings};
-use crate::solver::approx::architecture::first_members;
-use crate::solver::approx::symmetry;
+use crate::solver::approx::architecture::{affords_milstein, first_members};
+use crate::solver::approx::{quiet, symmetry};
 use crate::solver::estimate::headline::Parts;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::plan::accuracy::{resolution, sample_size, tolerance};
@@ -199,14 +199,17 @@ impl Round {
         // A decoupling field is a function wherever it starts. Where a refit may follow, that learns the start.
         let is_function =
             is_random && !refits::are_allowed(model, settings) || settings.is_markovian();
+        let is_quiet =
+            !is_function && (affords_milstein(model, settings) || quiet::is_quiet(model));
         let (iterations, batch) = match model.is_linear_gaussian() && !settings.is_markovian() {
             true => LINEAR_TRAINING,
+            false if is_quiet => (ITERATIONS.of(is_function), QUIET_BATCH),
             false => (ITERATIONS.of(is_function), BATCH),
         };
         let particles = if model.has_exact_moments() {
             LEAST_PARTICLES
         } else {
-            PARTICLES.of(is_random)
+            PARTICLES.of(is_random) / population_divisor(model, settings)
         };
         let particles = scaled(particles, effort);
         let iterations = if settings.is_dbdp() {
@@ -456,7 +459,8 @@ impl Round {
     pub fn fresh_population(&self, model: &Model, settings: &Settings) -> (usize, usize) {
         let for_tolerance = (f64::from(!model.has_exact_moments()) * FRESH_PER_PRECISION
             / tolerance(settings).powi(2)) as usize;
-        let for_tolerance = for_tolerance.clamp(LEAST_FRESH, MOST_PARTICLES);
+        let for_tolerance = (for_tolerance / population_divisor(model, settings))
+            .clamp(LEAST_FRESH, MOST_PARTICLES);
         let particles = match settings.particles {
             Some(_) => for_tolerance,
             None => for_tolerance
@@ -484,6 +488,14 @@ impl Round {
             )),
             false => Budget::UNLIMITED,
         }
+    }
+}
+
+/// A kernel estimate's bias, and the noise of a decoupling field's rough paths, need the whole population.
+fn population_divisor(model: &Model, settings: &Settings) -> usize {
+    match settings.is_markovian() || model.has_bandwidth() {
+        true => 1,
+        false => SMOOTH_DIVISOR,
     }
 }
 

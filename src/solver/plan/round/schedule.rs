@@ -8,7 +8,7 @@ use crate::problem::{Model, Schedule, Settings};
 use crate::solver::plan::accuracy::sample_size;
 use crate::solver::tuning::rates::*;
 use crate::solver::tuning::rounds::*;
-use crate::solver::tuning::sizes::FIT_BATCH;
+use crate::solver::tuning::sizes::{FIT_BATCH, FULL_BATCHES};
 
 /// A batch and its iterations on a device that only `full_batch` fills: larger, and fewer.
 pub(crate) fn widened((batch, iterations): (usize, usize), full_batch: usize) -> (usize, usize) {
@@ -25,13 +25,19 @@ impl Round {
         } else {
             self.full_batch
         };
-        let widen = |batch: usize, (iterations, given): (usize, Option<usize>)| {
-            let (batch, iterations) = widened((batch, iterations), full_batch);
-            (batch, given.unwrap_or(iterations))
-        };
-        let (batch, iterations) = widen(self.batch, (self.iterations, settings.iterations));
+        let widen =
+            |batch: usize, full_batch: usize, (iterations, given): (usize, Option<usize>)| {
+                let (batch, iterations) = widened((batch, iterations), full_batch);
+                (batch, given.unwrap_or(iterations))
+            };
+        let (batch, iterations) = widen(
+            self.batch,
+            full_batch,
+            (self.iterations, settings.iterations),
+        );
         let (fit_batch, fit_iterations) = widen(
             settings.batch.unwrap_or(FIT_BATCH),
+            FULL_BATCHES * full_batch,
             (self.fit_iterations, settings.fit_iterations),
         );
         (
