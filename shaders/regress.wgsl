@@ -1,7 +1,8 @@
 // Steps of Adam on a least-squares fit, for a network that a subgroup holds (lib/subgroup.wgsl).
 //
 // A small batch costs less than a dispatch does. So one subgroup takes many steps in a row, and passes
-// the gradient and the weights through memory between them. Otherwise it does what fit.wgsl does.
+// the gradient and the weights through memory between them, for which its threads must run in step.
+// Otherwise it does what fit.wgsl does.
 // Memory: as in fit.wgsl. `schedule` has three quads for each step: its offset among the labels, then
 // what changes among `adam_params`.
 // Threads: one subgroup if it takes steps. Otherwise any number, each with its own copy of the gradient.

@@ -79,7 +79,7 @@ impl Workspace {
                 simulator,
                 settings,
                 (state, &on_device),
-                Turn { number, ..turn },
+                (number, turn.frozen),
             )?;
             state.progress.round_stages += usize::from(number < last);
         }
@@ -96,7 +96,7 @@ impl Workspace {
         simulator: &Simulator,
         settings: &Settings,
         (state, on_device): (&mut State, &DeviceSolution),
-        Turn { number, frozen, .. }: Turn,
+        (number, frozen): (usize, Option<&Crowd>),
     ) -> Result<()> {
         let State {
             solution, progress, ..

@@ -1,6 +1,7 @@
 //! The stopping rule: end with a verdict, or go on with a larger round.
 
-use super::round::{Round, Shortfall};
+use super::round::Round;
+use super::round::growth::Shortfall;
 use super::work::Costs;
 use super::{accuracy, advice, refits, sizes};
 use crate::problem::{Model, Settings};

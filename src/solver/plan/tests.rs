@@ -1,6 +1,7 @@
 use super::refits::{self, Call};
+use super::round::Round;
+use super::round::growth::Shortfall;
 use super::round::schedule::widened;
-use super::round::{Round, Shortfall};
 use super::stiffness::Stiffness;
 use super::stopping::{Decision, Standing, decide};
 use super::work::Costs;
@@ -220,6 +221,8 @@ fn a_warm_up_ends_early_only_on_a_level_loss_that_can_be_trusted() {
     assert!(ends(&[], 12, 0.2) && ends(&[], 13, 0.2) && ends(&[], 14, 0.2));
     assert!(!ends(&[], 11, 0.2));
     assert!((12..24).all(|stages| !ends(&[], stages, 1.0)));
+    // A loss that still falls, but is small.
+    assert!(ends(&[], 12, 2.0) && !ends(&[], 11, 2.0));
     for change in [
         ("solver.method", "markovian"),
         ("solver.stages", "30"),

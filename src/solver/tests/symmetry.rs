@@ -38,6 +38,48 @@ fn stored_outputs(saved: &Checkpoint, name: &str, point: &[f32]) -> Vec<f32> {
         .to_vec()
 }
 
+/// The same run, had it only the plain fit of Y.
+fn without_reduced_value(saved: &Checkpoint) -> Checkpoint {
+    let mut header: serde_json::Value = serde_json::from_str(&saved.progress).unwrap();
+    header["updates"]
+        .as_object_mut()
+        .unwrap()
+        .remove("reduced.value")
+        .unwrap();
+    let mut tensors = saved.tensors.clone();
+    tensors.retain(|name, _| !name.contains("reduced.value"));
+    Checkpoint {
+        progress: header.to_string(),
+        tensors,
+    }
+}
+
+#[test]
+fn milsteins_term_quiets_the_residuals_and_leaves_the_stored_z_as_it_was() {
+    let (gpu, problem) = (&profiles()[0], problem("sine", "d=3 solver.steps=6"));
+    let mut solved = try_solve(gpu, &problem).unwrap();
+    // Without the term, six steps leave about 0.002.
+    let loss = solved.solver.stages().last().unwrap().loss;
+    assert!(loss < 4e-4, "{loss}");
+
+    let (saved, point) = (solved.solver.checkpoint(), [0.3, -0.4, 0.5, 0.25]);
+    let z = solved.solver.evaluate(&point[3..], &point[..3]).unwrap().z;
+    let stored = stored_outputs(&saved, "z.0", &point);
+    assert_eq!((stored.len(), z.len()), (6, 3));
+    for (index, &z) in z.iter().enumerate() {
+        assert_near((stored[index] - stored[3 + index]).into(), z.into(), 1e-5);
+    }
+    let again = Solver::resume(
+        gpu,
+        problem.model(),
+        problem.settings(),
+        Cancel::default(),
+        &saved,
+    );
+    assert!(saved.tensors.contains_key("z.0.gamma.layer2.weight"));
+    assert!(again.unwrap().checkpoint().tensors == saved.tensors);
+}
+
 #[test]
 fn the_axes_are_the_directions_that_the_equations_single_out() {
     assert_eq!(axes(""), Some(1));
@@ -131,6 +173,22 @@ fn reduced_networks_solve_evaluate_and_leave_plain_ones() {
     .unwrap();
     assert_eq!(again.evaluate(&[0.25], &x).unwrap().z, values.z);
     assert!(again.checkpoint().tensors.keys().eq(saved.tensors.keys()));
+    let older = without_reduced_value(&saved);
+    let mut older = Solver::resume(
+        gpu,
+        problem.model(),
+        problem.settings(),
+        Cancel::default(),
+        &older,
+    )
+    .unwrap();
+    let y = older.evaluate(&[0.25], &x).unwrap().y[0];
+    assert_near(
+        y.into(),
+        stored_outputs(&saved, "value", &point)[0].into(),
+        1e-5,
+    );
+
     let mut warm = Solver::start_from(
         gpu,
         problem.model(),

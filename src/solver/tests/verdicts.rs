@@ -175,3 +175,13 @@ fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
         );
     }
 }
+
+#[test]
+fn a_coarse_grids_whole_error_is_seen_under_a_discount_that_differs_by_path() {
+    let changes = "d=6 forward.x.drift=0 solver.method=deep-bsde solver.steps=3 solver.tolerance=0.004 solver.iterations=30";
+    let solved = try_solve(&profiles()[0], &problem("sine", changes)).unwrap();
+    // Under the mean discount alone, a quarter of the error goes unseen.
+    let (error, estimate) = solved.error();
+    assert!(!solved.verdict.converged);
+    assert_near(estimate / error, 1.0, 0.18);
+}
