@@ -1,7 +1,7 @@
 """Runs mvbsde and its peers in one sitting, and prints times, errors and ratios as Markdown.
 
 usage: compare.py [SEEDS [SECTION...]]     sections: solves, stages, pairs
-Times are whole-process with the shader cache off; "warm" is one more run with it on, for the short ones.
+Times are whole-process with the shader cache off; "warm" is a second run with it on, at the default settings.
 A shared machine's speed drifts within minutes, so the two sides take turns, seed by seed.
 """
 
@@ -16,7 +16,7 @@ PEERS = ROOT / "benches/peers"
 # Each of the peer's solves, and those of ours that are held against it.
 SOLVES = {
     "sine": ["sine", "sine solver.tolerance=0.003", "sine d=100"],
-    "flock": ["flocking", "flocking solver.tolerance=0.003"],
+    "flock": ["flocking"],
     "flock beta=0.2": ["flocking beta=0.2"],
 }
 # The peer's own settings. At beta = 0 mvbsde would need no pair sums, so the stage has beta = 0.2.
@@ -50,20 +50,31 @@ def peer_errors(peer: Result) -> str:
     return ", ".join(found) or f"std v_T {peer['std_v_T']:.4f}"
 
 
+def cold_and_warm(case: str, seed: int) -> Result:
+    result = solve(case, seed, cold=True)
+    if "tolerance" in case or "d=" in case:
+        return result
+    # A cold run leaves the cache empty, and every seed needs the same kernels.
+    if seed == 1:
+        solve(case, seed)
+    return result | {"warm": solve(case, seed)["wall"]}
+
+
 def solve_row(case: str, results: list[Result], peer: Result) -> None:
     seconds = mean(result["wall"] for result in results)
-    # The first run fills the cache, unless it is full already.
-    warm = "" if "tolerance" in case or "d=" in case else min(solve(case)["wall"] for _ in range(2))
+    warm = mean(result["warm"] for result in results) if "warm" in results[0] else None
     converged = f"{sum(result['status'] == 'converged' for result in results)} of {len(results)}"
     memory = round(max(result["peak_mib"] for result in results))
-    ratio = seconds / peer["seconds"]
-    row(case, our_errors(results), converged, seconds, warm, memory, peer_errors(peer), peer["seconds"], ratio)
+    ratios = seconds / peer["seconds"], warm / peer["seconds"] if warm else ""
+    row(case, our_errors(results), converged, seconds, warm or "", memory, peer_errors(peer), peer["seconds"], *ratios)
+    print("  seconds by seed:", *(f"{result['wall']:.1f}" for result in results), file=sys.stderr)
 
 
 def solves(seeds: range) -> None:
-    header("Solve", "Errors", "Converged", "Seconds", "Warm", "MiB", "JAX's errors", "JAX's seconds", "Ratio")
+    ours_names = "Solve", "Errors", "Converged", "Seconds", "Warm", "MiB"
+    header(*ours_names, "JAX's errors", "JAX's seconds", "Ratio", "Warm ratio")
     for peer_case, cases in SOLVES.items():
-        turns = [[jax(peer_case, seed), *(solve(case, seed, cold=True) for case in cases)] for seed in seeds]
+        turns = [[jax(peer_case, seed), *(cold_and_warm(case, seed) for case in cases)] for seed in seeds]
         peers, *ours = map(list, zip(*turns))
         peer = {key: mean(run[key] for run in peers) for key in peers[0]}
         for case, results in zip(cases, ours):

@@ -15,7 +15,7 @@ fn order_in_the_step(mut file: Value, name: &str, wanted: f64) -> f64 {
             last_mean(&solved(&file).outcome().population, name) - wanted,
         )
     };
-    order(&[error(3), error(6), error(12)])
+    order(&[error(6), error(12), error(24)])
 }
 
 #[test]

@@ -13,7 +13,7 @@ fn shocked(common_diffusion: f64) -> Value {
         "forward": { "x": { "initial": "1 + normal(1)", "diffusion": 0.4, "common_diffusion": common_diffusion } },
         "backward": { "y": { "terminal": "x + E(x)", "driver": "E(y) - 2 * E(x)" } },
         "exact": { "y": "x + E(x)", "Z(y)": 0.4 },
-        "solver": { "stages": 4, "iterations": 50, "steps": 4, "tolerance": 0.05, "particles": 16384, "scenarios": 512 },
+        "solver": { "stages": 4, "iterations": 100, "steps": 4, "tolerance": 0.05, "particles": 16384, "scenarios": 512 },
     })
 }
 
@@ -102,20 +102,26 @@ fn too_few_scenarios_do_not_converge() {
 #[test]
 fn the_error_falls_as_one_over_the_root_of_the_scenarios() {
     let mut solution = solved(&json!({
-        "horizon": 1, "common_noise": 1, "observe": { "wave": "cos(4 * E(x))" },
+        "horizon": 1, "common_noise": 1, "observe": { "wave": "cos(8 * E(x))" },
         "forward": { "x": { "initial": 0, "diffusion": 1, "common_diffusion": 1 } },
         "solver": { "steps": 4, "scheme": "euler", "scenarios": 16, "particles": 128, "tolerance": 1 },
     }));
-    let mut error = |scenarios: usize| {
-        let errors = (0..24_u32).map(|seed| {
-            last_mean(
-                &solution.simulate(8 * scenarios, seed.into()).unwrap(),
-                "wave",
-            ) - (-8.0_f64).exp()
-        });
-        (scenarios as f64, root_mean_square(errors))
+    let mut errors = |scenarios: usize| {
+        let runs: Vec<_> = (0..24_u32)
+            .map(|seed| solution.simulate(8 * scenarios, seed.into()).unwrap())
+            .collect();
+        [1_u8, 4].map(|node| {
+            let exact = (-8.0 * f64::from(node)).exp();
+            let errors = runs
+                .iter()
+                .map(|run| run.variables["wave"].mean[usize::from(node)][0] - exact);
+            (scenarios as f64, root_mean_square(errors))
+        })
     };
-    assert_near(order(&[error(16), error(256), error(4096)]), 0.5, 0.1);
+    let all = [16, 256, 4096].map(&mut errors);
+    assert_near(order(&all.map(|both| both[0])), 0.5, 0.1);
+    // Where the common noise ends is stratified.
+    assert!(order(&all.map(|both| both[1])) > 0.75, "{all:?}");
 }
 
 #[test]

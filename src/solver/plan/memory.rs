@@ -59,9 +59,13 @@ fn besides_particles(design: &Design, round: &Round, tiles: &Tiles) -> u64 {
     let tape = Tape::sizes(design, round.steps / round.segments, Keep::Everything);
     let tape = tape.arrays.iter().sum::<usize>() * round.batch.min(tiles.tape_paths);
     let labels = 2 * round.labelled * per_labelled(design, round.steps);
-    // A window's records have scratch space and noise beside them.
-    let passing = 2 * window_quads(tiles) + noise_quads(tiles);
-    OVERHEAD + 2 * 16 * (tape + labels) as u64 + 16 * passing as u64
+    OVERHEAD + 2 * 16 * (tape + labels) as u64
+}
+
+/// What a wide device's windows, with their scratch space and noise, take beyond the `OVERHEAD`.
+fn for_width(tiles: &Tiles) -> u64 {
+    let quads = |tiles: &Tiles| 2 * window_quads(tiles) + noise_quads(tiles);
+    16 * (quads(tiles) - quads(&Tiles::CPU)) as u64
 }
 
 /// About how many bytes a solve needs in its first full round.
@@ -105,18 +109,13 @@ pub(crate) fn check(
             round.labelled, round.steps
         )));
     }
-    let (fixed, each) = (
-        besides_particles(
-            design,
-            round,
-            if limits.busy_threads > 1 {
-                &Tiles::GPU
-            } else {
-                &Tiles::CPU
-            },
-        ),
-        per_particle(model, design),
-    );
+    let tiles = if limits.busy_threads > 1 {
+        &Tiles::GPU
+    } else {
+        &Tiles::CPU
+    };
+    let fixed = besides_particles(design, round, tiles) + for_width(tiles);
+    let each = per_particle(model, design);
     let needed = fixed + resident(model, settings, round) * each;
     match limits.memory {
         Some(memory) if needed > memory => Err(Error::Input(format!(

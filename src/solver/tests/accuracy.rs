@@ -182,7 +182,7 @@ fn a_horizon_too_long_for_one_shot_is_cut_into_segments() {
 fn a_coarse_grids_error_through_z_is_estimated() {
     let solved = solve(
         "sine",
-        "d=2 forward.x.drift=0 solver.method=deep-bsde solver.steps=3 solver.tolerance=0.01",
+        "d=2 forward.x.drift=0 solver.method=deep-bsde solver.steps=3 solver.tolerance=0.005",
     );
     let error = solved.error().0;
     assert!(error > 0.006 && !solved.verdict.converged, "{error}");

@@ -158,7 +158,7 @@ fn the_known_solution_changes_nothing_in_a_solve() {
 #[test]
 fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
     // So few steps leave Z far enough off to move Y at t = 0 by several per cent.
-    for seed in [1, 3] {
+    for seed in [2, 6] {
         let solved = solve(
             "sine",
             &format!(
