@@ -34,13 +34,13 @@ pub(crate) fn simulator(
 ) -> Result<Simulator> {
     sizes::check(model, settings)?;
     let design = architecture.design(model, settings, segments > 1 || settings.is_dbdp());
-    Simulator::new(
-        gpu,
-        model,
-        design,
-        &laws.averages,
-        settings.seed.unwrap_or(0),
-    )
+    let seed = settings.seed.unwrap_or(0);
+    let mut simulator = Simulator::new(gpu, model, design, &laws.averages, seed)?;
+    // With the batch given, every device does the same arithmetic.
+    if settings.batch.is_some() {
+        simulator.full_batch = 0;
+    }
+    Ok(simulator)
 }
 
 /// One try at a solve.

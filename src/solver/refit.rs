@@ -67,7 +67,7 @@ pub(crate) fn refit_fields(
         wave: Some(SOURCES),
         ..Needs::default()
     };
-    let (batch, steps) = widened((FIT_BATCH, iterations), simulator.gpu.tiles.full_batch);
+    let (batch, steps) = widened((FIT_BATCH, iterations), simulator.full_batch);
     let empirical = EmpiricalMeasure::new(
         simulator,
         laws,
@@ -106,7 +106,7 @@ pub(crate) fn refit_start(
         ..Network::zero(shape)
     };
     let on_device = trial.upload(gpu)?;
-    let (batch, steps) = widened((BATCH, iterations), gpu.tiles.full_batch);
+    let (batch, steps) = widened((BATCH, iterations), simulator.full_batch);
     let descent = Descent {
         updates: 0..steps,
         rate: &rate,

@@ -1,6 +1,6 @@
 //! The commands that only print, and what all commands have in common.
 
-use crate::support::{Ended, Scratch, assert_has};
+use crate::support::{Ended, Scratch, assert_has, tiny_problem};
 
 /// Runs mvbsde with every Vulkan and OpenGL driver hidden.
 #[cfg(target_os = "linux")]
@@ -127,6 +127,11 @@ fn shaders_writes_each_kernel_as_valid_wgsl() {
 #[test]
 fn either_tile_profile_gives_the_answer_and_counts_its_work() {
     let scratch = Scratch::new();
+    // With an odd terminal value the gradient for E[Y] is rounding alone, which Adam makes a full step.
+    let mut problem = tiny_problem();
+    problem["backward"]["y"]["terminal"] = "sum(x) + x[0]^2".into();
+    problem.as_object_mut().unwrap().remove("exact");
+    scratch.write("tiny.json", problem.to_string());
     let [cpu, gpu] = ["cpu", "gpu"].map(|tiles| {
         scratch
             .run(&format!("solve tiny.json --out {tiles} --tiles {tiles} --set solver.hidden=[4] --set solver.iterations=5"))
@@ -135,7 +140,7 @@ fn either_tile_profile_gives_the_answer_and_counts_its_work() {
     });
     let mean =
         |result: &serde_json::Value| result["variables"]["y"]["mean"][0][0].as_f64().unwrap();
-    assert!((mean(&cpu) - mean(&gpu)).abs() < 1e-3);
+    assert!((mean(&cpu) - mean(&gpu)).abs() < 1e-4);
     assert_ne!(cpu["work"], gpu["work"]);
     let count = |name: &str| gpu["work"][name].as_u64().unwrap();
     assert!(

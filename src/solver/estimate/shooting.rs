@@ -70,7 +70,7 @@ pub(crate) struct Shooting {
 /// The paths from each start, in the batches of a measurement that takes many. A wide device takes
 /// fewer and larger ones.
 pub(super) fn repeats_on(simulator: &Simulator, least: usize) -> usize {
-    least * (simulator.gpu.tiles.full_batch / STARTS).max(1)
+    least * (simulator.full_batch / STARTS).max(1)
 }
 
 impl Shooting {

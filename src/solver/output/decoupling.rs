@@ -124,12 +124,13 @@ pub(crate) fn fit_value(
 /// A network after a `budget` of a batch and its steps.
 fn trained(
     queue: &mut Queue,
-    Simulator { gpu, design, .. }: &Simulator,
+    simulator: &Simulator,
     solution: &Solution,
     (mut network, labels): (Network, &Array),
     budget: (usize, usize),
 ) -> Result<Network> {
-    let (batch, steps) = widened(budget, FULL_BATCHES * gpu.tiles.full_batch);
+    let (gpu, design) = (&simulator.gpu, &simulator.design);
+    let (batch, steps) = widened(budget, FULL_BATCHES * simulator.full_batch);
     let descent = Descent {
         updates: network.count_updates(steps),
         rate: &rate,

@@ -57,7 +57,7 @@ fn empirical_measure(
 fn fit_sizes(simulator: &Simulator) -> (usize, usize) {
     widened(
         (FIT_BATCH, FIT_ITERATIONS),
-        FULL_BATCHES * simulator.gpu.tiles.full_batch,
+        FULL_BATCHES * simulator.full_batch,
     )
 }
 

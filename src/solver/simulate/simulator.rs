@@ -38,6 +38,8 @@ pub(crate) struct Simulator {
     pub model: Model,
     pub design: Design,
     pub seed: u64,
+    /// The paths that a batch is widened to, so as to fill the device.
+    pub full_batch: usize,
     pub random: Random,
     start: Start,
     pub rollout: Rollout,
@@ -72,6 +74,7 @@ impl Simulator {
             gpu: gpu.clone(),
             model: model.clone(),
             seed,
+            full_batch: gpu.tiles.full_batch,
             random: Random::new(gpu, &design.rows, design.levels, &model.draws)?,
             start: Start::new(gpu, model, &design)?,
             rollout: Rollout::new(gpu, model, &design)?,
