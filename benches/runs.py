@@ -14,11 +14,11 @@ MVBSDE = os.environ.get("MVBSDE", str(ROOT / "target/release/mvbsde"))
 Result = dict[str, Any]
 
 
-def solve(case: str, seed: int = 1, cold: bool = False, one_core: bool = False) -> Result:
+def solve(case: str, seed: int = 1, cold: bool = False, one_core: bool = False, program: str = MVBSDE) -> Result:
     """Solves `PROBLEM KEY=VALUE ...`, and adds `wall`, `peak_mib` and `stage_ends` to its result."""
     problem, *changes = case.split()
     with tempfile.TemporaryDirectory() as folder:
-        command = [MVBSDE, "solve", problem, "--seed", str(seed), "--out", folder, "--quiet"]
+        command = [program, "solve", problem, "--seed", str(seed), "--out", folder, "--quiet"]
         command += [word for change in changes for word in ("--set", change)]
         environment = os.environ | {"MESA_SHADER_CACHE_DISABLE": str(cold).lower()}
         environment |= {"LP_NUM_THREADS": "0"} if one_core else {}
