@@ -48,9 +48,11 @@ impl Workload {
         let most = (Self::MOST_QUADS / Rows::of(model).record).min(1 << 22);
         at_most(particles, most, "pairs")?;
         let storage = problem.settings().storage.unwrap_or(Storage::F32);
+        let gpu = &gpu.metered();
         let mut queue = Queue::new(gpu, Cancel::default())?;
         let crowd = Crowd::new(gpu, model, Particles::typical(model, particles), 1, storage)?;
         crowd.measure(&mut queue)?;
+        let work = ((particles as f64).powi(2), gpu.queued_flops());
         let error = crowd.error(&mut queue, (CHECKED_PAIRS / particles).clamp(2, 16))?;
         if error.is_infinite() {
             return Err(Error::Diverged(format!(
@@ -64,8 +66,6 @@ impl Workload {
             Storage::F32 => ALLOWED,
             Storage::F16 => ALLOWED_IN_F16,
         };
-        let items = (particles as f64).powi(2);
-        let work = (items, items * crowd.pair_flops());
         let job = move |queue: &mut Queue, _| crowd.measure(queue);
         Self::checked(queue, Box::new(job), work, (error, allowed))
     }

@@ -17,6 +17,7 @@ mod matrices;
 mod operator;
 mod parser;
 mod rewrite;
+mod signs;
 mod tensor;
 mod token;
 mod wgsl;

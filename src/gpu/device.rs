@@ -184,6 +184,11 @@ impl Gpu {
         lock(&self.meter).read()
     }
 
+    /// The arithmetic of that work.
+    pub(crate) fn queued_flops(&self) -> f64 {
+        lock(&self.meter).flops()
+    }
+
     pub(crate) fn info(&self) -> &AdapterInfo {
         &self.shared.info
     }

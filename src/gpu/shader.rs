@@ -52,9 +52,9 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
     ];
     let kernels = sources![
         "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "halve",
-        "map", "merge", "moments", "pairs", "peak", "predict", "random", "rank", "regress",
-        "rollout", "scenario", "shocks", "start", "strata", "tally", "targets", "terminal",
-        "totals"
+        "map", "merge", "moments", "mutual", "pairs", "peak", "predict", "random", "rank",
+        "regress", "rollout", "scenario", "shocks", "start", "strata", "tally", "targets",
+        "terminal", "totals"
     ];
 
     let mut environment = Environment::new();

@@ -29,6 +29,8 @@ pub(crate) struct Tiles {
     pub threads: usize,
     /// Targets per thread of the pair kernel.
     pub pair_rows: usize,
+    /// The arithmetic of a cloud's pairs from which a few sums repay compiling `mutual.wgsl`.
+    pub mutual_flops: u64,
     /// The most 4 x 4 blocks per thread of the weight gradient.
     pub gradient_blocks: usize,
     /// Rows per thread of the weight gradient.
@@ -54,6 +56,7 @@ impl Tiles {
         workgroup: 32,
         threads: 128,
         pair_rows: 8,
+        mutual_flops: 2_000_000_000,
         gradient_blocks: 18,
         gradient_rows: 192,
         subgroup_quads: 1400,
@@ -72,6 +75,7 @@ impl Tiles {
         workgroup: 64,
         threads: 65_536,
         pair_rows: 2,
+        mutual_flops: u64::MAX,
         gradient_blocks: 2,
         gradient_rows: 32,
         subgroup_quads: 0,

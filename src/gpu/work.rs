@@ -32,8 +32,12 @@ impl Meter {
         *self.flops_by_threads.entry(threads).or_default() += flops;
     }
 
+    pub(super) fn flops(&self) -> f64 {
+        self.flops_by_threads.values().sum()
+    }
+
     pub fn read(&self) -> Work {
-        let mut left = 0.5 * self.flops_by_threads.values().sum::<f64>();
+        let mut left = 0.5 * self.flops();
         let median = self.flops_by_threads.iter().rev().find(|(_, flops)| {
             left -= *flops;
             left <= 0.0

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use super::layout::slope_in_y;
 use super::moments::Cell;
+use super::mutual::Mutual;
 use super::ranks::{FLOPS_PER_RANK, Ranked};
 use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals, Wave};
 use crate::Result;
@@ -15,8 +16,31 @@ use crate::problem::{Average, Law, Storage};
 struct Pass {
     moments: Option<(Map, usize)>,
     sums: Option<(Pairs, usize)>,
+    /// The same sums, for a cloud over itself.
+    mutual: Option<Mutual>,
     /// Whether a later average reads these sums, which every particle then needs.
     nested: bool,
+}
+
+impl Pass {
+    fn is_for_all(&self, sources: &Cloud, labelled: usize) -> bool {
+        self.nested || labelled >= sources.particles()
+    }
+
+    /// The mutual form, if these are the sums of a cloud over itself that it can take.
+    fn mutual_for(
+        &self,
+        gpu: &Gpu,
+        sources: &Cloud,
+        targets: Option<&Cloud>,
+        labelled: usize,
+    ) -> Option<&Mutual> {
+        let is_one_run = sources.blocks.len() == 1 && sources.levels == 1;
+        let is_square = is_one_run && targets.is_none() && self.is_for_all(sources, labelled);
+        self.mutual
+            .as_ref()
+            .filter(|mutual| is_square && mutual.rows_taken(gpu, sources.particles()) > 0)
+    }
 }
 
 pub(crate) struct Averages {
@@ -76,9 +100,15 @@ impl Averages {
             });
             let is_read =
                 |&k: &usize| read.contains(&Input::Sum(k)) || read.contains(&Input::OtherSum(k));
+            let sums = sums.transpose()?;
+            let mutual = sums
+                .as_ref()
+                .filter(|(pairs, _)| pairs.ranks.is_none() && storage == Storage::F32)
+                .and_then(|_| Mutual::of(gpu, graph, &bodies));
             averages.passes.push(Pass {
                 moments: moments.transpose()?,
-                sums: sums.transpose()?,
+                sums,
+                mutual,
                 nested: indices.iter().any(is_read),
             });
         }
@@ -120,7 +150,8 @@ impl Averages {
         let widths = self.passes.iter().flat_map(|pass| {
             let integrands = pass.moments.as_ref().map(|(map, _)| map.quads);
             let features = pass.sums.as_ref().map(|(pairs, _)| pairs.pack.quads);
-            integrands.into_iter().chain(features)
+            let both_sides = pass.mutual.as_ref().map(Mutual::feature_quads);
+            integrands.into_iter().chain(features).chain(both_sides)
         });
         widths.max().unwrap_or(0)
     }
@@ -136,8 +167,13 @@ impl Averages {
         totals: &Totals,
         row: usize,
     ) -> Result<()> {
-        if self.storage == Storage::F16 && sources.nodes.len() > 1 {
-            // Each time has its own centre and spread to keep the half-precision scores small.
+        let is_mutual = |pass: &Pass| {
+            pass.mutual_for(queue.gpu(), sources, targets, labelled)
+                .is_some()
+        };
+        // In half precision each time has its own centre and spread, to keep the scores small.
+        let is_by_node = self.storage == Storage::F16 || self.passes.iter().any(is_mutual);
+        if is_by_node && sources.nodes.len() > 1 {
             return sources
                 .nodes
                 .clone()
@@ -168,6 +204,10 @@ impl Averages {
             let Some((pairs, first_quad)) = &pass.sums else {
                 continue;
             };
+            if let Some(mutual) = pass.mutual_for(queue.gpu(), sources, targets, labelled) {
+                self.sum_mutually(queue, (pairs, mutual), sources, moments, *first_quad)?;
+                continue;
+            }
             let mut wanted = Vec::new();
             if pass.nested {
                 wanted.extend(sources.blocks.iter().map(|b| (b, sources.rows_of(b))));
@@ -184,24 +224,14 @@ impl Averages {
                 })
                 .collect();
             // A sort does not repay a few labelled targets.
-            let is_for_all = pass.nested || labelled >= sources.particles();
-            let ranks = pairs.ranks.as_ref().filter(|_| is_for_all);
-            let blocks = sources.blocks.iter().filter(|_| !wanted.is_empty());
-            for (index, block) in blocks.enumerate() {
-                let rows = sources.rows_of(block);
-                let features = sources.scratch_for(block, pairs.pack.quads);
-                let tables = [block.records(), block.sums(), moments];
-                pairs
-                    .pack
-                    .run(queue, sources.extent(rows), &tables, features)?;
-                let packed = Sources {
-                    features: pairs.store(queue, &sources.scratch, rows, &sources.halves)?,
-                    first: 0,
-                    runs: sources.levels,
-                    run_length: block.particles,
-                    weights: sources.weighting(index).weights,
-                    adding: index > 0,
-                };
+            let ranks = pairs
+                .ranks
+                .as_ref()
+                .filter(|_| pass.is_for_all(sources, labelled));
+            for index in (0..sources.blocks.len()).filter(|_| !wanted.is_empty()) {
+                let mut packed = sources.packed(queue, &pairs.pack, index, moments)?;
+                let rows = packed.runs * packed.run_length;
+                packed.features = pairs.store(queue, packed.features, rows, &sources.halves)?;
                 let slices = sources.nodes.len();
                 match ranks.filter(|it| it.holds(packed, slices)) {
                     Some(ranks) => ranks.run(queue, (packed, slices), moments, &wanted)?,
@@ -212,6 +242,44 @@ impl Averages {
             }
         }
         Ok(())
+    }
+
+    /// The sums of a cloud of one block, level and node over itself. `pairs` takes the rows that fill no group.
+    fn sum_mutually(
+        &self,
+        queue: &mut Queue,
+        (pairs, mutual): (&Pairs, &Mutual),
+        cloud: &Cloud,
+        moments: Table,
+        first_quad: usize,
+    ) -> Result<()> {
+        let block = &cloud.blocks[0];
+        let (records, sums) = (block.records(), block.sums().skip_quads(first_quad));
+        let pack = mutual.pack(queue.gpu(), |input| self.place(input))?;
+        let all = cloud.packed(queue, &pack, 0, moments)?;
+        mutual.run(queue, all, sums)?;
+
+        let taken = mutual.rows_taken(queue.gpu(), block.particles);
+        let left = block.particles - taken;
+        if left == 0 {
+            return Ok(());
+        }
+        let all = cloud.packed(queue, &pairs.pack, 0, moments)?;
+        let last = Sources {
+            first: taken,
+            run_length: left,
+            adding: true,
+            ..all
+        };
+        pairs.run(queue, records, taken, moments, last, sums)?;
+        pairs.run(
+            queue,
+            records.skip(taken),
+            left,
+            moments,
+            all,
+            sums.skip(taken),
+        )
     }
 
     /// Averages a map of (records, sums, `moments`) over the population that a cloud is a wave of.

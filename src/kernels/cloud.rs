@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::layout::level_weights;
-use super::{Averages, Map, Rows, Totals, Weighting};
+use super::{Averages, Map, Rows, Sources, Totals, Weighting};
 use crate::Result;
 use crate::expr::Input;
 use crate::gpu::{Array, Cancel, Extent, Gpu, Queue, Table};
@@ -222,6 +222,28 @@ impl Cloud {
         self.scratch.rows(quads).in_slices(self.rows_of(block))
     }
 
+    /// Fills the scratch space with a block's features, as the sources of an average over the whole cloud.
+    pub(super) fn packed(
+        &self,
+        queue: &mut Queue,
+        pack: &Map,
+        index: usize,
+        moments: Table,
+    ) -> Result<Sources<'_>> {
+        let block = &self.blocks[index];
+        let (rows, features) = (self.rows_of(block), self.scratch_for(block, pack.quads));
+        let tables = [block.records(), block.sums(), moments];
+        pack.run(queue, self.extent(rows), &tables, features)?;
+        Ok(Sources {
+            features: &self.scratch,
+            first: 0,
+            runs: self.levels,
+            run_length: block.particles,
+            weights: self.weighting(index).weights,
+            adding: index > 0,
+        })
+    }
+
     pub fn particles(&self) -> usize {
         self.blocks.iter().map(|block| block.particles).sum()
     }
@@ -244,16 +266,18 @@ impl Cloud {
         })
     }
 
-    /// The first `size` values of a map at each of these particles, under the averages over `sources`.
+    /// The first `size` values of a map at each of these particles, under the averages over `sources`, or
+    /// over these particles themselves.
     pub fn observe(
         &self,
         queue: &mut Queue,
         averages: &Averages,
-        sources: &Cloud,
+        sources: Option<&Cloud>,
         (map, size): (&Map, usize),
     ) -> Result<Vec<f32>> {
         let totals = Totals::new(queue.gpu(), 1, averages.moments.quads)?;
-        averages.measure(queue, sources, Some(self), self.particles(), &totals, 0)?;
+        let (sources, targets) = (sources.unwrap_or(self), sources.map(|_| self));
+        averages.measure(queue, sources, targets, self.particles(), &totals, 0)?;
         let mut values = Vec::new();
         for block in &self.blocks {
             let tables = [block.records(), block.sums(), totals.means().repeat(0)];
@@ -314,10 +338,16 @@ pub(crate) fn observe_cloud(
     let averages = Averages::new(gpu, &graph, &model.law, Rows::of(model), storage)?;
     let map = Map::new(gpu, "observe", &graph, &observed, |i| averages.place(i))?;
     let cloud = |x| Cloud::of_points(gpu, model, &averages, t, x, map.quads, storage);
-    let (targets, sources) = (cloud(targets)?, cloud(sources)?);
+    let sources = (sources != targets).then(|| cloud(sources)).transpose()?;
+    let targets = cloud(targets)?;
 
     let mut queue = Queue::new(gpu, Cancel::default())?;
-    targets.observe(&mut queue, &averages, &sources, (&map, observed.len()))
+    targets.observe(
+        &mut queue,
+        &averages,
+        sources.as_ref(),
+        (&map, observed.len()),
+    )
 }
 
 #[cfg(test)]

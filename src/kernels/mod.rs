@@ -19,6 +19,7 @@ mod layout;
 mod map;
 pub(crate) mod milstein;
 mod moments;
+mod mutual;
 mod network;
 mod pairs;
 mod predict;

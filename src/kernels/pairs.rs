@@ -306,7 +306,7 @@ impl Pairs {
 /// Splits bodies into what depends on one particle only, and the rest. Returns the rest, in `Free`
 /// inputs that number the other particle's features and then the agent's own; the agent's
 /// features; and the other's.
-fn hoist(graph: &mut Graph, bodies: &[Id]) -> (Vec<Id>, Vec<Id>, Vec<Id>) {
+pub(super) fn hoist(graph: &mut Graph, bodies: &[Id]) -> (Vec<Id>, Vec<Id>, Vec<Id>) {
     let is_shared = |input: Input| matches!(input, Input::Time | Input::Moment(_));
     let mut other = graph.frontier(bodies, |input| is_other(input) || is_shared(input));
     let readers = graph.readers(bodies, is_other);

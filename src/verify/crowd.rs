@@ -1,10 +1,10 @@
-//! A law's averages on a given cloud (`pairs.wgsl`, `totals.wgsl`, `halve.wgsl`, `merge.wgsl`, `rank.wgsl`), and their twin.
+//! A law's averages on a given cloud (`pairs.wgsl`, `mutual.wgsl`, `totals.wgsl`, `halve.wgsl`, `merge.wgsl`, `rank.wgsl`), and their twin.
 
 use super::random::{STREAM, starts};
 use super::{Comparison, Numbers, gap, spread_over};
 use crate::Result;
 use crate::expr::{Id, Input, Program};
-use crate::gpu::{Array, Gpu, Queue};
+use crate::gpu::{Array, Cancel, Gpu, Queue};
 use crate::kernels::{Averages, Block, Cloud, Map, Rows, Totals};
 use crate::problem::{Average, Model, Problem, Storage};
 
@@ -116,6 +116,26 @@ pub(super) fn ranks_error(queue: &mut Queue, count: usize) -> Result<f64> {
     crowd.error(queue, 67)
 }
 
+/// Odd and even terms, and one that is neither, among `count` particles that are each other's sources.
+pub(super) fn mutual_error(gpu: &Gpu, count: usize) -> Result<f64> {
+    const FLOCK: &str = r#"{
+        "horizon": 1, "noise": 2,
+        "define": { "w": "(1 + t + norm2(x - x'))^(-0.3)" },
+        "forward": { "x": { "initial": "zeros(2)", "drift": "E(w * sin(x' - x)) + E(w * (x' - x)^2)", "diffusion": 1 } },
+        "backward": { "y": { "terminal": "x[0]", "driver": "E(w * y')" } }
+    }"#;
+    let mut gpu = gpu.clone();
+    gpu.tiles.mutual_flops = 0;
+    let problem = Problem::from_json(FLOCK)?;
+    let particles = Particles::normal(problem.model(), count, 3);
+    let crowd = Crowd::new(&gpu, problem.model(), particles, 1, Storage::F32)?;
+    let queue = &mut Queue::new(&gpu, Cancel::default())?;
+    // The second pass must not add to the sums of the first.
+    crowd.measure(queue)?;
+    crowd.measure(queue)?;
+    crowd.error(queue, 67)
+}
+
 /// A cloud, with the kernels that a stage runs on one: moments, pair sums and pair terms.
 pub(crate) struct Crowd {
     model: Model,
@@ -154,11 +174,6 @@ impl Crowd {
             cloud,
             terms,
         })
-    }
-
-    /// The arithmetic of one pair.
-    pub fn pair_flops(&self) -> f64 {
-        self.averages.pair_flops()
     }
 
     /// Records all the work from the particles to their pair terms.

@@ -129,6 +129,9 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         allowed: ALLOWED,
     };
     let mut checks = errors.map(check).to_vec();
+    if gpu.tiles.share {
+        checks.push(check(("mutual", crowd::mutual_error(gpu, 401)?)));
+    }
     checks.push(Check {
         kernel: "halve, pairs in f16",
         error: pairs(queue, Storage::F16)?,

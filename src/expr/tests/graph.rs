@@ -143,3 +143,37 @@ fn a_long_chain_needs_no_stack() {
     let slope = graph.gradient(root, &WRT[..1]);
     assert_eq!(graph.evaluate(&slope, at(&[-2.0])), [-1.0]);
 }
+
+proptest! {
+    #[test]
+    fn moving_signs_outwards_keeps_the_value(
+        (mut graph, root) in expression(),
+        point in prop::array::uniform3(-1.0..1.0f64),
+    ) {
+        // Differences both ways round give every operator negated operands.
+        let inputs = WRT.map(|input| graph.input(input));
+        let root = graph.substitute(&[root], |graph, input| {
+            let i = WRT.iter().position(|&it| it == input)?;
+            Some(graph.sub(inputs[(i + 1) % INPUTS], inputs[i]))
+        })[0];
+        let signed = graph.with_signs_outside(&[root])[0];
+        let zero = graph.constant(0.0);
+        let moved = graph.add_signed(zero, signed);
+        let values = graph.evaluate(&[root, moved], at(&point));
+        prop_assert!((values[0] - values[1]).abs() < 1e-12, "{values:?}");
+    }
+}
+
+#[test]
+fn an_odd_function_of_a_difference_is_one_node_both_ways_round() {
+    let (mut graph, [a, b, _]) = with_inputs();
+    let both = [(a, b), (b, a)].map(|(from, to)| {
+        let gap = graph.sub(to, from);
+        let (size, sine) = (graph.apply(Op::Abs, &[gap]), graph.apply(Op::Sin, &[gap]));
+        let weight = graph.exp(size);
+        graph.div(sine, weight)
+    });
+    let signed = graph.with_signs_outside(&both);
+    assert_eq!(signed[0].id, signed[1].id);
+    assert_ne!(signed[0].is_negated, signed[1].is_negated);
+}

@@ -11,6 +11,7 @@ use naga::{AddressSpace, Expression, Module, TypeInner};
 
 use super::liveness::private_values;
 use super::profiles;
+use crate::PairSum;
 use crate::gpu::device::lock;
 use crate::gpu::{Cancel, Gpu, Shader, Tiles};
 use crate::problem::Problem;
@@ -102,11 +103,15 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
             .unwrap();
     }
     gpu.peak_flops().unwrap();
+    let sum = PairSum::new("E(exp(-norm2(x - x')))", &[("x", 2)]).unwrap();
+    let cloud = vec![0.0; 2 * 16_384];
+    sum.compute(&gpu, &cloud, &cloud).unwrap();
 
     let shaders: Vec<Shader> = lock(&rehearsal).values().cloned().collect();
-    let of_other_profile = |path: &std::path::Path| match tiles.teams {
-        true => path.ends_with("gradient.wgsl") || path.ends_with("regress.wgsl"),
-        false => path.ends_with("descend.wgsl") || path.ends_with("regress.wgsl") && !tiles.share,
+    let of_other_profile = |path: &std::path::Path| {
+        let needs_subgroups = path.ends_with("regress.wgsl") || path.ends_with("mutual.wgsl");
+        let other = ["descend.wgsl", "gradient.wgsl"][usize::from(tiles.teams)];
+        path.ends_with(other) || needs_subgroups && !tiles.share
     };
     for file in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/shaders")).unwrap() {
         let path = file.unwrap().path();

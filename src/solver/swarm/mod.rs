@@ -1,8 +1,11 @@
 //! A population that feels its own exact averages, stepped by Euler's scheme with no learned mean field.
 
 mod equations;
+mod plan;
 mod probe;
 mod run;
+mod saved;
 
 pub(crate) use equations::Kernels;
-pub(crate) use run::{Plan, Swarm};
+pub(crate) use plan::Plan;
+pub(crate) use run::Swarm;

@@ -1,7 +1,8 @@
 //! A particle system's named quantities at given points, found by running its population again.
 
 use super::equations::{Kernels, exactly};
-use super::run::{Plan, Swarm};
+use super::plan::Plan;
+use super::run::Swarm;
 use crate::Result;
 use crate::expr::Id;
 use crate::gpu::Queue;
@@ -71,7 +72,8 @@ impl Kernels {
                     map.quads,
                     averages.storage,
                 )?;
-                let found = targets.observe(queue, averages, &swarm.cloud, (&map, named.len()))?;
+                let found =
+                    targets.observe(queue, averages, Some(&swarm.cloud), (&map, named.len()))?;
                 for (&(point, weight), row) in wanted.iter().zip(found.chunks(named.len())) {
                     let totals = values.named[point * named.len()..].iter_mut();
                     totals

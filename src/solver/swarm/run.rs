@@ -1,74 +1,22 @@
 //! One population on its way through a time grid.
 
-use std::collections::BTreeMap;
-
 use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 use rand::seq::SliceRandom;
 
 use super::equations::Kernels;
+use super::plan::Plan;
+use crate::Result;
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Between, Block, Cloud, Deal, Grid, Modes, Noise, Stream, Totals, quads};
-use crate::problem::{MAX_MEMBERS, Model};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
 use crate::solver::output::evaluate::Evaluator;
 use crate::solver::plan::memory;
-use crate::solver::records::{Simulation, Tensor};
+use crate::solver::records::Simulation;
 use crate::solver::simulate::columns::Columns;
 use crate::solver::simulate::cost;
-use crate::solver::simulate::simulator::Purpose;
 use crate::solver::tuning::batching::BLOCK;
 use crate::solver::tuning::sample::*;
-use crate::{Error, Result};
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Plan {
-    pub particles: usize,
-    /// The particles that share their common noise, and those that an average is taken over.
-    pub members: (usize, usize),
-    /// The steps, and how many of them lie between two reported times.
-    pub steps: usize,
-    pub stride: usize,
-    pub stream: Stream,
-    /// See [`Grid::grains`].
-    pub grains: usize,
-    /// Whether each particle has noise of its own, neither antithetic nor stratified.
-    pub is_independent: bool,
-    pub keeps_paths: bool,
-}
-
-impl Plan {
-    /// A plain finite population, which is one scenario.
-    pub fn independent(
-        model: &Model,
-        particles: usize,
-        (steps, stride): (usize, usize),
-        seed: u64,
-    ) -> Result<Self> {
-        if model.common.is_some() && particles > MAX_MEMBERS {
-            return Err(Error::Input(format!(
-                "with common noise, at most {MAX_MEMBERS} particles can feel each other. Ask for fewer"
-            )));
-        }
-        let members = if model.common.is_some() { particles } else { 1 };
-        let stream = Stream {
-            seed,
-            purpose: Purpose::Simulation as u32,
-            stage: 0,
-            first: 0,
-        };
-        Ok(Self {
-            particles,
-            members: (members, members),
-            steps,
-            stride,
-            stream,
-            grains: 1,
-            is_independent: true,
-            keeps_paths: true,
-        })
-    }
-}
 
 pub(crate) struct Swarm {
     plan: Plan,
@@ -80,9 +28,9 @@ pub(crate) struct Swarm {
     shocks: Array,
     moments: [Totals; 2],
     /// Per reported time, and then for a terminal cost: the columns' totals, and a sample of their rows.
-    totals: [Totals; 2],
-    samples: [Array; 2],
-    between: Option<Between>,
+    pub(super) totals: [Totals; 2],
+    pub(super) samples: [Array; 2],
+    pub(super) between: Option<Between>,
     kept: usize,
 }
 
@@ -360,7 +308,13 @@ impl Swarm {
     }
 
     /// Draws a block's increments over a step of length 1.
-    fn draw(&self, queue: &mut Queue, kernels: &Kernels, block: usize, node: usize) -> Result<()> {
+    pub(super) fn draw(
+        &self,
+        queue: &mut Queue,
+        kernels: &Kernels,
+        block: usize,
+        node: usize,
+    ) -> Result<()> {
         let (stream, grid) = (
             self.stream(block),
             Grid {
@@ -474,63 +428,5 @@ impl Swarm {
             cost: cost.transpose()?,
             errors: Vec::new(),
         })
-    }
-
-    /// What a checkpoint holds. A run that has ended needs its particles no more.
-    fn stored(&self) -> Vec<(String, &Array)> {
-        let mut arrays = vec![
-            ("totals".to_owned(), &self.totals[RUNNING].array),
-            ("sample".to_owned(), &self.samples[RUNNING]),
-        ];
-        arrays.extend(
-            self.between
-                .iter()
-                .map(|it| ("between".to_owned(), &it.totals.array)),
-        );
-        let blocks = self
-            .cloud
-            .blocks
-            .iter()
-            .enumerate()
-            .filter(|_| !self.has_ended());
-        arrays.extend(blocks.map(|(index, block)| (format!("particles.{index}"), &block.records)));
-        arrays
-    }
-
-    pub fn save(&self, queue: &mut Queue) -> Result<BTreeMap<String, Tensor>> {
-        let tensor = |(name, array): (String, &Array)| {
-            Ok((
-                name,
-                Tensor {
-                    shape: vec![4 * array.quads()],
-                    values: queue.read_all(array)?,
-                },
-            ))
-        };
-        self.stored().into_iter().map(tensor).collect()
-    }
-
-    /// Takes a new swarm to the node at which one of the same plan was saved.
-    pub fn restore(
-        &mut self,
-        queue: &mut Queue,
-        kernels: &Kernels,
-        node: usize,
-        saved: &BTreeMap<String, Tensor>,
-    ) -> Result<()> {
-        self.node = node;
-        for (name, array) in self.stored() {
-            let tensor = saved
-                .get(&name)
-                .filter(|tensor| tensor.values.len() == 4 * array.quads());
-            let tensor = tensor.ok_or_else(|| Error::Input(format!("the saved particles do not fit this problem: `{name}` differs. Solve from the start")))?;
-            queue.write(&tensor.values, array)?;
-        }
-        // Each step's draw leaves the modes ready for the next.
-        for earlier in (0..node).filter(|_| !self.has_ended()) {
-            (0..self.cloud.blocks.len())
-                .try_for_each(|block| self.draw(queue, kernels, block, earlier))?;
-        }
-        Ok(())
     }
 }

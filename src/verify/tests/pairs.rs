@@ -62,6 +62,39 @@ fn ranks_by_sorting_agree_at_awkward_sizes_and_over_several_blocks() {
 }
 
 #[test]
+fn mutual_sums_agree_for_odd_and_even_groups_of_one_tile_or_several() {
+    let [mut gpu, _] = profiles();
+    // Tiles of 16 rows, and about four groups.
+    (gpu.tiles.pair_rows, gpu.tiles.threads) = (1, 16);
+    let mut cut = gpu.clone();
+    (cut.limits.flops, cut.limits.loops, cut.limits.groups) = (2e4, 100, 3);
+    for count in [47, 48, 64, 81, 131, 208, 1031] {
+        for gpu in [&gpu, &cut] {
+            assert_within(crowd::mutual_error(gpu, count), 1e-5, (count, gpu.limits));
+        }
+    }
+    let is_used = gpu.shaders().iter().any(|shader| shader.name == "mutual");
+    assert_eq!(is_used, gpu.tiles.share);
+}
+
+#[test]
+fn a_cloud_over_itself_gets_the_sums_that_it_gets_as_a_part_of_the_targets() {
+    let [mut gpu, _] = profiles();
+    (gpu.tiles.pair_rows, gpu.tiles.mutual_flops) = (1, 0);
+    let points = Numbers::new(9).normals(2 * 104);
+    let lopsided = "E(exp(-norm2(x - 2 * x')))";
+    let nested = "E(exp(-abs(x[0] - x'[0])) * E(exp(-norm2(x - x') / E(norm2(x)))))";
+    for term in [GAUSSIAN, lopsided, nested] {
+        let (problem, sources) = (problem(2, term), &points[..2 * 103]);
+        let [found, wanted] = [sources, &points]
+            .map(|targets| observe_cloud(&gpu, problem.model(), 0.0, targets, sources).unwrap());
+        let mut comparison = Comparison::default();
+        comparison.add(&found, &widen(&wanted[..103]));
+        assert_within(Ok(comparison.error()), 1e-5, term);
+    }
+}
+
+#[test]
 fn a_million_sources_stay_within_1e_5() {
     let problem = problem(1, GAUSSIAN);
     let particles = Particles::normal(problem.model(), 1_000_000, 2);
