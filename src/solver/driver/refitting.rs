@@ -1,20 +1,24 @@
 //! Refits Y at a random start and the pair terms, once a round has left those short of the tolerance.
 
 use super::Solver;
+use crate::gpu::Gpu;
 use crate::kernels::Stream;
 use crate::problem::MeanField;
 use crate::solver::approx::marginal::{self, root_mean_square};
+use crate::solver::approx::regression::Regression;
 use crate::solver::estimate::ErrorEstimate;
 use crate::solver::estimate::estimator::{Estimator, Shots};
 use crate::solver::estimate::request::Trust;
 use crate::solver::estimate::samples::Budget;
 use crate::solver::estimate::steepness::Steepness;
+use crate::solver::output::decoupling;
 use crate::solver::plan::accuracy;
 use crate::solver::plan::refits::{self, Call};
 use crate::solver::refit::{refit_fields, refit_start, streams};
+use crate::solver::simulate::simulator::Simulator;
 use crate::solver::stage::Outcome;
 use crate::solver::state::State;
-use crate::solver::tuning::refit::{ROUGH_SHARE, WIDE_FROM};
+use crate::solver::tuning::refit::{BATCH, ROUGH_SHARE, WIDE_FROM};
 use crate::{Error, Result};
 
 pub(super) enum Refit {
@@ -25,8 +29,8 @@ pub(super) enum Refit {
 }
 
 impl Solver {
-    /// The round's estimate or, if a refit does better, that one's with its state. A further round
-    /// goes on from the state as it was, since a wide network would slow every step.
+    /// The round's estimate or, if a refit does better, that one's with its state. The fits that may
+    /// follow are compiled meanwhile.
     pub(super) fn best_estimate(
         &mut self,
         state: &mut State,
@@ -34,12 +38,40 @@ impl Solver {
         steepness: &Steepness,
         trust: Trust,
     ) -> Result<(ErrorEstimate, Refit)> {
-        if !refits::are_allowed(&self.simulator.model, &self.settings) {
-            return Ok((
-                self.estimate(state, outcome, steepness, trust)?,
-                Refit::None,
-            ));
-        }
+        let Simulator {
+            gpu, model, design, ..
+        } = &self.simulator;
+        let (gpu, model, design) = (gpu.clone(), model.clone(), design.clone());
+        let (architecture, solution) =
+            (state.progress.architecture.clone(), state.solution.clone());
+        let may_refit = refits::are_allowed(&model, &self.settings);
+        let compile = |gpu: &Gpu| {
+            if may_refit {
+                Regression::new(gpu, &design, &design.start, BATCH)?;
+            }
+            decoupling::compile(gpu, (&model, &design), &architecture, &solution)
+        };
+        gpu.compiling_ahead(compile, || {
+            let refitted = may_refit.then(|| self.best_of_refits(state, outcome, steepness, trust));
+            match refitted.transpose()?.flatten() {
+                Some(best) => Ok(best),
+                None => Ok((
+                    self.estimate(state, outcome, steepness, trust)?,
+                    Refit::None,
+                )),
+            }
+        })
+    }
+
+    /// `None` if the first refit blows up before any estimate is made. A further round goes on from the state
+    /// as it was, since a wide network would slow every step.
+    fn best_of_refits(
+        &mut self,
+        state: &mut State,
+        outcome: &Outcome,
+        steepness: &Steepness,
+        trust: Trust,
+    ) -> Result<Option<(ErrorEstimate, Refit)>> {
         let tolerance = accuracy::tolerance(&self.settings);
         // A whole estimate costs more than a first refit, so a glance may stand in for it.
         let mut best = None;
@@ -92,13 +124,7 @@ impl Solver {
             }
         }
         self.compile_for(state)?;
-        match best {
-            Some(best) => Ok(best),
-            None => Ok((
-                self.estimate(state, outcome, steepness, trust)?,
-                Refit::None,
-            )),
-        }
+        Ok(best)
     }
 
     /// Training's relative error in Y at t = 0, as far as one batch of paths shows it.

@@ -9,8 +9,9 @@ use rand::rngs::ChaCha8Rng;
 
 use super::labels::{Labels, Sampled};
 use crate::Result;
-use crate::gpu::{Array, Queue};
-use crate::kernels::{Averages, Rows, Shape};
+use crate::gpu::{Array, Gpu, Queue};
+use crate::kernels::{Averages, Design, Rows, Shape};
+use crate::problem::Model;
 use crate::solver::approx::architecture::Architecture;
 use crate::solver::approx::network::{Network, Scale};
 use crate::solver::approx::regression::{Descent, Regression};
@@ -38,8 +39,84 @@ fn columns_of(kind: StandIn, rows: &Rows) -> Range<usize> {
     }
 }
 
-/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. Those are parts of one
-/// network, but a `value` that [`super::evaluate`] reads shares its units with none.
+/// Which fits a solution ends with. Its stand-ins are parts of one network, but a `value` that
+/// [`super::evaluate`] reads shares its units with none.
+struct Fits {
+    value_shape: Shape,
+    /// Each one's name, columns and shape.
+    stand_ins: Vec<(String, Range<usize>, Shape)>,
+    is_y_alone: bool,
+    /// The runs of columns that each plain network gives.
+    groups: Vec<Vec<Range<usize>>>,
+}
+
+impl Fits {
+    fn of(
+        model: &Model,
+        design: &Design,
+        architecture: &Architecture,
+        solution: &Solution,
+    ) -> Self {
+        let value_shape = architecture.value_shape(model);
+        let finished = Solution {
+            value: Some(Network::zero(&value_shape)),
+            ..solution.clone()
+        };
+        let stand_in = |(name, kind)| {
+            let shape = architecture.stand_in_shape(model, design, kind)?;
+            Some((name, columns_of(kind, &design.rows), shape))
+        };
+        let wanted = finished.wanted_stand_ins().into_iter();
+        let stand_ins: Vec<_> = wanted.filter_map(stand_in).collect();
+        let is_y_alone = !solution.is_markovian && !value_shape.reduced;
+        let mut groups = vec![vec![design.rows.y_columns()]];
+        groups.extend(is_y_alone.then(Vec::new));
+        for (_, columns, _) in &stand_ins {
+            if !groups.iter().flatten().any(|it| it == columns) {
+                let last = groups.last_mut().expect("Y has a group");
+                last.push(columns.clone());
+            }
+        }
+        groups.retain(|group| !group.is_empty());
+        Self {
+            value_shape,
+            stand_ins,
+            is_y_alone,
+            groups,
+        }
+    }
+}
+
+/// The plain network for some runs of columns, each of which begins a quad of its outputs.
+fn plain_shape(model: &Model, architecture: &Architecture, runs: &[Range<usize>]) -> Shape {
+    let outputs = runs
+        .iter()
+        .fold(0, |end: usize, run| end.next_multiple_of(4) + run.len());
+    Shape::new(model.x_size() + 1, &architecture.value, outputs, 1)
+}
+
+fn regression(gpu: &Gpu, design: &Design, shape: &Shape, batch: usize) -> Result<Regression> {
+    let mut briefly = gpu.clone();
+    briefly.tiles.subgroup_quads = gpu.tiles.subgroup_quads.min(SUBGROUP_QUADS);
+    Regression::new(&briefly, design, shape, batch)
+}
+
+/// Compiles the regressions of [`fit_value`].
+pub(crate) fn compile(
+    gpu: &Gpu,
+    (model, design): (&Model, &Design),
+    architecture: &Architecture,
+    solution: &Solution,
+) -> Result<()> {
+    let fits = Fits::of(model, design, architecture, solution);
+    let plain = fits.groups.iter();
+    let plain = plain.map(|runs| plain_shape(model, architecture, runs));
+    plain
+        .chain(fits.value_shape.reduced.then(|| fits.value_shape.clone()))
+        .try_for_each(|shape| regression(gpu, design, &shape, STAND_INS.0).map(drop))
+}
+
+/// Gives the solution its `value` network and its `extent`, and its `stand_ins`.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
@@ -49,31 +126,13 @@ pub(crate) fn fit_value(
     stage: usize,
 ) -> Result<()> {
     let Simulator { model, design, .. } = simulator;
-    let (y, value_shape) = (design.rows.y_columns(), architecture.value_shape(model));
-    solution.value = Some(Network::zero(&value_shape));
-    let wanted = solution.wanted_stand_ins().into_iter();
-    let wanted: Vec<(String, Range<usize>, Shape)> = wanted
-        .filter_map(|(name, kind)| {
-            Some((
-                name,
-                columns_of(kind, &design.rows),
-                architecture.stand_in_shape(model, design, kind)?,
-            ))
-        })
-        .collect();
-    let is_y_alone = !solution.is_markovian && !value_shape.reduced;
-    let mut groups = vec![vec![y.clone()]];
-    groups.extend(is_y_alone.then(Vec::new));
-    for (_, columns, _) in &wanted {
-        if !groups.iter().flatten().any(|it| it == columns) {
-            groups
-                .last_mut()
-                .expect("Y has a group")
-                .push(columns.clone());
-        }
-    }
-    groups.retain(|group| !group.is_empty());
-
+    let y = design.rows.y_columns();
+    let Fits {
+        value_shape,
+        stand_ins,
+        is_y_alone,
+        groups,
+    } = Fits::of(model, design, architecture, solution);
     let sampled = Sampled::new(queue, simulator, averages, solution, (groups, stage))?;
     solution.extent = sampled.extent();
     let mut fit = |shape: &Shape, labels: &Array, outputs: &[Scale], budget| {
@@ -89,7 +148,7 @@ pub(crate) fn fit_value(
     let mut fits: Vec<(&Labels, Network)> = Vec::new();
     for labels in &sampled.groups {
         let outputs = sampled.scales(labels);
-        let shape = Shape::new(model.x_size() + 1, &architecture.value, outputs.len(), 1);
+        let shape = plain_shape(model, architecture, &labels.runs);
         let budget = if is_y_alone && fits.is_empty() {
             VALUE
         } else {
@@ -114,7 +173,7 @@ pub(crate) fn fit_value(
     };
     solution.value = Some(value);
     solution.stand_ins.extend(
-        wanted
+        stand_ins
             .into_iter()
             .map(|(name, columns, shape)| (name, plain(&columns, &shape))),
     );
@@ -136,9 +195,7 @@ fn trained(
         rate: &rate,
         weight_decay: LIGHT_WEIGHT_DECAY,
     };
-    let mut briefly = gpu.clone();
-    briefly.tiles.subgroup_quads = gpu.tiles.subgroup_quads.min(SUBGROUP_QUADS);
-    let regression = Regression::new(&briefly, design, &network.shape, batch)?;
+    let regression = regression(gpu, design, &network.shape, batch)?;
 
     let mut holder = Solution {
         value: Some(network),

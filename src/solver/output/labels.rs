@@ -17,7 +17,7 @@ use crate::solver::tuning::final_fit::LABELS;
 
 /// Rows of (X, t), then some runs of a record's columns, each in whole quads.
 pub(super) struct Labels {
-    runs: Vec<Range<usize>>,
+    pub runs: Vec<Range<usize>>,
     width: usize,
     pub array: Array,
 }
