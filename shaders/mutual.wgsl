@@ -17,7 +17,7 @@ struct Params {
     at: u32,
     stride: u32,
     weight: f32,
-    // 1 adds to the sums of earlier rounds.
+    // 1 adds to the sums over earlier sources.
     adding: u32,
 }
 

@@ -6,7 +6,7 @@ use super::layout::slope_in_y;
 use super::moments::Cell;
 use super::mutual::Mutual;
 use super::ranks::{FLOPS_PER_RANK, Ranked};
-use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Sources, Totals, Wave};
+use super::{Cloud, Map, Moments, Pairs, Place, Rows, Slots, Totals, Wave};
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Gpu, Queue, Table};
@@ -27,7 +27,7 @@ impl Pass {
         self.nested || labelled >= sources.particles()
     }
 
-    /// The mutual form, if these are the sums of a cloud over itself that it can take.
+    /// The mutual form, if these are the sums of a cloud of one level over itself, and its blocks are large enough.
     fn mutual_for(
         &self,
         gpu: &Gpu,
@@ -35,11 +35,12 @@ impl Pass {
         targets: Option<&Cloud>,
         labelled: usize,
     ) -> Option<&Mutual> {
-        let is_one_run = sources.blocks.len() == 1 && sources.levels == 1;
-        let is_square = is_one_run && targets.is_none() && self.is_for_all(sources, labelled);
-        self.mutual
-            .as_ref()
-            .filter(|mutual| is_square && mutual.rows_taken(gpu, sources.particles()) > 0)
+        let is_square = targets.is_none() && self.is_for_all(sources, labelled);
+        let suits = |mutual: &&Mutual| mutual.suits(gpu, sources.blocks[0].particles);
+        let mutual = self.mutual.as_ref();
+        mutual
+            .filter(|_| is_square && sources.levels == 1)
+            .filter(suits)
     }
 }
 
@@ -204,10 +205,6 @@ impl Averages {
             let Some((pairs, first_quad)) = &pass.sums else {
                 continue;
             };
-            if let Some(mutual) = pass.mutual_for(queue.gpu(), sources, targets, labelled) {
-                self.sum_mutually(queue, (pairs, mutual), sources, moments, *first_quad)?;
-                continue;
-            }
             let mut wanted = Vec::new();
             if pass.nested {
                 wanted.extend(sources.blocks.iter().map(|b| (b, sources.rows_of(b))));
@@ -228,58 +225,32 @@ impl Averages {
                 .ranks
                 .as_ref()
                 .filter(|_| pass.is_for_all(sources, labelled));
+            let mutual = pass.mutual_for(queue.gpu(), sources, targets, labelled);
             for index in (0..sources.blocks.len()).filter(|_| !wanted.is_empty()) {
+                let mut taken = 0;
+                if let Some(mutual) = mutual {
+                    let pack = mutual.pack(queue.gpu(), |input| self.place(input))?;
+                    let packed = sources.packed(queue, &pack, index, moments)?;
+                    taken = mutual.run(queue, packed, wanted[index].sums)?;
+                }
                 let mut packed = sources.packed(queue, &pairs.pack, index, moments)?;
                 let rows = packed.runs * packed.run_length;
                 packed.features = pairs.store(queue, packed.features, rows, &sources.halves)?;
                 let slices = sources.nodes.len();
-                match ranks.filter(|it| it.holds(packed, slices)) {
-                    Some(ranks) => ranks.run(queue, (packed, slices), moments, &wanted)?,
-                    None => wanted.iter().try_for_each(|it| {
-                        pairs.run(queue, it.targets, it.extent, moments, packed, it.sums)
-                    })?,
+                if let Some(ranks) = ranks.filter(|it| it.holds(packed, slices)) {
+                    ranks.run(queue, (packed, slices), moments, &wanted)?;
+                    continue;
+                }
+                for (block, it) in wanted.iter().enumerate() {
+                    if block == index && taken > 0 {
+                        pairs.run_beyond(queue, (it.targets, taken), moments, packed, it.sums)?;
+                    } else {
+                        pairs.run(queue, it.targets, it.extent, moments, packed, it.sums)?;
+                    }
                 }
             }
         }
         Ok(())
-    }
-
-    /// The sums of a cloud of one block, level and node over itself. `pairs` takes the rows that fill no group.
-    fn sum_mutually(
-        &self,
-        queue: &mut Queue,
-        (pairs, mutual): (&Pairs, &Mutual),
-        cloud: &Cloud,
-        moments: Table,
-        first_quad: usize,
-    ) -> Result<()> {
-        let block = &cloud.blocks[0];
-        let (records, sums) = (block.records(), block.sums().skip_quads(first_quad));
-        let pack = mutual.pack(queue.gpu(), |input| self.place(input))?;
-        let all = cloud.packed(queue, &pack, 0, moments)?;
-        mutual.run(queue, all, sums)?;
-
-        let taken = mutual.rows_taken(queue.gpu(), block.particles);
-        let left = block.particles - taken;
-        if left == 0 {
-            return Ok(());
-        }
-        let all = cloud.packed(queue, &pairs.pack, 0, moments)?;
-        let last = Sources {
-            first: taken,
-            run_length: left,
-            adding: true,
-            ..all
-        };
-        pairs.run(queue, records, taken, moments, last, sums)?;
-        pairs.run(
-            queue,
-            records.skip(taken),
-            left,
-            moments,
-            all,
-            sums.skip(taken),
-        )
     }
 
     /// Averages a map of (records, sums, `moments`) over the population that a cloud is a wave of.

@@ -113,10 +113,8 @@ impl Mutual {
         (pays && groups >= LEAST_GROUPS).then_some((tiles, groups))
     }
 
-    /// How many of a cloud's first rows [`Mutual::run`] takes, which may be none.
-    pub fn rows_taken(&self, gpu: &Gpu, rows: usize) -> usize {
-        self.groups(gpu, rows)
-            .map_or(0, |(tiles, groups)| tiles * groups * 8 * self.held)
+    pub fn suits(&self, gpu: &Gpu, rows: usize) -> bool {
+        self.groups(gpu, rows).is_some()
     }
 
     /// The map from a particle's rows to its features. It is compiled only for a cloud that needs it.
@@ -126,11 +124,11 @@ impl Mutual {
         Map::new(gpu, "pack", &graph, &features, source)
     }
 
-    /// Sums the rows that it takes of one run of sources over each other.
-    pub fn run(&self, queue: &mut Queue, sources: Sources, sums: Table) -> Result<()> {
+    /// Sums the first rows of one run of sources over each other, and gives their number, which may be 0.
+    pub fn run(&self, queue: &mut Queue, sources: Sources, sums: Table) -> Result<usize> {
         let gpu = queue.gpu();
         let Some((tiles, groups)) = self.groups(gpu, sources.run_length) else {
-            return Ok(());
+            return Ok(0);
         };
         let context = serde_json::json!({
             "share": true,
@@ -155,7 +153,7 @@ impl Mutual {
                     at = sums.at,
                     stride = sums.stride,
                     weight = sources.weights[0],
-                    adding = round > 0,
+                    adding = sources.adding || round > 0,
                     features = sources.features,
                     sums = (
                         sums.array,
@@ -165,6 +163,6 @@ impl Mutual {
                 queue.run(&kernel, 8 * count, count as f64 * each, &args)?;
             }
         }
-        Ok(())
+        Ok(groups * length)
     }
 }

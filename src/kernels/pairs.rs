@@ -279,6 +279,36 @@ impl Pairs {
         Ok(())
     }
 
+    /// Completes the sums of one run of sources over itself, of which the first `taken` rows have summed each other.
+    pub fn run_beyond(
+        &self,
+        queue: &mut Queue,
+        (targets, taken): (Table, usize),
+        moments: Table,
+        sources: Sources,
+        sums: Table,
+    ) -> Result<()> {
+        let left = sources.run_length - taken;
+        if left == 0 {
+            return Ok(());
+        }
+        let last = Sources {
+            first: sources.first + taken,
+            run_length: left,
+            adding: true,
+            ..sources
+        };
+        self.run(queue, targets, taken, moments, last, sums)?;
+        self.run(
+            queue,
+            targets.skip(taken),
+            left,
+            moments,
+            sources,
+            sums.skip(taken),
+        )
+    }
+
     fn add_splits(
         &self,
         queue: &mut Queue,

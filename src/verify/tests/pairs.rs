@@ -62,19 +62,33 @@ fn ranks_by_sorting_agree_at_awkward_sizes_and_over_several_blocks() {
 }
 
 #[test]
-fn mutual_sums_agree_for_odd_and_even_groups_of_one_tile_or_several() {
+fn mutual_sums_agree_for_odd_and_even_groups_and_over_several_blocks() {
     let [mut gpu, _] = profiles();
     // Tiles of 16 rows, and about four groups.
     (gpu.tiles.pair_rows, gpu.tiles.threads) = (1, 16);
     let mut cut = gpu.clone();
-    (cut.limits.flops, cut.limits.loops, cut.limits.groups) = (2e4, 100, 3);
-    for count in [47, 48, 64, 81, 131, 208, 1031] {
+    cut.limits = Limits {
+        loops: 100,
+        ..cramped(&gpu).limits
+    };
+    for count in [47, 48, 64, 81, 131, 208, 431] {
         for gpu in [&gpu, &cut] {
             assert_within(crowd::mutual_error(gpu, count), 1e-5, (count, gpu.limits));
         }
     }
-    let is_used = gpu.shaders().iter().any(|shader| shader.name == "mutual");
-    assert_eq!(is_used, gpu.tiles.share);
+}
+
+#[test]
+fn mutual_sums_save_arithmetic_where_there_are_subgroups() {
+    let [mut gpu, _] = profiles();
+    gpu.tiles.pair_rows = 1;
+    let [mutual, plain] = [gpu.tiles.share, false].map(|share| {
+        let mut gpu = gpu.metered();
+        gpu.tiles.share = share;
+        assert_within(crowd::mutual_error(&gpu, 431), 1e-5, share);
+        gpu.queued_flops()
+    });
+    assert_eq!(mutual < 0.85 * plain, gpu.tiles.share, "{mutual} {plain}");
 }
 
 #[test]
