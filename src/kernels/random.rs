@@ -12,7 +12,7 @@ use crate::problem::Draws;
 pub(super) const QUAD_FLOPS: usize = 300;
 
 /// The generator's key, and a place in its sequence. Different keys give independent numbers.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Stream {
     pub seed: u64,
     /// Below 2^31: the top bit tells the initial law from the increments.
@@ -42,7 +42,7 @@ impl Stream {
 }
 
 /// The time step that increments are drawn for.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Grid {
     pub dt: f64,
     /// Draws summed into each of the finest increments. With 2, paths follow the same Brownian

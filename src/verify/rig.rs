@@ -22,7 +22,7 @@ pub(super) const Y_SIZE: f64 = 1.5;
 
 pub(crate) struct Rig {
     pub simulator: Simulator,
-    pub(super) on_device: DeviceSolution,
+    pub on_device: DeviceSolution,
     pub(super) twin: Twin,
     /// Per segment, states at its start: on the device, and their (X, t).
     banks: Vec<Array>,

@@ -1,5 +1,6 @@
 //! A population, streamed through time in *windows* of as many nodes as a bounded memory holds.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use super::simulator::{Purpose, Simulator};
@@ -52,6 +53,8 @@ pub(crate) struct Population {
     /// The blocks take turns with the noise, and each has its own modes.
     noise: Noise,
     modes: Vec<Modes>,
+    /// What `noise` was drawn for, if it holds a whole wave's. Passes on common noise then draw it once.
+    drawn: Cell<Option<(Stream, Grid)>>,
     /// Per node, the mean and variance of each column of the records.
     marginals: Totals,
     /// Per segment, the mean and variance of the fine copies' residuals.
@@ -147,6 +150,7 @@ impl Population {
             window,
             modes: modes.collect::<Result<_>>()?,
             noise,
+            drawn: Cell::default(),
             rows: design.rows,
             lead: needs.breaks_ties.then_some(INSTANT),
             ends_on_terminal: needs.ends_on_terminal || design.ansatz.is_some(),
@@ -248,6 +252,7 @@ impl Population {
         stream: Stream,
     ) -> Result<()> {
         let flight = self.flight(simulator, solution, 0, (stream, 1));
+        self.drawn.set(None);
         flight.start(queue)?;
         for (index, tape) in flight.tapes.iter().enumerate() {
             simulator.advance_through(
@@ -315,13 +320,30 @@ impl Flight<'_> {
         mut visit: impl FnMut(&mut Queue, &Cloud) -> Result<()>,
     ) -> Result<()> {
         let (window, nodes) = (self.population.window, self.solution.steps + 1);
+        let (drawn, wanted) = (&self.population.drawn, Some((self.noise.0, self.grid())));
+        if drawn.get() != wanted {
+            drawn.set(None);
+        }
         self.start(queue)?;
         for first in (0..nodes).step_by(window) {
             let nodes = first..nodes.min(first + window);
             (0..self.tapes.len()).try_for_each(|block| self.advance(queue, block, &nodes))?;
             visit(queue, &self.cloud.standing_at(nodes))?;
         }
+        let is_whole = self.tapes.len() == 1 && window >= nodes && self.population.lead.is_none();
+        drawn.set(wanted.filter(|_| is_whole));
         Ok(())
+    }
+
+    fn has_noise(&self) -> bool {
+        self.population.drawn.get().is_some()
+    }
+
+    fn grid(&self) -> Grid {
+        Grid {
+            dt: self.solution.dt,
+            grains: self.noise.1,
+        }
     }
 
     fn stream(&self, block: usize) -> Stream {
@@ -340,9 +362,11 @@ impl Flight<'_> {
         let noise = &population.noise;
         for (block, tape) in self.tapes.iter().enumerate() {
             let stream = self.stream(block);
-            simulator
-                .random
-                .stratify(queue, noise, &population.modes[block], stream)?;
+            if !self.has_noise() {
+                simulator
+                    .random
+                    .stratify(queue, noise, &population.modes[block], stream)?;
+            }
             simulator.start(
                 queue,
                 solution,
@@ -387,16 +411,15 @@ impl Flight<'_> {
             ..
         } = *self;
         let (tape, end) = (&self.tapes[block], nodes.end.min(solution.steps));
-        let (noise, grid) = (
-            (&population.noise, &population.modes[block]),
-            Grid {
-                dt: solution.dt,
-                grains: self.noise.1,
-            },
-        );
-        simulator
-            .random
-            .draw_steps(queue, noise, self.stream(block), nodes.start..end, grid)?;
+        if !self.has_noise() {
+            let (noise, steps) = (
+                (&population.noise, &population.modes[block]),
+                nodes.start..end,
+            );
+            simulator
+                .random
+                .draw_steps(queue, noise, self.stream(block), steps, self.grid())?;
+        }
         let pass = simulator.pass(solution, tape, &population.noise, nodes.start);
         for segment in solution.segment_of(nodes.start)..=solution.segment_of(nodes.end - 1) {
             let own = solution.steps_of(segment);

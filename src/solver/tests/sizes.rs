@@ -57,3 +57,46 @@ fn a_run_that_cannot_fit_is_refused_with_the_size_that_would() {
     assert!(most.parse::<usize>().unwrap() > 100_000, "{message}");
     assert!(refusal("solver.labelled=4000000").contains("`solver.labelled` to at most"));
 }
+
+#[test]
+fn a_population_draws_its_noise_again_only_if_it_differs() {
+    use crate::solver::LawKernels;
+    use crate::solver::simulate::population::{Needs, Population};
+    use crate::solver::simulate::simulator::Purpose;
+
+    let (gpu, problem) = (profiles()[0].metered(), problem("sine", BUDGET));
+    let (model, queue) = (problem.model(), &mut crate::gpu::tests::queue_on(&gpu));
+    let rig = crate::verify::Rig::new(queue, model, problem.settings(), 3, 1).unwrap();
+    let (simulator, solution) = (&rig.simulator, &rig.on_device);
+    let laws = LawKernels::new(&gpu, model, crate::problem::Storage::F32).unwrap();
+    let needs = Needs {
+        particles: 70,
+        ..Needs::default()
+    };
+    let new = || Population::new(simulator, &laws.averages, 3, 1, needs).unwrap();
+    let stream = |stage| simulator.stream(Purpose::Estimate, stage);
+    let run = |queue: &mut _, population: &Population, (stage, grains)| {
+        let (before, noise) = (gpu.work().dispatches, (stream(stage), grains));
+        let ran = population.run(queue, simulator, solution, noise, |_, _| Ok(()));
+        ran.unwrap();
+        let dispatches = gpu.work().dispatches - before;
+        (population.columns(queue).wait(queue).unwrap(), dispatches)
+    };
+
+    let reused = new();
+    run(queue, &reused, (0, 1));
+    for (noise, is_kept) in [
+        ((0, 1), true),
+        ((1, 1), false),
+        ((1, 2), false),
+        ((1, 2), true),
+    ] {
+        let (afresh, again) = (run(queue, &new(), noise), run(queue, &reused, noise));
+        assert_eq!(again.0, afresh.0);
+        assert_eq!(again.1 < afresh.1, is_kept);
+    }
+    reused
+        .record_start(queue, simulator, solution, stream(2))
+        .unwrap();
+    assert_eq!(run(queue, &reused, (1, 2)), run(queue, &new(), (1, 2)));
+}
