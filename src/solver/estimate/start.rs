@@ -27,6 +27,8 @@ pub(crate) struct Start {
     pub mean_errors: Vec<f64>,
     /// Y's root mean square over the horizon and all components.
     pub y_size: f64,
+    /// The same at t = 0 alone.
+    pub first_size: f64,
     /// The root mean square of what a small loss may hide.
     pub unseen: f64,
     /// The error of the time step, and of the rest, that stands clear of the estimate's own noise.
@@ -208,6 +210,11 @@ pub(super) fn measure(
         0.0 => mean,
         _ => estimator.share_left() * by,
     };
+    let first_sizes = request.marginals[0]
+        .y
+        .iter()
+        .map(|y| y.mean_square().sqrt());
+    let first_sizes: Vec<f64> = first_sizes.collect();
     let start = Start {
         components: (0..size).map(component).collect::<Result<_>>()?,
         mean_errors: plain
@@ -218,6 +225,7 @@ pub(super) fn measure(
             .collect(),
         unseen: root_mean_square(&(0..size).map(unseen).collect::<Vec<f64>>()),
         y_size,
+        first_size: root_mean_square(&first_sizes),
         clear_time_step: gain * time_step.clear(),
         path_time_step: match simulator.model.is_coupled() {
             true => gain * path_gap(&coarse_marginals, &fine_marginals),

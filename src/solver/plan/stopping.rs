@@ -335,6 +335,11 @@ fn polish(
         wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_ON_THE_WAY));
         return;
     }
+    // A price is read against itself, and Y may be larger later on.
+    let own = TOLERANCE * start.first_size / start.y_size;
+    if own < errors.whole() && errors.whole() <= POLISHED_START.0 * own {
+        wishes.push((Shortfall::of(errors, AIM * own), POLISHED_START.1));
+    }
     if start.clear_rest > POLISHED_REST.0 * start.y_size {
         wishes.push((polished.capped(POLISH_SHORTFALL), POLISHED_REST.1));
     }

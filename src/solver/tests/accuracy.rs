@@ -188,3 +188,18 @@ fn a_coarse_grids_error_through_z_is_estimated() {
     assert!(error > 0.006 && !solved.verdict.converged, "{error}");
     assert_near(solved.verdict.estimates[0].time_step, error, 0.5 * error);
 }
+
+#[test]
+fn a_price_is_polished_against_itself_where_y_grows_larger() {
+    let put = r#"{"horizon": 1, "noise": 1,
+        "forward": {"s": {"initial": "1", "diffusion": "0.25 * s"}},
+        "backward": {"y": {"terminal": "max(0.8 - s, 0)"}}}"#;
+    let black_scholes = 0.022_656;
+    // Y over the horizon is about twice the price, and on these seeds the first full round meets the tolerance of that.
+    for seed in ["solver.seed=1", "solver.seed=3"] {
+        let solved = try_solve(&profiles()[0], &problem(put, seed)).unwrap();
+        assert_converged(&solved);
+        assert_near(solved.first("y"), black_scholes, 0.01 * black_scholes);
+        assert!(solved.verdict.estimates[0].initial < 0.01 * black_scholes);
+    }
+}

@@ -278,6 +278,9 @@ pub(crate) mod stopping {
     pub const POLISHED_ON_THE_WAY: f64 = 1.2e11;
     /// The same for the other errors.
     pub const POLISHED_REST: (f64, f64) = (0.005, 8e10);
+    /// Y at t = 0 is brought within the default tolerance of its own size, if it falls short by no more than one
+    /// round makes up, and within this work.
+    pub const POLISHED_START: (f64, f64) = (2.5, 6e11);
     /// Polishing aims this far below its goal, and at most triples a budget.
     pub const POLISH_AIM: f64 = 0.6;
     pub const POLISH_SHORTFALL: f64 = 1.75;
