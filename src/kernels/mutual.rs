@@ -8,7 +8,9 @@ use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Gpu, Queue, Table, args};
 
 /// The most that a pair may cost both ways round, as a multiple of its cost one way.
-const MOST_COST: f64 = 1.6;
+const MOST_COST: f64 = 1.8;
+/// What a sum costs in each pair beyond its arithmetic, since it is passed between threads, loaded and stored.
+const CARRYING_COST: usize = 4;
 /// The most rows of a group. They are one block of a sum, so more would round worse.
 const GROUP: usize = 512;
 /// Among fewer groups, most pairs lie within one, and are taken twice.
@@ -31,7 +33,7 @@ pub(super) struct Mutual {
 }
 
 impl Mutual {
-    /// `None` if the two ways round share too little, or the device has no subgroups.
+    /// `None` if the two ways round share too little for their sums, or the device has no subgroups.
     pub fn of(gpu: &Gpu, graph: &Graph, bodies: &[Id]) -> Option<Self> {
         if !gpu.tiles.share {
             return None;
@@ -68,7 +70,8 @@ impl Mutual {
         let added: Vec<Id> = added.map(|(sum, it)| graph.add_signed(sum, it)).collect();
         let (own_sums, other_sums) = added.split_at(terms.len());
         let flops = graph.cost(&added).max(1);
-        if flops as f64 > MOST_COST * graph.cost(own_sums) as f64 {
+        let cost = flops + CARRYING_COST * terms.len();
+        if cost as f64 > MOST_COST * graph.cost(own_sums) as f64 {
             return None;
         }
 

@@ -92,6 +92,25 @@ fn mutual_sums_save_arithmetic_where_there_are_subgroups() {
 }
 
 #[test]
+fn pairs_with_many_sums_and_little_to_share_are_taken_twice() {
+    let [mut gpu, _] = profiles();
+    (gpu.tiles.pair_rows, gpu.tiles.mutual_flops) = (1, 0);
+    let points = Numbers::new(9).normals(8 * 104);
+    let is_shared = |term: &str| {
+        let problem = problem(8, term);
+        let [mutual, plain] = [gpu.tiles.share, false].map(|share| {
+            let mut gpu = gpu.metered();
+            gpu.tiles.share = share;
+            observe_cloud(&gpu, problem.model(), 0.0, &points, &points).unwrap();
+            gpu.queued_flops()
+        });
+        mutual < 0.85 * plain
+    };
+    assert_eq!(is_shared(GAUSSIAN), gpu.tiles.share);
+    assert!(!is_shared("sum(E(exp(-(x[0] - x'[0])^2) * (x' - x)))"));
+}
+
+#[test]
 fn a_cloud_over_itself_gets_the_sums_that_it_gets_as_a_part_of_the_targets() {
     let [mut gpu, _] = profiles();
     (gpu.tiles.pair_rows, gpu.tiles.mutual_flops) = (1, 0);
