@@ -10,7 +10,7 @@ use crate::Result;
 use crate::gpu::Gpu;
 use crate::problem::{Problem, schema};
 use crate::run::files::to_json;
-use crate::solver::memory_needed;
+use crate::solver::forecast;
 
 /// Print the equations as understood, their sizes and the memory needed. Needs no GPU
 #[derive(Args)]
@@ -25,11 +25,12 @@ pub struct Check {
 impl Check {
     pub fn run(self) -> Result<()> {
         let problem = self.problem.load(&[])?;
-        let memory = HumanBytes(memory_needed(problem.model(), problem.settings()));
-        let equations = problem.describe();
+        problem.expect_solvable()?;
+        let ((method, memory), equations) = (forecast(&problem), problem.describe());
         console::print(format!(
-            "{}\n\nDevice memory needed: about {memory}",
-            equations.trim_end()
+            "{}\n\nMethod: {method}\nDevice memory needed: about {}",
+            equations.trim_end(),
+            HumanBytes(memory)
         ))
     }
 }

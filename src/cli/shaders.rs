@@ -6,13 +6,10 @@ use clap::Args;
 
 use super::console;
 use super::options::{AdapterOption, ProblemOptions};
-use crate::gpu::Gpu;
-use crate::problem::{Problem, Settings};
 use crate::run::files::{Batch, create_folder};
 use crate::run::summary::count;
 use crate::run::text::file_name;
-use crate::run::values::state_columns;
-use crate::solver::{Beginning, Cancel, Engine};
+use crate::solver::rehearse;
 use crate::{Error, Result};
 
 /// Write the WGSL of each kernel that a problem runs, as it is compiled for the adapter
@@ -36,7 +33,7 @@ impl Arguments {
         let cancel = console::cancel_on_interrupt();
         let (problem, gpu) = (self.problem.load(&[])?, self.adapter.open()?);
         create_folder(&self.out)?;
-        match solve_briefly(&gpu, &problem, cancel) {
+        match rehearse(&gpu, &problem, cancel) {
             Err(Error::Diverged(why)) => console::warn(format!(
                 "the kernels that follow a blow-up are missing: {why}"
             )),
@@ -57,25 +54,4 @@ impl Arguments {
         let (written, place) = (count(shaders.len(), "kernel"), self.out.display());
         console::print(format!("Wrote {written} to {place}"))
     }
-}
-
-/// Budgets are arguments of the kernels, so the least solve compiles what a whole one begins with.
-fn solve_briefly(gpu: &Gpu, problem: &Problem, cancel: Cancel) -> Result<()> {
-    const PARTICLES: usize = 256;
-    let settings = Settings {
-        stages: Some(1),
-        iterations: Some(1),
-        fit_iterations: Some(1),
-        particles: Some(PARTICLES),
-        scenarios: None,
-        labelled: Some(PARTICLES),
-        tolerance: Some(1.0),
-        ..problem.settings().clone()
-    };
-    let mut solver = Engine::new(gpu, problem.model(), &settings, cancel, Beginning::Afresh)?;
-    solver.next_stage()?;
-    solver.simulate(Some(PARTICLES), None, problem.exact())?;
-    solver
-        .evaluate(&[0.0], &vec![0.0; state_columns(problem.model()).len()])
-        .map(drop)
 }

@@ -75,6 +75,7 @@ const FUNCTIONS: &[(&str, RangeInclusive<usize>, Build)] = &[
         Tensor::build(g, shape, |g, k| g.remainder(entry(a[0], k), entry(a[1], k)))
     }),
     ("interp", 3..=3, |g, a| interpolate(g, a[0], a[1], a[2])),
+    ("linspace", 3..=3, |g, a| evenly_spaced(g, a[0], a[1], a[2])),
 ];
 
 /// The names that [`call`] knows.
@@ -164,6 +165,21 @@ fn interpolate(graph: &mut Graph, at: &Tensor, xs: &Tensor, ys: &Tensor) -> Outc
             value = graph.add(value, rise);
         }
         value
+    })
+}
+
+fn evenly_spaced(graph: &mut Graph, first: &Tensor, last: &Tensor, count: &Tensor) -> Outcome {
+    let Some((first, last)) = first.single().zip(last.single()) else {
+        return Err("`linspace(first, last, count)` needs scalar ends".into());
+    };
+    let (count, length) = (size(graph, count)?, graph.sub(last, first));
+    Tensor::build(graph, Shape::Vector(count), |graph, k| match k {
+        0 => first,
+        _ if k + 1 == count => last,
+        _ => {
+            let part = graph.scale(k as f64 / (count - 1) as f64, length);
+            graph.add(first, part)
+        }
     })
 }
 

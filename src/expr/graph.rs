@@ -239,6 +239,14 @@ impl Graph {
         self.sum(&products)
     }
 
+    /// Rows of derivatives in X, times a row-major `diffusion` with `noise` columns.
+    pub fn times_diffusion(&mut self, slopes: &[Id], diffusion: &[Id], noise: usize) -> Vec<Id> {
+        let column = |j: usize| Vec::from_iter(diffusion[j..].iter().step_by(noise).copied());
+        let rows = slopes.chunks(diffusion.len() / noise);
+        let entries = rows.flat_map(|row| (0..noise).map(move |j| (row, j)));
+        entries.map(|(row, j)| self.dot(row, &column(j))).collect()
+    }
+
     /// Any operator, on as many operands as it takes.
     pub fn apply(&mut self, op: Op, operands: &[Id]) -> Id {
         assert_eq!(operands.len(), op.row().arity, "operands of {op:?}");

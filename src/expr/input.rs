@@ -30,6 +30,10 @@ pub enum Input {
     OtherAlive,
     /// The number of particles averaged over. It counts as the agent's, so that its mean is a moment.
     Count,
+    /// On a grid, the width of the agent's cell along a component of X, and that of the other particle's.
+    /// In a pair sum, the equality of the two stands for a Dirac mass in that component.
+    Cell(usize),
+    OtherCell(usize),
     /// A standard normal draw of the initial law.
     Normal(usize),
     /// A draw of the initial law, uniform on (0, 1).
@@ -54,6 +58,8 @@ impl Input {
             Input::OtherSum(i) => Input::Sum(i),
             Input::Alive => Input::OtherAlive,
             Input::OtherAlive => Input::Alive,
+            Input::Cell(i) => Input::OtherCell(i),
+            Input::OtherCell(i) => Input::Cell(i),
             shared => shared,
         }
     }
@@ -82,7 +88,7 @@ impl Reads {
     /// The kind of `input`. Time, moments and draws are of no kind.
     pub fn of(input: Input) -> Reads {
         match input {
-            Input::X(_) | Input::Alive | Input::Count => Self::FORWARD,
+            Input::X(_) | Input::Alive | Input::Count | Input::Cell(_) => Self::FORWARD,
             Input::Y(_) | Input::Z(_) => Self::BACKWARD,
             Input::Sum(_) => Self::SUM,
             Input::Field(_) => Self::FIELD,

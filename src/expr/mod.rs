@@ -11,6 +11,7 @@ mod evaluate;
 mod functions;
 mod graph;
 mod input;
+mod interval;
 pub mod least_squares;
 mod limits;
 mod matrices;
@@ -25,10 +26,11 @@ mod wgsl;
 #[cfg(test)]
 pub(crate) mod tests;
 
-pub use evaluate::Program;
+pub use evaluate::{Column, Program};
 pub use functions::{call, function_names};
 pub use graph::{Graph, Id, Node, walk};
 pub use input::{Input, Reads};
+pub use interval::Interval;
 pub use operator::Op;
 pub use parser::{Step, Subscript, parse};
 pub use tensor::{Pick, Shape, Tensor};

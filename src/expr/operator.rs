@@ -138,6 +138,11 @@ impl Op {
     pub fn jumps(self) -> bool {
         matches!(self, Op::Less | Op::AtMost | Op::Sign | Op::Floor)
     }
+
+    /// Whether its slope does.
+    pub fn kinks(self) -> bool {
+        matches!(self, Op::Abs | Op::Min | Op::Max)
+    }
 }
 
 fn flat(graph: &mut Graph, _: At) -> Id {

@@ -24,6 +24,22 @@ impl Graph {
         self.rebuild(roots, |_, id| nodes.get(&id).copied())
     }
 
+    /// For a node that jumps or has a kink, what changes sign there. For `floor`, its operand.
+    pub fn gap(&mut self, id: Id) -> Id {
+        match self.node(id) {
+            Node::Apply(op, [a, b, _]) if op.row().arity == 2 => self.sub(b, a),
+            Node::Apply(_, [a, ..]) => a,
+            _ => id,
+        }
+    }
+
+    /// The nodes under `roots` that apply an operator which is `wanted`, in order.
+    pub fn applications(&self, roots: &[Id], wanted: impl Fn(Op) -> bool) -> Vec<Id> {
+        let mut nodes = self.reachable(roots);
+        nodes.retain(|&id| matches!(self.node(id), Node::Apply(op, _) if wanted(op)));
+        nodes
+    }
+
     fn rebuild(
         &mut self,
         roots: &[Id],

@@ -45,13 +45,15 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
         "lib/ansatz",
         "lib/entry",
         "lib/finite",
+        "lib/grid",
+        "lib/grid_step",
         "lib/reduce",
         "lib/substeps",
         "lib/threefry",
         "lib/tile"
     ];
     let kernels = sources![
-        "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "halve",
+        "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "grid_backward", "grid_forward", "grid_moments", "halve",
         "map", "merge", "moments", "mutual", "pairs", "peak", "predict", "random", "rank",
         "regress", "rollout", "scenario", "shocks", "start", "strata", "tally", "targets",
         "terminal", "totals"

@@ -14,6 +14,7 @@ mod direct;
 mod extrapolate;
 mod fit;
 mod gradient;
+pub(crate) mod grid;
 mod invariants;
 mod layout;
 mod map;

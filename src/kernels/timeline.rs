@@ -2,6 +2,9 @@
 
 use serde::Serialize;
 
+use crate::problem::Settings;
+use crate::problem::calendar::Calendar;
+
 /// A map from a share of the grid's steps to a time.
 ///
 /// With a `grading` b, the time left is T (softplus(2bv - b) - softplus(-b)) / b, where v is the share
@@ -16,6 +19,19 @@ pub(crate) struct Timeline {
 impl Timeline {
     /// About the finest even grids' step, as a share of the horizon.
     const EVEN_LEAD: f64 = 0.01;
+
+    pub fn of(horizon: f64, settings: &Settings) -> Self {
+        let grading = settings.grading.unwrap_or(0.0);
+        Self { horizon, grading }
+    }
+
+    /// The times of so many `steps`, moved to hold the calendar's dates.
+    pub fn around(self, calendar: &Calendar, steps: usize) -> Vec<f64> {
+        match calendar.dates.is_empty() {
+            true => self.times(steps),
+            false => calendar.divide(&self.times(steps), &vec![1.0; steps], Some(steps)),
+        }
+    }
 
     pub fn time(self, share: f64) -> f64 {
         let (b, softplus) = (self.grading, |x: f64| x.exp().ln_1p());

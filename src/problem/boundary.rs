@@ -7,6 +7,9 @@ use crate::expr::{Graph, Id, Input, Node, Op};
 
 /// Newton steps onto a curved boundary from within a step's noise of it.
 const PROJECTION_STEPS: usize = 2;
+/// Newton steps along a path to a curved boundary, and the share of its first distance within which it has arrived.
+const CROSSING_STEPS: usize = 5;
+const TOUCHING: f64 = 1e-3;
 /// Keeps a quotient finite where nothing diffuses.
 const TINY: f64 = 1e-30;
 /// The least uniform draw: about the error of `erf` in single precision.
@@ -54,6 +57,18 @@ pub struct FreeStep<'a> {
     pub diffusion: &'a [Id],
     /// [`Boundary::draws`] further Brownian increments, which decide what happens within the step.
     pub draws: &'a [Id],
+}
+
+impl FreeStep<'_> {
+    /// The end of an Euler step under the increments `dw`.
+    pub fn euler(graph: &mut Graph, drift: &[Id], diffusion: &[Id], dw: &[Id], dt: Id) -> Vec<Id> {
+        let moved = |(i, row): (usize, &[Id])| {
+            let (x, drift, noise) = (graph.input(Input::X(i)), graph.mul(drift[i], dt), graph.dot(row, dw));
+            let change = graph.add(drift, noise);
+            graph.add(x, change)
+        };
+        diffusion.chunks(dw.len()).enumerate().map(moved).collect()
+    }
 }
 
 impl Domain {
@@ -114,11 +129,7 @@ pub fn sides(graph: &mut Graph, condition: Id) -> [Id; 2] {
 pub fn volatility(graph: &mut Graph, value: Id, diffusion: &[Id], noise: usize) -> Vec<Id> {
     let x: Vec<Input> = (0..diffusion.len() / noise).map(Input::X).collect();
     let gradient = graph.gradient(value, &x);
-    let along = |j: usize| {
-        let column: Vec<Id> = diffusion[j..].iter().step_by(noise).copied().collect();
-        graph.dot(&gradient, &column)
-    };
-    (0..noise).map(along).collect()
+    graph.times_diffusion(&gradient, diffusion, noise)
 }
 
 /// `roots` at another time and state.
@@ -128,6 +139,41 @@ pub fn moved_to(graph: &mut Graph, roots: &[Id], time: Id, x: &[Id]) -> Vec<Id> 
         Input::X(i) => x.get(i).copied(),
         _ => None,
     })
+}
+
+/// The share of a straight path from the `Time` and `X` inputs after which `margin` first reaches 0, or 2
+/// if it does not. Newton's method finds an exit that the path would otherwise pass over.
+pub fn crossing(graph: &mut Graph, margin: Id, moved: &[Id], duration: Id) -> Id {
+    let mut inputs: Vec<Input> = (0..moved.len()).map(Input::X).collect();
+    inputs.push(Input::Time);
+    let (changes, slopes) = ([moved, &[duration]].concat(), graph.gradient(margin, &inputs));
+    // The path's own changes may read X and t, which must not move along it.
+    let after = |graph: &mut Graph, share: Id| {
+        let along = |(&input, &change): (&Input, &Id)| {
+            let (start, change) = (graph.input(input), graph.mul(share, change));
+            graph.add(start, change)
+        };
+        let point: Vec<Id> = inputs.iter().zip(&changes).map(along).collect();
+        let there = moved_to(graph, &[&[margin], &slopes[..]].concat(), point[moved.len()], &point[..moved.len()]);
+        (there[0], graph.dot(&there[1..], &changes))
+    };
+    let is_flat = matches!(graph.degree(&[margin], |it| inputs.contains(&it)), Some(..=1));
+    let (mut share, one) = (graph.constant(0.0), graph.constant(1.0));
+    for _ in 0..if is_flat { 1 } else { CROSSING_STEPS } {
+        let (left, rise) = after(graph, share);
+        let fall = graph.neg(rise);
+        let fall = graph.at_least(TINY, fall);
+        let further = graph.div(left, fall);
+        share = graph.add(share, further);
+        share = graph.at_least(0.0, share);
+        share = graph.min(share, one);
+    }
+    let ((left, _), (at_end, _)) = (after(graph, share), after(graph, one));
+    let (zero, near) = (graph.constant(0.0), graph.scale(TOUCHING, margin));
+    let tests = [graph.apply(Op::AtMost, &[left, near]), graph.less(share, one)];
+    let (touches, ends_beyond) = (graph.mul(tests[0], tests[1]), graph.apply(Op::AtMost, &[at_end, zero]));
+    let (crosses, never) = (graph.max(touches, ends_beyond), graph.constant(2.0));
+    graph.choose(crosses, share, never)
 }
 
 impl Boundary {

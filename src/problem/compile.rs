@@ -13,9 +13,10 @@ use super::print::notation::Derivation;
 use super::read::document::{Document, Entry};
 use super::read::schema::{SECTIONS, keys};
 use super::statement::Statement;
-use super::symbolic::Label;
+use super::grid_form::GridForm;
+use super::symbolic::{Label, Refusable};
 use super::{Exact, Formulation, Model, Quantity, Settings, Variable};
-use crate::Result;
+use crate::{Error, Result};
 
 /// The most components of all observed quantities together.
 const MAX_OBSERVED: usize = 4096;
@@ -25,6 +26,10 @@ const MAX_OBSERVED: usize = 4096;
 pub struct Compiled {
     /// The equations.
     pub model: Model,
+    /// The same for a grid, or why there is none.
+    pub grid_form: Refusable<GridForm>,
+    /// Why no solve could be trusted, if that is so.
+    pub refusal: Option<Error>,
     /// The known solution.
     pub exact: Option<Exact>,
     /// The `solver` block.
@@ -59,9 +64,17 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
     let data_file = data.finish(&mut draws);
     let (mut model, moment_labels) =
         (statement.lower(&mut scope.symbolic, draws)).map_err(|why| root.error_near(why))?;
+    let grid_form = for_grid(&root, &settings, &model);
     if let Some(block) = root.get("solver") {
-        check_against(&block, &settings, &model)?;
+        check_against(&block, &settings, &model, grid_form.as_ref().err())?;
     }
+    if let Some(why) = grid_form.as_ref().err().filter(|_| model.needs_grid()) {
+        return Err(root.require("exit", "")?.key_error(format!(
+            "a game with an exit needs a grid, or noise of each component's own that no control reaches, and no \
+             grid can solve this, because {why}; change one of the two"
+        )));
+    }
+    let refusal = model.calendar.refusal.clone().map(|why| root.error_near(why));
     if model
         .boundary
         .exit
@@ -91,6 +104,8 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
     let derivation = game.map(|game| Derivation::new(scope, &forward, backward, game, value));
     Ok(Compiled {
         model,
+        grid_form,
+        refusal,
         exact,
         settings,
         data_file,
@@ -98,6 +113,19 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
         derivation,
         warnings,
     })
+}
+
+/// Reads the file again, with the law and the controls as a grid has them.
+fn for_grid(root: &Entry, settings: &Settings, model: &Model) -> Refusable<GridForm> {
+    let by_key = || Some(format!("`solver.{}` is given", settings.key_against_grid()?));
+    if let Some(why) = GridForm::obstacle(model).or_else(by_key) {
+        return Err(why);
+    }
+    let mut scope = Scope::new(root).map_err(|error| error.to_string())?;
+    scope.is_for_grid = true;
+    let statement = read_statement(root, &mut scope, &mut Data::default());
+    let statement = statement.map_err(|error| error.to_string())?;
+    GridForm::new(&mut scope.symbolic, &statement, model)
 }
 
 fn read_statement<'a>(
@@ -108,6 +136,7 @@ fn read_statement<'a>(
     let is_game = declare_variables(root, scope)?;
     scope.resolve_all(Role::Parameter)?;
     let horizon = read_horizon(root, scope)?;
+    scope.dates = read_dates(root, scope, horizon)?;
     let (variables, initial) = equations::read_initial(root, scope, data)?;
     let mut forward = equations::read_space(root, scope, variables)?;
     let (backward, game): (Backward, _) = if is_game {
@@ -133,6 +162,7 @@ fn read_statement<'a>(
     let mean_field = mean_field.collect();
     Ok(Statement {
         horizon,
+        dates: scope.dates.clone().unwrap_or_default(),
         initial,
         forward,
         backward,
@@ -173,6 +203,21 @@ fn read_horizon(root: &Entry, scope: &mut Scope) -> Result<f64> {
             "`T` is the horizon, but `horizon` differs; write \"horizon\": \"T\" and set only `T`",
         )),
         _ => Ok(horizon),
+    }
+}
+
+fn read_dates(root: &Entry, scope: &mut Scope, horizon: f64) -> Result<Option<Vec<f64>>> {
+    let Some(entry) = root.get("dates") else {
+        return Ok(None);
+    };
+    let dates = scope.value(&entry, Context::Equation)?.numbers(&scope.symbolic.graph);
+    let dates = dates.ok_or_else(|| entry.refuse("these must be constants; use only numbers and parameters"))?;
+    // A date that is computed may miss the horizon by a rounding.
+    let at_end = |date: f64| if (date / horizon - 1.0).abs() < 1e-12 { horizon } else { date };
+    let dates: Vec<f64> = dates.into_iter().map(at_end).collect();
+    match dates.iter().find(|date| !(0.0..=horizon).contains(*date)) {
+        Some(date) => Err(entry.error(format!("{date} is outside the horizon; use dates from 0 to {horizon}"))),
+        None => Ok(Some(dates)),
     }
 }
 

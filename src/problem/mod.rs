@@ -6,10 +6,12 @@
 //! them in turn, and `print` shows the result.
 
 pub(crate) mod boundary;
+pub(crate) mod calendar;
 mod check;
 mod compile;
 mod derive;
 mod exact;
+pub(crate) mod grid_form;
 mod lower;
 mod model;
 mod print;
@@ -36,6 +38,7 @@ use print::describe::Description;
 use read::document::{Document, MAX_FILE_SIZE};
 use read::{examples, text};
 
+pub(crate) use grid_form::GridForm;
 pub(crate) use model::*;
 pub use read::examples::Example;
 pub(crate) use read::schema::schema;
@@ -142,6 +145,17 @@ impl Problem {
     /// The equations.
     pub(crate) fn model(&self) -> &Model {
         &self.compiled.model
+    }
+
+    /// The equations as a grid solves them, or why no grid does.
+    pub(crate) fn grid_form(&self) -> std::result::Result<&GridForm, &str> {
+        self.compiled.grid_form.as_ref().map_err(String::as_str)
+    }
+
+    /// Refuses a problem that reads well, but that no solve could be trusted on. A run that an earlier
+    /// release made of it still opens.
+    pub(crate) fn expect_solvable(&self) -> Result<()> {
+        self.compiled.refusal.clone().map_or(Ok(()), Err)
     }
 
     /// The same file in this formulation, unless it fixes its own or cannot have this one.

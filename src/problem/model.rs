@@ -3,11 +3,14 @@
 use std::ops::Range;
 
 use super::boundary::Boundary;
+use super::calendar::Calendar;
 use super::settings::Formulation;
 use crate::expr::{Graph, Id, Input};
 
 /// The most components of X, of Y, of the controls and of W.
 pub const MAX_SIZE: usize = 512;
+/// The most components of X on a grid.
+pub const MOST_STATES: usize = 3;
 /// The most particles in one scenario of the common noise, which one thread sums over.
 pub const MAX_MEMBERS: usize = 4096;
 
@@ -21,6 +24,8 @@ pub struct Model {
     pub graph: Graph,
     /// T.
     pub horizon: f64,
+    /// The times that a grid must hold.
+    pub calendar: Calendar,
     /// The number of Brownian motions, at least 1. Any common ones come last.
     pub noise: usize,
     /// The named slices of X, in order. There is at least one.

@@ -18,6 +18,9 @@ pub struct Settings {
     pub scheme: Option<Scheme>,
     /// The number of time steps.
     pub steps: Option<usize>,
+    /// A grid's nodes along each state, or one number for all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nodes: Option<Vec<usize>>,
     /// How much shorter the last steps are than the first, as a logarithm.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grading: Option<f64>,
@@ -58,6 +61,38 @@ impl Settings {
         Some((self.particles? / self.scenarios?).max(1))
     }
 
+    /// The method that is given, if it trains networks.
+    pub fn network_method(&self) -> Option<Method> {
+        self.method.filter(|&method| method != Method::Grid)
+    }
+
+    /// Whether the user asks for a grid, by name or by its nodes.
+    pub fn asks_for_grid(&self) -> bool {
+        self.method == Some(Method::Grid) || self.nodes.is_some()
+    }
+
+    /// The first key that is given and that a grid has no use for.
+    pub fn key_against_grid(&self) -> Option<&'static str> {
+        let keys = [
+            ("method", self.network_method().is_some()),
+            ("mean_field", self.mean_field.is_some()),
+            ("particles", self.particles.is_some()),
+            ("scenarios", self.scenarios.is_some()),
+            ("labelled", self.labelled.is_some()),
+            ("stages", self.stages.is_some()),
+            ("iterations", self.iterations.is_some()),
+            ("fit_iterations", self.fit_iterations.is_some()),
+            ("batch", self.batch.is_some()),
+            ("hidden", self.hidden.is_some()),
+            ("activation", self.activation.is_some()),
+            ("learning_rate", self.learning_rate.is_some()),
+            ("schedule", self.schedule.is_some()),
+            ("damping", self.damping.is_some()),
+            ("storage", self.storage.is_some()),
+        ];
+        keys.into_iter().find(|key| key.1).map(|key| key.0)
+    }
+
     /// Whether the user asks for DBDP.
     pub fn is_dbdp(&self) -> bool {
         self.method == Some(Method::Dbdp)
@@ -94,6 +129,8 @@ pub enum Method {
     Dbdp,
     /// One network for Y and Z at any (t, x), regressed on values carried back along its own paths.
     Markovian,
+    /// Tables in place of networks, and weighted particles at their nodes.
+    Grid,
 }
 
 /// How pair terms enter the FBSDE.

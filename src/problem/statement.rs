@@ -8,8 +8,9 @@ use super::check::scope::Scope;
 use super::derive::form;
 use super::derive::game::Game;
 use super::derive::value::Value;
+use super::model::MOST_STATES;
 use super::lower::{
-    Group, add_exit, condition_on_scenarios, guard_poles, lower, standard_summary, truncate_roots,
+    Group, add_calendar, add_exit, condition_on_scenarios, guard_poles, lower, standard_summary, truncate_roots,
 };
 use super::read::document::Entry;
 use super::symbolic::{Label, Refusable, Symbolic};
@@ -20,6 +21,8 @@ use crate::expr::{Graph, Id, Input, Op};
 /// The equations as stated or derived, in which `E` is still an operator.
 pub struct Statement {
     pub horizon: f64,
+    /// The file's `dates`.
+    pub dates: Vec<f64>,
     pub initial: Vec<Id>,
     pub forward: Forward,
     pub backward: Backward,
@@ -48,14 +51,14 @@ impl Statement {
                 None => Ok(()),
             };
         };
-        let is_open = settings.method.is_none() && settings.stages.is_none();
+        let is_open = settings.network_method().is_none() && settings.stages.is_none();
         let has_ridge = is_open && !game.objective.is_convex && {
             let drift = game.with_optimal(&mut scope.symbolic, &self.forward.drift);
             let (graph, terminal) = (&mut scope.symbolic.graph, &self.backward.terminal);
             drift.is_ok_and(|drift| form::has_ridge(graph, &drift, terminal, self.horizon))
         };
         let objective = &mut game.objective;
-        if objective.hessian.is_some() && settings.method.is_some_and(|it| it != Method::Markovian)
+        if objective.hessian.is_some() && settings.network_method().is_some_and(|it| it != Method::Markovian)
         {
             return Err(key("method")?.error(
                 "with a control in the diffusion, this method would lower its loss by turning the noise off; \
@@ -73,7 +76,12 @@ impl Statement {
                 .get_or_insert("an expression uses the Z of a costate");
         }
         let has_exit = self.forward.exit.is_some();
+        let may_have_grid = settings.key_against_grid().is_none()
+            && self.initial.len() <= MOST_STATES
+            && self.forward.common_noise == 0;
         objective.formulation = match (settings.formulation, objective.obstacle_to_value) {
+            // A grid has the value's gradient whatever the noise, and the costate then names it.
+            (None | Some(Formulation::Costate), Some(_)) if has_exit && may_have_grid => Formulation::Costate,
             (Some(Formulation::Costate), _) if has_exit => {
                 return Err(key("formulation")?.error("a costate cannot see what an agent gains by moving its exit; use `value`, or remove this"));
             }
@@ -262,6 +270,7 @@ impl Statement {
         let mut model = Model {
             graph,
             horizon: self.horizon,
+            calendar: Default::default(),
             noise: forward.noise,
             forward: forward.variables.clone(),
             backward: backward.variables.clone(),
@@ -306,6 +315,7 @@ impl Statement {
         ));
         truncate_roots(&mut model);
         guard_poles(&mut model);
+        add_calendar(&mut model, &self.dates);
         if model.common.is_some() {
             condition_on_scenarios(&mut model, &summary, &names, &running.moment_labels);
         }
@@ -351,7 +361,7 @@ const CONTACT: f64 = 0.002;
 
 /// `stop(y)` for each variable with an obstacle: 1 where it lies on one. On an obstacle of 0, such as
 /// a worthless option, that takes a driver that presses Y onto it.
-fn stopping_regions(
+pub fn stopping_regions(
     graph: &mut Graph,
     variables: &[Variable],
     driver: &[Id],

@@ -106,7 +106,7 @@ impl Model {
     /// Whether the coefficients before T have no jump, no kink and no root, so that Richardson's
     /// scheme has its full order.
     pub(crate) fn is_smooth(&self) -> bool {
-        let kinks = |op: Op| op.jumps() || matches!(op, Op::Abs | Op::Min | Op::Max);
+        let kinks = |op: Op| op.jumps() || op.kinks();
         let rates = [&self.drift[..], &self.diffusion, &self.driver].concat();
         !self.applies(&rates, kinks) && !self.law_jumps() && !self.has_edges()
     }
@@ -219,6 +219,11 @@ impl Model {
         self.objective
             .as_ref()
             .is_some_and(|it| it.jumps && it.formulation == Formulation::Costate)
+    }
+
+    /// Whether it is a game with an exit whose value's Z cannot give the control, so that no network solves it.
+    pub(crate) fn needs_grid(&self) -> bool {
+        self.boundary.exit.is_some() && self.formulation() == Some(Formulation::Costate)
     }
 
     /// Whether Y is a value, which does see it.

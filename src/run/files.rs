@@ -11,7 +11,7 @@ use sha2::{Digest, Sha256};
 use crate::{Error, Result};
 
 /// The version of the layout of a run's and a sweep's files.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 
 const PARTIAL_PREFIX: &str = ".mvbsde-partial-";
 
@@ -263,7 +263,7 @@ mod tests {
 
     #[test]
     fn a_later_format_asks_for_an_upgrade() {
-        let parsed = parse_json::<serde_json::Value>(Path::new("r.json"), br#"{"format": 3}"#);
+        let parsed = parse_json::<serde_json::Value>(Path::new("r.json"), br#"{"format": 4}"#);
         assert!(parsed.unwrap_err().to_string().contains("Upgrade"));
     }
 

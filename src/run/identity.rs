@@ -25,6 +25,9 @@ pub struct Identity {
     /// What a game's networks stand for. In format 1 that is always the costate.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub formulation: Option<Formulation>,
+    /// Why a grid gave way to the method that solves it, if one did.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handed_over: Option<String>,
 }
 
 impl Identity {
@@ -46,6 +49,7 @@ impl Identity {
         let data = &problem.model().draws.data;
         let identity = Self {
             problem: file,
+            handed_over: None,
             formulation: problem.model().formulation(),
             data_sha256: (!data.is_empty()).then(|| sha256(bytemuck::cast_slice(data))),
         };

@@ -111,6 +111,7 @@ mod tests {
         ModelFile {
             identity: Identity {
                 formulation: None,
+                handed_over: None,
                 problem: serde_json::Map::from_iter([("name".to_owned(), BLANK_CHECKSUM.into())]),
                 data_sha256: None,
             },

@@ -53,6 +53,9 @@ pub struct Outcome {
     /// Unless it converged: what went wrong, and what to change.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub advice: Option<String>,
+    /// Only if a grid was tried first: why it gave way to another method.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub handed_over: Option<String>,
     /// Only for a solution that plain fictitious play would leave: the factor, above 1, by which
     /// its stages would multiply an error in Y. The equations may then have other solutions.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -160,6 +163,7 @@ impl Outcome {
             name: name.to_owned(),
             status: Status::Diverged,
             advice: None,
+            handed_over: None,
             repelling_gain: None,
             exploitability: None,
             other_solution: None,

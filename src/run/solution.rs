@@ -12,7 +12,7 @@ use super::values::{self, Values};
 use super::writer::Writer;
 use crate::gpu::Gpu;
 use crate::problem::Problem;
-use crate::solver::{Beginning, Cancel, Engine, Stage};
+use crate::solver::{Beginning, Cancel, Engine, Stage, begin};
 use crate::{Error, Result};
 
 /// The solution of a problem: from [`Solve::run`](crate::Solve::run), or from a run's folder.
@@ -56,14 +56,7 @@ impl Solution {
         }
         let saved = ModelFile::read(&folder.join(MODEL))?;
         let record = Record::read_for(folder, saved.identity.to_problem(folder)?)?;
-        let (model, settings) = (record.problem.model(), record.problem.settings());
-        let solver = Engine::new(
-            gpu,
-            model,
-            settings,
-            cancel,
-            Beginning::Resumed(&saved.checkpoint),
-        )?;
+        let solver = begin(gpu, &record.problem, cancel, Beginning::Resumed(&saved.checkpoint))?;
         match record.outcome.filter(|_| solver.verdict().is_some()) {
             Some(outcome) => Ok(Self::new(record.problem, solver, record.history, outcome)),
             None => Err(Error::Input(format!(

@@ -13,7 +13,7 @@ use super::solution::Solution;
 use super::writer::Writer;
 use crate::gpu::Gpu;
 use crate::problem::{Formulation, Problem};
-use crate::solver::{Beginning, Cancel, Checkpoint, Engine, Stage};
+use crate::solver::{Beginning, Cancel, Checkpoint, Engine, Stage, begin, take_over};
 use crate::{Error, Result};
 
 /// The population on which errors are tracked after each stage.
@@ -161,6 +161,9 @@ impl<'a> Solve<'a> {
         mut history: History,
         resumed: Option<&Checkpoint>,
     ) -> Result<Solution> {
+        if resumed.is_none() {
+            self.problem.expect_solvable()?;
+        }
         let mut problem = self.problem.clone();
         let settings = serde_json::json!(problem.settings());
         let mut outcome = Outcome::diverged(problem.name(), self.gpu.name(), settings);
@@ -168,18 +171,25 @@ impl<'a> Solve<'a> {
 
         let mut gpu = self.gpu.metered();
         let (mut saved, mut refusal) = (resumed.cloned(), None);
+        outcome.handed_over = writer.as_ref().and_then(Writer::handed_over);
         let finished = loop {
+            let mut hands_over = false;
             let ended = self
-                .start(&gpu, &mut problem, saved.as_ref())
+                .start(&gpu, &mut problem, saved.as_ref(), outcome.handed_over.is_some())
                 .and_then(|mut solver| {
                     let records = (&mut history, &mut outcome, &mut clock);
                     let ended = self.carry_on(&mut solver, &mut problem, records, &mut writer);
                     if matches!(ended, Err(Error::Device(_))) && !solver.stages().is_empty() {
                         saved = Some(solver.checkpoint());
                     }
+                    hands_over = solver.hands_over();
                     ended.map(|()| solver)
                 });
             match (ended, gpu.in_smaller_pieces()) {
+                (Err(why), _) if hands_over => {
+                    writer.iter_mut().for_each(|writer| writer.hand_over(why.to_string()));
+                    (outcome.handed_over, saved) = (Some(why.to_string()), None);
+                }
                 (Err(error), Some(smaller)) => (gpu, refusal) = (smaller, refusal.or(Some(error))),
                 // What cannot be divided no longer fits a piece, and the refusal names its key.
                 (Err(error @ Error::Input(_)), None) => break Err(refusal.unwrap_or(error)),
@@ -249,6 +259,7 @@ impl<'a> Solve<'a> {
         gpu: &Gpu,
         problem: &mut Problem,
         resumed: Option<&Checkpoint>,
+        has_handed_over: bool,
     ) -> Result<Engine> {
         let mut related = None;
         if let (None, Some(folder)) = (resumed, &self.start_from) {
@@ -263,17 +274,13 @@ impl<'a> Solve<'a> {
                 is_value(file.identity.formulation) == is_value(problem.model().formulation());
             related = is_alike.then_some(file.checkpoint);
         }
-        let (model, settings, cancel) = (problem.model(), problem.settings(), self.cancel.clone());
         let beginning = resumed
             .map(Beginning::Resumed)
             .or(related.as_ref().map(Beginning::Related));
-        Engine::new(
-            gpu,
-            model,
-            settings,
-            cancel,
-            beginning.unwrap_or(Beginning::Afresh),
-        )
+        match has_handed_over {
+            true => take_over(gpu, problem.model(), problem.settings(), self.cancel.clone(), beginning.unwrap_or(Beginning::Afresh)),
+            false => begin(gpu, problem, self.cancel.clone(), beginning.unwrap_or(Beginning::Afresh)),
+        }
     }
 
     fn record_stage(

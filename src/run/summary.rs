@@ -100,7 +100,7 @@ pub fn of_population(problem: &Problem, population: &Population) -> String {
     text + &aligned(&errors(population))
 }
 
-/// What is known of other solutions.
+/// What is known of other methods and solutions.
 pub fn cautions(outcome: &Outcome) -> Vec<String> {
     let other = outcome.other_solution.as_ref().map(|other| {
         let means = other.terminal_mean.iter().take(COMPONENTS);
@@ -113,7 +113,8 @@ pub fn cautions(outcome: &Outcome) -> Vec<String> {
             significant(other.cost, 3)
         )
     });
-    repulsion(outcome).into_iter().chain(other).collect()
+    let handed_over = outcome.handed_over.iter().map(|why| format!("A grid was tried first, and gave way because {why}."));
+    handed_over.chain(repulsion(outcome)).chain(other).collect()
 }
 
 /// What the best deviation found would save, and its standard error.

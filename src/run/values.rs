@@ -10,6 +10,7 @@ use crate::{Error, Result};
 pub struct Values {
     pub(crate) blocks: Vec<Block>,
     remoteness: Vec<f32>,
+    outside: Vec<bool>,
 }
 
 /// One quantity at every point.
@@ -41,6 +42,11 @@ impl Values {
         &self.remoteness
     }
 
+    /// Per point, whether the solution does not cover it, so that its values there are extrapolated.
+    pub fn outside(&self) -> &[bool] {
+        &self.outside
+    }
+
     pub(super) fn new(model: &Model, found: PointValues) -> Result<Self> {
         let plain = |name: &str, size| (name.to_owned(), components(name, size).collect());
         let named = |quantity: &Quantity| plain(&quantity.name, quantity.values.len());
@@ -67,12 +73,8 @@ impl Values {
         }
         // A learned term may be a named entry too, and that may be observed: the last one stays.
         let quantities = model.mean_field.iter().chain(&model.observed);
-        let learned = model
-            .law
-            .fields
-            .iter()
-            .filter(|_| !model.is_particle_system());
-        let fields = split(&found.fields, learned.map(named));
+        let terms = found.field_names.iter().map(|(name, size)| plain(name, *size));
+        let fields = split(&found.fields, terms);
         for block in fields
             .into_iter()
             .chain(split(&found.named, quantities.clone().map(named)))
@@ -94,8 +96,7 @@ impl Values {
                 )));
             }
         }
-        let remoteness = found.remoteness;
-        Ok(Self { blocks, remoteness })
+        Ok(Self { blocks, remoteness: found.remoteness, outside: found.outside })
     }
 }
 

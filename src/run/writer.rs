@@ -66,6 +66,15 @@ impl<'a> Writer<'a> {
         self.problem = problem.clone();
     }
 
+    /// Why the first method gave way to the present one, if it did.
+    pub fn handed_over(&self) -> Option<String> {
+        self.identity.handed_over.clone()
+    }
+
+    pub fn hand_over(&mut self, why: String) {
+        self.identity.handed_over = Some(why);
+    }
+
     /// Saves all that a resume needs.
     pub fn save_stage(&mut self, solver: &Engine, history: &History) -> Result<()> {
         let settings = serde_json::json!(solver.settings());

@@ -1,113 +1,96 @@
-//! A solve of either kind, as a run drives it.
+//! Which method a problem gets, and the hand-over from one that cannot serve.
 
 use super::driver::Solver;
-use super::records::{Checkpoint, PointValues, Simulation, Stage, Verdict};
+use super::plan::{memory, method};
+use super::records::Checkpoint;
+use super::scheme::Scheme;
+use super::scheme::grid::{self, Grid};
 use super::system::System;
 use crate::Result;
 use crate::gpu::{Cancel, Gpu};
-use crate::problem::{Exact, Model, Settings};
+use crate::problem::{Model, Problem, Settings};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Beginning<'a> {
     Afresh,
-    /// From a checkpoint of the same problem and settings.
+    /// From a checkpoint of the same problem and settings, by the method that wrote it.
     Resumed(&'a Checkpoint),
-    /// With the networks of a related problem, where there are any to train.
+    /// From what a related problem's checkpoint has that the method can use.
     Related(&'a Checkpoint),
 }
 
-pub(crate) enum Engine {
-    FictitiousPlay(Box<Solver>),
-    Particles(Box<System>),
-}
+pub(crate) type Engine = Box<dyn Scheme>;
 
-/// The same call on whichever it is.
-macro_rules! either {
-    ($engine:expr, $it:ident => $call:expr) => {
-        match $engine {
-            Engine::FictitiousPlay($it) => $call,
-            Engine::Particles($it) => $call,
-        }
+/// A solve of `problem`, by the quickest sound method.
+pub(crate) fn begin(gpu: &Gpu, problem: &Problem, cancel: Cancel, beginning: Beginning) -> Result<Engine> {
+    let form = match beginning {
+        Beginning::Resumed(saved) => problem.grid_form().ok().filter(|_| grid::is_checkpoint(saved)),
+        _ => grid::choice(problem).ok(),
     };
+    let Some(form) = form else {
+        return take_over(gpu, problem.model(), problem.settings(), cancel, beginning);
+    };
+    let grid = Grid::new(gpu, problem, form, cancel)?;
+    Ok(Box::new(match beginning {
+        Beginning::Afresh => grid,
+        Beginning::Resumed(saved) => grid.resumed(saved)?,
+        Beginning::Related(saved) => grid.after(saved),
+    }))
 }
 
-impl Engine {
-    pub fn new(
-        gpu: &Gpu,
-        model: &Model,
-        settings: &Settings,
-        cancel: Cancel,
-        beginning: Beginning,
-    ) -> Result<Self> {
-        if model.is_particle_system() {
-            let saved = if let Beginning::Resumed(saved) = beginning {
-                Some(saved)
-            } else {
-                None
+/// The same by a method that takes any problem, and so never hands over.
+pub(crate) fn take_over(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel, beginning: Beginning) -> Result<Engine> {
+    Ok(match beginning {
+        Beginning::Resumed(saved) if model.is_particle_system() => Box::new(System::new(gpu, model, settings, cancel, Some(saved))?),
+        _ if model.is_particle_system() => Box::new(System::new(gpu, model, settings, cancel, None)?),
+        Beginning::Resumed(saved) => Box::new(Solver::resume(gpu, model, settings, cancel, saved)?),
+        Beginning::Related(saved) if !grid::is_checkpoint(saved) => Box::new(Solver::start_from(gpu, model, settings, cancel, saved)?),
+        _ => Box::new(Solver::new(gpu, model, settings, cancel)?),
+    })
+}
+
+/// The method that a solve would begin with and why, in words, and about the bytes that it would take.
+pub(crate) fn forecast(problem: &Problem) -> (String, u64) {
+    let (model, settings) = (problem.model(), problem.settings());
+    let against_grid = match grid::choice(problem) {
+        Ok(form) => {
+            let why = match form.states {
+                _ if settings.asks_for_grid() => "as asked",
+                1 => "the quickest for one state",
+                2 => "the quickest for two states",
+                _ => "the quickest for three states",
             };
-            return Ok(Self::Particles(Box::new(System::new(
-                gpu, model, settings, cancel, saved,
-            )?)));
+            return (format!("grid, {why}"), grid::memory_needed(form, settings));
         }
-        Ok(Self::FictitiousPlay(Box::new(match beginning {
-            Beginning::Afresh => Solver::new(gpu, model, settings, cancel)?,
-            Beginning::Resumed(saved) => Solver::resume(gpu, model, settings, cancel, saved)?,
-            Beginning::Related(saved) => Solver::start_from(gpu, model, settings, cancel, saved)?,
-        })))
-    }
+        Err(why) => why,
+    };
+    let name = match settings.method.unwrap_or_else(|| method::first(model, settings)) {
+        _ if model.is_particle_system() => "particles".into(),
+        method => serde_json::json!(method).as_str().unwrap_or_default().to_owned(),
+    };
+    (format!("{name}, and no grid, because {against_grid}"), memory::memory_needed(model, settings))
+}
 
-    pub fn next_stage(&mut self) -> Result<()> {
-        either!(self, it => it.next_stage())
+/// Compiles the kernels that a solve begins with. Budgets are their arguments, so the least solve does.
+pub(crate) fn rehearse(gpu: &Gpu, problem: &Problem, cancel: Cancel) -> Result<()> {
+    const PARTICLES: usize = 256;
+    if grid::choice(problem).is_ok() {
+        return begin(gpu, problem, cancel, Beginning::Afresh).map(drop);
     }
-
-    /// See [`Solver::wants_value`].
-    pub fn wants_value(&self) -> bool {
-        matches!(self, Self::FictitiousPlay(solver) if solver.wants_value())
-    }
-
-    pub fn reformulate(&mut self, model: &Model, cancel: Cancel) -> Result<()> {
-        match self {
-            Self::FictitiousPlay(solver) => solver.reformulate(model, cancel),
-            Self::Particles(_) => Ok(()),
-        }
-    }
-
-    pub fn verdict(&self) -> Option<&Verdict> {
-        either!(self, it => it.verdict())
-    }
-
-    pub fn stages(&self) -> &[Stage] {
-        either!(self, it => it.stages())
-    }
-
-    pub fn checkpoint(&self) -> Checkpoint {
-        either!(self, it => it.checkpoint())
-    }
-
-    pub fn settings(&self) -> Settings {
-        either!(self, it => it.settings())
-    }
-
-    /// The solve's own reported population, unless a size or a seed is given.
-    pub fn simulate(
-        &mut self,
-        particles: Option<usize>,
-        seed: Option<u64>,
-        exact: Option<&Exact>,
-    ) -> Result<Simulation> {
-        match self {
-            Self::FictitiousPlay(solver) => solver.simulate(particles, seed, exact),
-            Self::Particles(system) => {
-                system.simulate(particles.map(|particles| (particles, seed.unwrap_or(0))))
-            }
-        }
-    }
-
-    pub fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
-        either!(self, it => it.simulate_interacting(particles, seed))
-    }
-
-    pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
-        either!(self, it => it.evaluate(t, x))
-    }
+    let settings = Settings {
+        stages: Some(1),
+        iterations: Some(1),
+        fit_iterations: Some(1),
+        particles: Some(PARTICLES),
+        scenarios: None,
+        labelled: Some(PARTICLES),
+        tolerance: Some(1.0),
+        ..problem.settings().clone()
+    };
+    let model = problem.model();
+    let mut solver = take_over(gpu, model, &settings, cancel, Beginning::Afresh)?;
+    solver.next_stage()?;
+    solver.simulate(Some(PARTICLES), None, problem.exact())?;
+    let point = vec![0.0; model.stated_size() + model.summary().len()];
+    solver.evaluate(&[0.0], &point).map(drop)
 }

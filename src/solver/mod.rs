@@ -19,6 +19,7 @@ mod plan;
 mod records;
 mod refit;
 mod rescale;
+mod scheme;
 mod search;
 mod simulate;
 mod stage;
@@ -32,8 +33,9 @@ mod tuning;
 pub use crate::gpu::Cancel;
 #[cfg(test)]
 pub(crate) use driver::Solver;
-pub(crate) use engine::{Beginning, Engine};
-pub(crate) use plan::memory::memory_needed;
+pub(crate) use engine::{Beginning, Engine, begin, forecast, rehearse, take_over};
+#[cfg(test)]
+pub(crate) use scheme::Scheme;
 pub use records::{
     Checkpoint, Errors, Estimate, Exploitability, LargestError, OtherSolution, PointValues,
     Simulation, Stage, Tensor, Verdict,

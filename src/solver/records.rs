@@ -123,6 +123,9 @@ pub struct Estimate {
     /// The largest error of its mean or standard deviation at any reported time. Runs of format 1 have none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub statistics: Option<f64>,
+    /// For Y or a control: its error as a function, as a root mean square over the population and the horizon.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub path: Option<f64>,
 }
 
 /// The statistics of a fresh population under a solution.
@@ -205,13 +208,16 @@ pub struct PointValues {
     pub y: Vec<f32>,
     /// Z.
     pub z: Vec<f32>,
-    /// The running pair terms.
+    /// The running pair terms, and the name and size of each.
     pub fields: Vec<f32>,
+    pub field_names: Vec<(String, usize)>,
     /// The named entries of the mean field, then the controls and observed quantities.
     pub named: Vec<f32>,
     /// How many standard deviations each point's furthest component lies from the population's
     /// mean at its time.
     pub remoteness: Vec<f32>,
+    /// Whether the solution does not cover each point.
+    pub outside: Vec<bool>,
 }
 
 /// A named array of a checkpoint.

@@ -1,5 +1,6 @@
 //! `Var`, `density`, `cdf` and `quantile`, written out in moments and pair sums.
 
+use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 
 use super::scope::Scope;
@@ -65,7 +66,14 @@ impl Scope<'_> {
         let level = operands
             .get(1)
             .and_then(|p| graph.as_constant(p.tensor.single()?));
+        let state = |&id: &Id| match graph.node(id) {
+            Node::Input(Input::X(i)) if i < self.supports.len() => Some(i),
+            _ => None,
+        };
+        let states: Option<BTreeSet<usize>> = ids.iter().map(state).collect();
+        let states = states.filter(|it| self.is_for_grid && it.len() == ids.len());
         let mut law = Estimator {
+            is_for_grid: self.is_for_grid,
             symbolic: &mut self.symbolic,
             label: shortened(text).into(),
         };
@@ -75,7 +83,10 @@ impl Scope<'_> {
                 return Ok(Tensor { shape, ids });
             }
             _ if !is_personal => return Err(format!("`{name}` needs what differs from agent to agent, such as a forward variable")),
-            ("density", _) if ids.len() <= MOST_COMPONENTS => law.density(&ids, &supports, weight),
+            ("density", _) if ids.len() <= MOST_COMPONENTS => match states {
+                Some(states) => law.density_at_nodes(&states, weight),
+                None => law.density(&ids, &supports, weight),
+            },
             ("density", _) => {
                 return Err(format!(
                     "`density` takes 1 to {MOST_COMPONENTS} components, and this has {}; take a slice such as `x[0:2]`, or write a pair term such as `E(exp(-norm2(x - x')))`",
@@ -96,6 +107,7 @@ impl Scope<'_> {
 struct Estimator<'a> {
     symbolic: &'a mut Symbolic,
     label: Label,
+    is_for_grid: bool,
 }
 
 /// exp(-u² / 2).
@@ -165,6 +177,18 @@ impl Estimator<'_> {
         let other = graph.mul(kept, other);
         let (own, other) = (graph.div(score, bandwidth), graph.div(other, bandwidth));
         graph.sub(own, other)
+    }
+
+    /// On a grid, the density of some states needs no kernel.
+    fn density_at_nodes(&mut self, states: &BTreeSet<usize>, weight: Id) -> Id {
+        let mut body = self.symbolic.swap(&[weight])[0];
+        let graph = &mut self.symbolic.graph;
+        for &state in states {
+            let cells = [Input::Cell(state), Input::OtherCell(state)].map(|it| graph.input(it));
+            let dirac = graph.apply(Op::Equal, &cells);
+            body = graph.mul(body, dirac);
+        }
+        self.symbolic.sum(body, &self.label)
     }
 
     /// A Gaussian kernel estimate over the particles that have this `weight`.
@@ -271,7 +295,28 @@ impl Estimator<'_> {
         let graph = &mut self.symbolic.graph;
         let bodies = [graph.apply(Op::AtMost, &[other, a]), graph.normal_cdf(gap)];
         let sums = bodies.map(|body| self.symbolic.sum(body, &self.label));
-        self.symbolic.graph.apply(Op::Through, &sums)
+        match self.is_for_grid {
+            true => sums[0],
+            false => self.symbolic.graph.apply(Op::Through, &sums),
+        }
+    }
+
+    /// How far into the last cell a quantile lies. A grid's law has no noise, and the fixed point needs the
+    /// quantile to move smoothly with it.
+    fn place_in_cell(&mut self, a: Id, level: Id, low: Id, cell: Id) -> Id {
+        if !self.is_for_grid {
+            return self.symbolic.graph.constant(0.5);
+        }
+        let high = self.symbolic.graph.add(low, cell);
+        let [below, above] = [low, high].map(|edge| {
+            let is_below = self.symbolic.graph.apply(Op::AtMost, &[a, edge]);
+            self.mean(is_below)
+        });
+        let graph = &mut self.symbolic.graph;
+        let (missing, within) = (graph.sub(level, below), graph.sub(above, below));
+        let (missing, within) = (graph.at_least(0.0, missing), graph.at_least(LEAST_VARIANCE, within));
+        let missing = graph.min(missing, within);
+        graph.div(missing, within)
     }
 
     /// Narrows Cantelli's bracket by counting the particles below a few levels at a time, in O(N).
@@ -300,9 +345,10 @@ impl Estimator<'_> {
             low = graph.add(low, rise);
         }
         // As a moment of its own, it is damped and interpolated as a whole.
+        let place = self.place_in_cell(a, level, low, cell);
         let graph = &mut self.symbolic.graph;
-        let (half, count) = (graph.scale(0.5, cell), graph.input(Input::Count));
-        let middle = graph.add(low, half);
+        let (part, count) = (graph.mul(place, cell), graph.input(Input::Count));
+        let middle = graph.add(low, part);
         let body = graph.only_where(count, middle);
         let quantile = self.mean(body);
 

@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 
 use super::value::{Context, Value};
 use crate::Result;
-use crate::expr::{Fault, Id, Input, Node, Reads, Shape, Step, Tensor, is_name, parse};
+use crate::expr::{Fault, Id, Input, Node, Op, Reads, Shape, Step, Tensor, is_name, parse};
 use crate::problem::Draws;
 use crate::problem::boundary::Domain;
 use crate::problem::read::document::Entry;
@@ -42,6 +42,10 @@ pub struct Scope<'a> {
     /// Where each component of X lives, with any exit at a fixed level for a wall.
     pub supports: Vec<Domain>,
     pub has_exit: bool,
+    /// Whether the file is read for a grid, whose nodes give a density and the value's derivatives directly.
+    pub is_for_grid: bool,
+    /// The file's `dates`, once they are read.
+    pub dates: Option<Vec<f64>>,
     /// The last columns of each Z, which are the common noise's.
     pub common_noise: usize,
     pub warnings: Vec<String>,
@@ -60,6 +64,8 @@ impl<'a> Scope<'a> {
             draws: Draws::default(),
             supports: Vec::new(),
             has_exit: root.get("exit").is_some(),
+            is_for_grid: false,
+            dates: None,
             common_noise: 0,
             warnings: Vec::new(),
             names: IndexMap::new(),
@@ -145,6 +151,17 @@ impl<'a> Scope<'a> {
             }
             ("alive", _) => {
                 Err("`alive` needs an `exit`; add one, as in \"exit\": \"x <= 0\"".into())
+            }
+            ("on_date", _) => {
+                let dates = self.dates.as_ref();
+                let dates = dates.ok_or("`on_date` needs `dates`; add them, as in \"dates\": [0.25, 0.5]")?;
+                let (time, never) = (graph.input(Input::Time), graph.constant(0.0));
+                let is_listed = dates.iter().fold(never, |earlier, &date| {
+                    let date = graph.constant(date);
+                    let is_this = graph.apply(Op::Equal, &[time, date]);
+                    graph.max(earlier, is_this)
+                });
+                Ok(Tensor::scalar(is_listed).into())
             }
             ("E", _) => Err("`E` takes round brackets, as in `E(x)`".into()),
             ("Z" | "z", _) => Err("write the Z of a backward variable `y` as `Z(y)`".into()),

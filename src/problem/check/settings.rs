@@ -6,10 +6,10 @@ use super::scope::Scope;
 use crate::Result;
 use crate::problem::read::document::Entry;
 use crate::problem::read::solver_keys::{
-    Holds, KEYS, MAX_CUTS, MAX_LAYERS, MAX_WIDTH, SCHEDULES, solver_keys,
+    Holds, KEYS, MAX_CUTS, MAX_LAYERS, MAX_WIDTH, NODES, SCHEDULES, solver_keys,
 };
 use crate::problem::read::text::suggestion;
-use crate::problem::{MAX_MEMBERS, Model, Settings};
+use crate::problem::{MAX_MEMBERS, MOST_STATES, Model, Settings};
 
 /// The settings in the `solver` block. A number may be an expression in the parameters.
 pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
@@ -33,9 +33,21 @@ pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
 }
 
 /// Refuses settings that cannot serve these equations.
-pub fn check_against(block: &Entry, settings: &Settings, model: &Model) -> Result<()> {
+/// `against_grid` says why no grid can, if that is so.
+pub fn check_against(block: &Entry, settings: &Settings, model: &Model, against_grid: Option<&String>) -> Result<()> {
     let key = |name: &str| block.require(name, "1");
-    if settings.method.is_some()
+    if let Some(why) = against_grid.filter(|_| settings.asks_for_grid()) {
+        let asking = if settings.nodes.is_some() { "nodes" } else { "method" };
+        return Err(key(asking)?.error(format!("no grid can solve this, because {why}; remove this, or that")));
+    }
+    let states = model.stated_size();
+    if let Some(nodes) = settings.nodes.as_ref().filter(|it| ![1, states].contains(&it.len())) {
+        return Err(key("nodes")?.error(format!(
+            "this has {} numbers for {states} states; give one for each, or one for all",
+            nodes.len()
+        )));
+    }
+    if settings.network_method().is_some()
         && !settings.is_markovian()
         && model.needs_decoupling_field()
         && !model.is_particle_system()
@@ -101,6 +113,8 @@ impl Holds {
             Holds::Widths => {
                 Holds::Count(1, MAX_WIDTH).read_list(entry, scope, MAX_LAYERS, "[24, 24]")
             }
+            Holds::Nodes if entry.value.is_array() => NODES.read_list(entry, scope, MOST_STATES, "[64, 32]"),
+            Holds::Nodes => Ok(vec![NODES.read(entry, scope)?].into()),
             Holds::Schedule if entry.value.is_string() => Ok(choice(entry, SCHEDULES)?.into()),
             Holds::Schedule => Holds::Fraction.read_list(entry, scope, MAX_CUTS, "[0.5, 0.75]"),
             Holds::Seed if entry.value.is_u64() => Ok(entry.value.clone()),

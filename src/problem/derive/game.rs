@@ -129,9 +129,14 @@ pub fn derive(
         check_planned_exit(&objective, &mut scope.symbolic, forward, cost)?;
     }
     let discount = read_discount(root, &objective, scope)?;
-    let hessian = hessian_columns(root, scope, forward)?;
+    let is_for_grid = scope.is_for_grid;
+    let hessian = match is_for_grid {
+        true => Some((0..states).collect()),
+        false => hessian_columns(root, scope, forward)?,
+    };
     let (variables, z) = bind_costates(scope, forward, hessian.as_deref());
     let choices = read_choices(root, scope, &controls, states)?;
+    let horizon = scope.number(&root.require("horizon", "1")?)?;
 
     let symbolic = &mut scope.symbolic;
     let graph = &mut symbolic.graph;
@@ -172,6 +177,8 @@ pub fn derive(
         slopes: &slopes,
         first: states,
         alive: forward.alive(&mut symbolic.graph),
+        horizon,
+        is_for_grid,
     };
     let optimal = optimal_controls(symbolic, &minimised, &choices).map_err(refuse)?;
     let objective = Objective {
@@ -289,12 +296,14 @@ fn bind_costates(
     hessian: Option<&[usize]>,
 ) -> (Vec<Variable>, Vec<Id>) {
     let (states, noise) = (forward.drift.len(), forward.noise);
-    let z = crate::problem::z_values(
-        &mut scope.symbolic.graph,
-        (states, noise, forward.common_noise),
-        &forward.diffusion,
-        hessian,
-    );
+    let graph = &mut scope.symbolic.graph;
+    let z = if scope.is_for_grid {
+        let hessian: Vec<Id> = (0..states * states).map(|i| graph.input(Input::Z(i))).collect();
+        graph.times_diffusion(&hessian, &forward.diffusion, noise)
+    } else {
+        let sizes = (states, noise, forward.common_noise);
+        crate::problem::z_values(graph, sizes, &forward.diffusion, hessian)
+    };
     let bind = |state: &Variable| {
         let (name, range) = (costate(&state.name), state.range.clone());
         scope.bind(&name, Shape::Vector(range.len()), Input::Y, range.start);

@@ -1,15 +1,16 @@
 //! The minimiser of an expression in one unknown, written out as an expression itself.
 
 use super::shape;
-use crate::expr::{Graph, Id, Input, Node, Op};
+use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 
 /// Halvings before the one Newton step, which then reaches single precision.
 const HALVINGS: i32 = 16;
 /// The cells that a function which is not convex is first scanned in.
 const CELLS: i32 = 64;
-/// With no bounds, the search covers sizes from about this unit to e^`SPAN` times it: 1e-6 to 1e6.
-const UNIT: f64 = 1e-6;
-const SPAN: f64 = 28.0;
+/// With no bounds, the search covers every size whose square single precision holds: e^±`SPAN`.
+const SPAN: f64 = 40.0;
+/// A scan spends most of its cells on the sizes within e^± this, which is 1e-6 to 1e6.
+const USUAL_SPAN: f64 = 14.0;
 /// Keeps a quotient and its derivative finite in single precision.
 const TINY: f64 = 1e-18;
 
@@ -45,21 +46,27 @@ impl Bounds {
         }
     }
 
-    /// A rising map from [-1, 1] onto the interval, which is geometric towards a missing end.
-    fn at(self, graph: &mut Graph, place: Id) -> Id {
-        let mut ray = |sign: f64, end: Id| {
-            let exponent = graph.scale(sign * SPAN / 2.0, place);
-            let distance = graph.exp(exponent);
-            let signed = graph.scale(sign, distance);
-            graph.add(end, signed)
+    /// A rising map from [-1, 1] onto the interval, which is geometric towards a missing end. The sizes
+    /// within e^±`usual` get most of it.
+    fn at(self, graph: &mut Graph, place: Id, usual: f64) -> Id {
+        let ninth = graph.constant(9.0);
+        let ninth = graph.apply(Op::Pow, &[place, ninth]);
+        let mut exponent = |slope: f64, sign: f64| {
+            let weights = [slope, SPAN - usual].map(|weight| graph.constant(sign * weight));
+            graph.dot(&weights, &[place, ninth])
         };
         match (self.min, self.max) {
-            (Some(min), None) => ray(1.0, min),
-            (None, Some(max)) => ray(-1.0, max),
+            (Some(end), None) | (None, Some(end)) => {
+                let sign = if self.min.is_some() { 1.0 } else { -1.0 };
+                let exponent = exponent(usual, sign);
+                let distance = graph.exp(exponent);
+                let signed = graph.scale(sign, distance);
+                graph.add(end, signed)
+            }
             (None, None) => {
-                let stretched = graph.scale(SPAN, place);
+                let stretched = exponent(2.0 * usual, 1.0);
                 let stretched = graph.apply(Op::Sinh, &[stretched]);
-                graph.scale(UNIT, stretched)
+                graph.scale((-usual).exp(), stretched)
             }
             (Some(min), Some(max)) => {
                 let (sum, width) = (graph.add(min, max), graph.sub(max, min));
@@ -95,8 +102,8 @@ impl Curve {
 }
 
 /// Where `value` is least in `unknown`, within its bounds and where it is defined. `None` if it
-/// plainly has no least value.
-pub fn minimiser(graph: &mut Graph, value: Id, unknown: Input, bounds: Bounds) -> Option<Id> {
+/// plainly has no least value. Unless `is_exact`, the Y and Z that it reads may be rough guesses.
+pub fn minimiser(graph: &mut Graph, value: Id, unknown: Input, bounds: Bounds, is_exact: bool) -> Option<Id> {
     let value = part_with(graph, value, unknown);
     let slope = graph.gradient(value, &[unknown])[0];
     let curvature = graph.gradient(slope, &[unknown])[0];
@@ -107,7 +114,7 @@ pub fn minimiser(graph: &mut Graph, value: Id, unknown: Input, bounds: Bounds) -
         curvature,
     };
     match graph.degree(&[value], |input| input == unknown) {
-        Some(..=2) => of_parabola(graph, &curve, bounds),
+        Some(..=2) => of_parabola(graph, &curve, bounds, is_exact),
         _ => Some(by_bisection(graph, &curve, bounds)),
     }
 }
@@ -129,7 +136,7 @@ fn part_with(graph: &mut Graph, root: Id, unknown: Input) -> Id {
     graph.sum(&terms)
 }
 
-fn of_parabola(graph: &mut Graph, curve: &Curve, bounds: Bounds) -> Option<Id> {
+fn of_parabola(graph: &mut Graph, curve: &Curve, bounds: Bounds, is_exact: bool) -> Option<Id> {
     let zero = graph.constant(0.0);
     let slope = curve.at(graph, curve.slope, zero);
     let otherwise = match bounds.both() {
@@ -141,10 +148,18 @@ fn of_parabola(graph: &mut Graph, curve: &Curve, bounds: Bounds) -> Option<Id> {
             return None;
         }
         // Rough networks can give the wrong curvature. Any finite control lets them learn the right one.
-        None => {
+        None if !is_exact && graph.reads(curve.curvature, Reads::BACKWARD) => {
             let uphill = graph.apply(Op::Less, &[zero, slope]);
             let ends = [-1.0, 1.0].map(|end| graph.constant(end));
             graph.apply(Op::Where, &[uphill, ends[0], ends[1]])
+        }
+        // There is no least value, and a control that runs off shows it.
+        None => {
+            let far = SPAN.exp();
+            let open_end = graph.constant(if bounds.max.is_some() { -far } else { far });
+            let (opens_down, uphill) = (graph.less(curve.curvature, zero), graph.apply(Op::Sign, &[slope]));
+            let downhill = graph.scale(-far, uphill);
+            graph.choose(opens_down, open_end, downhill)
         }
     };
     let opens_up = graph.apply(Op::Less, &[zero, curve.curvature]);
@@ -165,8 +180,9 @@ fn by_bisection(graph: &mut Graph, curve: &Curve, given: Bounds) -> Id {
     } else {
         domain
     };
+    let usual = if is_convex { SPAN } else { USUAL_SPAN };
     let point = |graph: &mut Graph, place: Id| {
-        let point = searched.at(graph, place);
+        let point = searched.at(graph, place, usual);
         bounds.clamp(graph, point)
     };
 
@@ -202,7 +218,7 @@ fn by_bisection(graph: &mut Graph, curve: &Curve, given: Bounds) -> Id {
 
     let (here, cell) = (point(graph, place), graph.constant(cell));
     let beside = graph.add(place, cell);
-    let [from, to] = [place, beside].map(|place| searched.at(graph, place));
+    let [from, to] = [place, beside].map(|place| searched.at(graph, place, usual));
     let (width, tiny) = (graph.sub(to, from), graph.constant(TINY));
     let [slope, curvature] = [curve.slope, curve.curvature].map(|it| curve.at(graph, it, here));
     let (steepness, width) = (graph.apply(Op::Abs, &[slope]), graph.add(width, tiny));

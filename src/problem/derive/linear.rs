@@ -24,12 +24,8 @@ impl System {
         Ok(System { rows })
     }
 
-    /// Gauss-Jordan elimination: the solution, or the row of a constant pivot that is not `sound`.
-    pub fn solve(
-        &mut self,
-        graph: &mut Graph,
-        sound: fn(f64) -> bool,
-    ) -> Refusable<Result<Vec<Id>, usize>> {
+    /// Gauss-Jordan elimination. It stops at a constant pivot that is not `sound`, and gives its row.
+    pub fn eliminate(&mut self, graph: &mut Graph, sound: fn(f64) -> bool) -> Refusable<Option<usize>> {
         let (size, zero) = (self.rows.len(), graph.constant(0.0));
         for i in 0..size {
             let pivot = self.rows[i].clone();
@@ -37,7 +33,7 @@ impl System {
                 .as_constant(pivot[i])
                 .is_some_and(|value| !sound(value))
             {
-                return Ok(Err(i));
+                return Ok(Some(i));
             }
             for (k, row) in self.rows.iter_mut().enumerate() {
                 if k == i || row[i] == zero {
@@ -51,10 +47,16 @@ impl System {
                 graph.check_limits()?;
             }
         }
+        Ok(None)
+    }
+
+    /// The unknowns, after the elimination.
+    pub fn solution(&self, graph: &mut Graph) -> Vec<Id> {
+        let size = self.rows.len();
         let value = |(i, row): (usize, &Vec<Id>)| {
             let ratio = graph.div(row[size], row[i]);
             graph.neg(ratio)
         };
-        Ok(Ok(self.rows.iter().enumerate().map(value).collect()))
+        self.rows.iter().enumerate().map(value).collect()
     }
 }

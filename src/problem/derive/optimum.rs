@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use super::line_search::{Bounds, minimiser};
 use super::linear::System;
 use super::trial::{TRIALS, Trial};
-use crate::expr::{Graph, Id, Input, Node, Reads};
+use crate::expr::{Graph, Id, Input, Interval, Node, Reads};
 use crate::problem::symbolic::{Refusable, Symbolic};
 
 /// Coordinate descent has settled once a sweep moves no control by this share of their size.
@@ -35,10 +35,42 @@ pub struct Hamiltonian<'a> {
     pub first: usize,
     /// 0 for an agent who has exited, whose controls are then 0 too.
     pub alive: Id,
+    pub horizon: f64,
+    /// A grid's curvatures are no guesses, and its fixed point finds the means of the controls.
+    pub is_for_grid: bool,
 }
 
-/// The optimal value of each choice, free of controls.
+/// The optimal value of each choice. It reads no control, except within a mean on a grid.
 pub fn optimal_controls(
+    symbolic: &mut Symbolic,
+    hamiltonian: &Hamiltonian,
+    choices: &[Choice],
+) -> Refusable<Vec<Id>> {
+    if hamiltonian.is_for_grid {
+        // A grid can afford the search, and then does not depend on the user's formula.
+        let without_formula = |choice: &Choice| Choice { optimal: None, ..choice.clone() };
+        let searched: Vec<Choice> = choices.iter().map(without_formula).collect();
+        let mut trial = symbolic.clone();
+        return match minimisers(&mut trial, hamiltonian, &searched) {
+            Ok(values) => {
+                *symbolic = trial;
+                Ok(values)
+            }
+            Err(_) => minimisers(symbolic, hamiltonian, choices),
+        };
+    }
+    let values = minimisers(symbolic, hamiltonian, choices)?;
+    let condition = |(choice, &slope): (&Choice, &Id)| choice.optimal.unwrap_or(slope);
+    let conditions: Vec<Id> = choices
+        .iter()
+        .zip(hamiltonian.slopes)
+        .map(condition)
+        .collect();
+    close_over_means(symbolic, &values, &conditions, hamiltonian.first)
+}
+
+/// The same, given every mean of the controls.
+fn minimisers(
     symbolic: &mut Symbolic,
     hamiltonian: &Hamiltonian,
     choices: &[Choice],
@@ -59,17 +91,20 @@ pub fn optimal_controls(
     let values: Vec<Id> = choices.iter().filter_map(value).collect();
     // The solved controls may read those with a formula.
     let values = graph.substitute(&values, |_, input| control(input, first).map(|j| values[j]));
-    let values: Vec<Id> = values
-        .into_iter()
-        .map(|value| graph.only_where(hamiltonian.alive, value))
-        .collect();
-    let condition = |(choice, &slope): (&Choice, &Id)| choice.optimal.unwrap_or(slope);
-    let conditions: Vec<Id> = choices
-        .iter()
-        .zip(hamiltonian.slopes)
-        .map(condition)
-        .collect();
-    close_over_means(symbolic, &values, &conditions, first)
+    let while_alive = |value| graph.only_where(hamiltonian.alive, value);
+    Ok(values.into_iter().map(while_alive).collect())
+}
+
+impl Hamiltonian<'_> {
+    /// Whether a `curvature` may be below 0 somewhere. One that reads a learned pair term is left to the verdict.
+    fn may_be_negative(&self, graph: &Graph, curvature: Id) -> bool {
+        let bounds = graph.compile(&[curvature]).bounds(|input| match input {
+            Input::Time => Interval::new(0.0, self.horizon),
+            Input::Alive => Interval::new(0.0, 1.0),
+            _ => Interval::ALL,
+        });
+        bounds[0].low < 0.0 && (self.is_for_grid || !graph.reads(curvature, Reads::SUM))
+    }
 }
 
 /// The `free` choices, if the Hamiltonian is quadratic in them and clipping them is optimal.
@@ -100,17 +135,25 @@ fn in_closed_form(
             (0..free.len()).any(|column| column != row && !graph.is_zero(entries[column]));
         // A curvature that is learned may have either sign.
         let is_learned = graph.reads(entries[row], Reads::BACKWARD);
-        if if is_coupled {
-            min.or(max).is_some()
-        } else {
-            is_learned
-        } {
+        let is_bounded = min.or(max).is_some();
+        if is_bounded && (is_coupled || hamiltonian.may_be_negative(graph, entries[row]))
+            || is_learned && !is_coupled
+        {
             return Ok(None);
         }
     }
-    let solution = system.solve(graph, |pivot| pivot > 0.0)?.ok();
-    let clamp = |(&j, value): (&usize, Id)| choices[j].bounds.clamp(graph, value);
-    Ok(solution.map(|values| free.iter().zip(values).map(clamp).collect()))
+    if system.eliminate(graph, |pivot| pivot > 0.0)?.is_some() {
+        return Ok(None);
+    }
+    // Where a pivot is negative the stationary point is a saddle, and the control runs off downhill.
+    for (i, row) in system.rows.iter_mut().enumerate() {
+        let is_guessed = !hamiltonian.is_for_grid && graph.reads(row[i], Reads::BACKWARD);
+        if !is_guessed && hamiltonian.may_be_negative(graph, row[i]) {
+            row[i] = graph.at_least(f32::MIN_POSITIVE.sqrt().into(), row[i]);
+        }
+    }
+    let values = free.iter().zip(system.solution(graph));
+    Ok(Some(values.map(|(&j, value)| choices[j].bounds.clamp(graph, value)).collect()))
 }
 
 /// Minimises over each of the `free` choices in turn, for as many sweeps as random points need.
@@ -135,7 +178,7 @@ fn by_coordinate_descent(
     let (graph, mut steps) = (&mut symbolic.graph, Vec::new());
     for &j in free {
         let Choice { name, bounds, .. } = &choices[j];
-        steps.push(minimiser(graph, hamiltonian.value, Input::X(first + j), *bounds).ok_or_else(|| {
+        steps.push(minimiser(graph, hamiltonian.value, Input::X(first + j), *bounds, hamiltonian.is_for_grid).ok_or_else(|| {
             format!(
                 "the Hamiltonian has no single minimum in `{name}`; add a convex cost of it, or \
                  give it `min` and `max`"
@@ -272,13 +315,11 @@ fn close_over_means(
             symbolic.graph.check_limits()?;
         }
         let graph = &mut symbolic.graph;
-        let steps = system
-            .solve(graph, |pivot| pivot.abs() > 1e-12)?
-            .map_err(|row| {
-                let label = &labels[row];
-                format!("the optimality condition does not determine `{label}`; change its weight")
-            })?;
-        for (mean, step) in solution.iter_mut().zip(steps) {
+        if let Some(row) = system.eliminate(graph, |pivot| pivot.abs() > 1e-12)? {
+            let label = &labels[row];
+            return Err(format!("the optimality condition does not determine `{label}`; change its weight"));
+        }
+        for (mean, step) in solution.iter_mut().zip(system.solution(graph)) {
             *mean = graph.add(*mean, step);
         }
     }

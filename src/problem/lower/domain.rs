@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 use crate::problem::Model;
+use crate::problem::calendar::Calendar;
 
 /// Normal and uniform draws at both ends of a population.
 const DRAWS: [(f64, f64); 2] = [(-4.0, 1e-4), (4.0, 1.0 - 1e-4)];
@@ -16,9 +17,14 @@ const NEAREST_TO_POLE: f64 = 1e-4;
 /// Noise that vanishes at 0 keeps a variance or a rate from going below it, but a time step can
 /// overshoot. So such a root reads a negative argument as 0, wherever the equations use it.
 pub fn truncate_roots(model: &mut Model) {
-    let graph = &mut model.graph;
+    let truncated = truncated_roots(&mut model.graph, &model.diffusion);
+    replace(model, &truncated);
+}
+
+/// Each root in a `diffusion`, with its truncation.
+pub fn truncated_roots(graph: &mut Graph, diffusion: &[Id]) -> HashMap<Id, Id> {
     let mut truncated = HashMap::new();
-    for id in graph.reachable(&model.diffusion) {
+    for id in graph.reachable(diffusion) {
         let Node::Apply(op, [base, power, _]) = graph.node(id) else {
             continue;
         };
@@ -30,7 +36,21 @@ pub fn truncate_roots(model: &mut Model) {
             truncated.insert(id, graph.apply(op, &[raised, power][..op.row().arity]));
         }
     }
-    replace(model, &truncated);
+    truncated
+}
+
+/// Finds the model's calendar, which holds the `listed` dates too.
+pub fn add_calendar(model: &mut Model, listed: &[f64]) {
+    let exits = model.boundary.exit.iter().flat_map(|exit| &exit.conditions);
+    let (mut roots, horizon) = (Vec::from_iter(exits.copied()), model.horizon);
+    let all = Expressions::of(model);
+    roots.extend(all.equations.into_iter().flatten().chain(all.averages).map(|id| *id));
+    let (calendar, instants) = Calendar::of(all.graph, &roots, listed, horizon);
+    replace(model, &instants);
+    if let Some(exit) = &mut model.boundary.exit {
+        exit.conditions = model.graph.replace(&exit.conditions, &instants);
+    }
+    model.calendar = calendar;
 }
 
 /// A cost such as 1 / x is defined only on the side of its pole where X starts. Beyond it lies a

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::symbolic::{Label, Refusable, Symbolic};
 use crate::expr::{Graph, Id, Input, Node, Op, Reads, walk};
 pub use common::{condition_on_scenarios, standard_summary};
-pub use domain::{guard_poles, truncate_roots};
+pub use domain::{add_calendar, guard_poles, truncate_roots, truncated_roots};
 pub use exit::add_exit;
 use fields::Learned;
 pub use group::{Group, Lowered};

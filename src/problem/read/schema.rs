@@ -28,6 +28,7 @@ pub const SECTIONS: &[Key] = &[
     Key("description", Holds::Text, "A note for the reader."),
     Key("params", Holds::Expressions, "Named constants: numbers, vectors or matrices."),
     Key("horizon", Holds::Expression, "The final time T."),
+    Key("dates", Holds::Expression, "Times that every grid holds, at which `on_date` is 1."),
     Key("noise", Holds::Expression, "The number of Brownian motions. The default is 1."),
     Key("common_noise", Holds::Expression, "The number of Brownian motions that all agents share. The default is 0."),
     Key("define", Holds::Expressions, "Named sub-expressions, in any order."),

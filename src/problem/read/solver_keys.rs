@@ -2,6 +2,11 @@
 
 use serde_json::{Map, Value, json};
 
+use crate::problem::MOST_STATES;
+use crate::problem::calendar::MAX_STEPS;
+
+/// The coarsest grid of an error estimate has half of these.
+pub const NODES: Holds = Holds::Count(16, 16_384);
 pub const MAX_LAYERS: usize = 6;
 pub const MAX_WIDTH: usize = 512;
 pub const MAX_CUTS: usize = 16;
@@ -17,6 +22,7 @@ pub enum Holds {
     /// A number from 0 to this.
     UpTo(f64),
     Widths,
+    Nodes,
     Schedule,
     Seed,
 }
@@ -24,11 +30,12 @@ pub enum Holds {
 #[rustfmt::skip]
 pub const KEYS: &[(&str, Holds, &str)] = &[
     ("formulation", Holds::Choice(&["costate", "value"]), "The backward equation of a game or control problem."),
-    ("method", Holds::Choice(&["deep-bsde", "dbdp", "markovian"]), "The BSDE solver."),
+    ("method", Holds::Choice(&["deep-bsde", "dbdp", "markovian", "grid"]), "The method."),
     ("mean_field", Holds::Choice(&["learned", "direct"]), "How pair terms enter the FBSDE."),
     ("tolerance", Holds::Positive, "The wanted relative error of Y at t = 0, the statistics and the cost."),
     ("scheme", Holds::Choice(&["euler", "richardson"]), "The time-stepping scheme."),
-    ("steps", Holds::Count(1, 10_000), "The number of time steps."),
+    ("steps", Holds::Count(1, MAX_STEPS), "The number of time steps."),
+    ("nodes", Holds::Nodes, "A grid's nodes along each state, or one number for all."),
     ("grading", Holds::UpTo(8.0), "The log of how much shorter the last steps are than the first."),
     ("particles", Holds::Count(1, 1_000_000_000), "The population per stage."),
     ("scenarios", Holds::Count(1, 1_000_000_000), "The paths of the common noise that the population is shared among."),
@@ -83,6 +90,7 @@ impl Holds {
                 json!({ "type": ["number", "string"], "minimum": 0, "maximum": most })
             }
             Holds::Widths => list(Holds::Count(1, MAX_WIDTH), MAX_LAYERS),
+            Holds::Nodes => json!({ "anyOf": [NODES.schema(), list(NODES, MOST_STATES)] }),
             Holds::Schedule => {
                 json!({ "anyOf": [{ "enum": SCHEDULES }, list(Holds::Fraction, MAX_CUTS)] })
             }

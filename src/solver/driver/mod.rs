@@ -11,10 +11,10 @@ use super::approx::marginal::{self, root_mean_square};
 use super::beginning::{self, Attempt};
 use super::law::kernels::LawKernels;
 use super::newton::Answer;
-use super::output::checkpoint::{self, Saved};
+use super::output::checkpoint::Saved;
 use super::output::stage_record;
 use super::plan::stopping::may_reformulate;
-use super::records::{Checkpoint, Stage, Verdict};
+use super::records::Checkpoint;
 use super::rescale::rescale;
 use super::simulate::health;
 use super::simulate::simulator::Simulator;
@@ -103,9 +103,8 @@ impl Solver {
         })
     }
 
-    /// Runs one stage, and at the end of a round decides how to go on. After an error the state
-    /// is still that of the last finished stage.
-    pub fn next_stage(&mut self) -> Result<()> {
+    /// Runs one stage, and at the end of a round decides how to go on.
+    fn advance(&mut self) -> Result<()> {
         let mut state = self.state.clone();
         let attempt = Attempt::of(&state.progress, &self.given);
         let (next, failure) = match self.play(&mut state) {
@@ -128,7 +127,7 @@ impl Solver {
                         .given
                         .learning_rate
                         .unwrap_or(progress.round.rate / CAUTION);
-                    return self.next_stage();
+                    return self.advance();
                 }
                 let next = attempt.after_failed_stage(&self.given);
                 match next.filter(|_| matches!(error, Error::Diverged(_))) {
@@ -161,7 +160,7 @@ impl Solver {
         self.settings = progress.settings(&self.given);
         (self.simulator, self.state) = (simulator, state);
         if has_failed {
-            self.next_stage()
+            self.advance()
         } else {
             Ok(())
         }
@@ -243,30 +242,4 @@ impl Solver {
         self.end_round(state, &outcome)
     }
 
-    /// Whether the costate has failed where the value may not. No stage can follow until [`Solver::reformulate`].
-    pub fn wants_value(&self) -> bool {
-        self.state.progress.wants_value
-    }
-
-    /// Begins again on another model of the same problem.
-    pub fn reformulate(&mut self, model: &Model, cancel: Cancel) -> Result<()> {
-        let mut next = Self::new(&self.simulator.gpu, model, &self.given, cancel)?;
-        next.state.progress.follow_on_from(&self.state.progress);
-        next.settings = next.state.progress.settings(&self.given);
-        *self = next;
-        Ok(())
-    }
-
-    /// `Some` once the solve has ended.
-    pub fn verdict(&self) -> Option<&Verdict> {
-        self.state.progress.verdict.as_ref()
-    }
-
-    pub fn stages(&self) -> &[Stage] {
-        &self.state.progress.stages
-    }
-
-    pub fn checkpoint(&self) -> Checkpoint {
-        checkpoint::save(&self.simulator, &self.state)
-    }
 }

@@ -1,12 +1,15 @@
-//! What a solve gives back: its settings, fresh populations and values at points.
+//! The networks' solve as a scheme: its settings, fresh populations and values at points.
 
 use crate::Result;
 use crate::kernels::{Course, Design};
-use crate::problem::{Exact, MeanField, Method, Schedule, Scheme, Settings, Storage};
+use crate::gpu::Cancel;
+use crate::solver::output::checkpoint;
+use crate::solver::scheme::Scheme;
+use crate::problem::{self, Exact, MeanField, Method, Model, Schedule, Settings, Storage};
 use crate::solver::approx::solution::{RUNNING, Solution};
 use crate::solver::output::evaluate::{self, Evaluator};
 use crate::solver::plan::{accuracy, memory, sizes};
-use crate::solver::records::{PointValues, Simulation};
+use crate::solver::records::{Checkpoint, PointValues, Simulation, Stage, Verdict};
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics;
 use crate::solver::swarm;
@@ -16,8 +19,51 @@ use crate::solver::tuning::swarm::POLICY_SUBSTEPS;
 use super::Solver;
 
 impl Solver {
-    /// Every setting, with the present round's value where the user gave none.
-    pub fn settings(&self) -> Settings {
+    fn reported_particles(&self) -> usize {
+        let least = || sizes::least_reported_particles(&self.simulator.model, &self.settings);
+        self.verdict()
+            .and_then(|verdict| verdict.particles)
+            .unwrap_or_else(least)
+    }
+
+    /// With common noise, their number and their size.
+    fn reported_scenarios(&self) -> Option<(usize, usize)> {
+        let members = self.simulator.design.members;
+        (members > 0).then(|| sizes::scenarios(&self.settings, members, self.reported_particles()))
+    }
+
+}
+
+impl Scheme for Solver {
+    fn next_stage(&mut self) -> Result<()> {
+        self.advance()
+    }
+
+    fn wants_value(&self) -> bool {
+        self.state.progress.wants_value
+    }
+
+    fn reformulate(&mut self, model: &Model, cancel: Cancel) -> Result<()> {
+        let mut next = Self::new(&self.simulator.gpu, model, &self.given, cancel)?;
+        next.state.progress.follow_on_from(&self.state.progress);
+        next.settings = next.state.progress.settings(&self.given);
+        *self = next;
+        Ok(())
+    }
+
+    fn verdict(&self) -> Option<&Verdict> {
+        self.state.progress.verdict.as_ref()
+    }
+
+    fn stages(&self) -> &[Stage] {
+        &self.state.progress.stages
+    }
+
+    fn checkpoint(&self) -> Checkpoint {
+        checkpoint::save(&self.simulator, &self.state)
+    }
+
+    fn settings(&self) -> Settings {
         let (given, progress) = (&self.settings, &self.state.progress);
         let (round, scenarios) = (&progress.round.widened(given).0, self.reported_scenarios());
         Settings {
@@ -25,8 +71,9 @@ impl Solver {
             method: given.method.or(Some(Method::DeepBsde)),
             mean_field: given.mean_field.or(Some(MeanField::Learned)),
             tolerance: Some(accuracy::tolerance(given)),
-            scheme: given.scheme.or(Some(Scheme::Richardson)),
+            scheme: given.scheme.or(Some(problem::Scheme::Richardson)),
             steps: Some(round.steps),
+            nodes: None,
             grading: given
                 .grading
                 .or(Some(progress.architecture.grading).filter(|&it| it > 0.0)),
@@ -47,21 +94,7 @@ impl Solver {
         }
     }
 
-    fn reported_particles(&self) -> usize {
-        let least = || sizes::least_reported_particles(&self.simulator.model, &self.settings);
-        self.verdict()
-            .and_then(|verdict| verdict.particles)
-            .unwrap_or_else(least)
-    }
-
-    /// With common noise, their number and their size.
-    fn reported_scenarios(&self) -> Option<(usize, usize)> {
-        let members = self.simulator.design.members;
-        (members > 0).then(|| sizes::scenarios(&self.settings, members, self.reported_particles()))
-    }
-
-    /// The statistics of a fresh population, and its distance from `exact` if that is given.
-    pub fn simulate(
+    fn simulate(
         &mut self,
         particles: Option<usize>,
         seed: Option<u64>,
@@ -114,8 +147,7 @@ impl Solver {
             .map(|simulation| statistics::reported(&simulator.model, simulation))
     }
 
-    /// A finite population that follows the solution's Y and Z, and feels its own averages.
-    pub fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
+    fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
         let (simulator, solution) = (&self.simulator, &self.state.solution);
         let policy = Evaluator::new(simulator, &self.laws.averages[RUNNING], solution)?;
         let steps = POLICY_SUBSTEPS * sizes::reported_steps(&self.settings, solution.steps);
@@ -136,8 +168,7 @@ impl Solver {
         Ok(statistics::reported(&simulator.model, simulation))
     }
 
-    /// The solution at the times `t` and the rows of `x`.
-    pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
+    fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
         let evaluator = Evaluator::new(
             &self.simulator,
             &self.laws.averages[RUNNING],

@@ -1,5 +1,6 @@
 //! Moments and pair terms: measuring, fitting and damping them.
 
+pub mod anderson;
 pub mod crowd;
 pub mod damping;
 pub mod distance;

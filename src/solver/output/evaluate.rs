@@ -7,6 +7,7 @@ use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, qu
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
 use crate::solver::records::PointValues;
 use crate::solver::simulate::simulator::Simulator;
+use crate::solver::swarm::Policy;
 use crate::solver::tuning::batching::POINTS;
 use crate::solver::tuning::remoteness::*;
 use crate::{Error, Result};
@@ -19,6 +20,7 @@ pub(crate) fn evaluate(
     points: &[f32],
 ) -> Result<PointValues> {
     let (model, mut values) = (&evaluator.simulator.model, PointValues::default());
+    values.field_names = model.law.fields.iter().map(|it| (it.name.clone(), it.values.len())).collect();
     let width = model.stated_size() + model.summary().len();
     for (times, points) in times
         .chunks(evaluator.most)
@@ -194,9 +196,8 @@ impl Field {
     }
 }
 
-impl Evaluator<'_> {
-    /// Gives records at one time, which hold all else, their Y and Z.
-    pub fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()> {
+impl Policy for Evaluator<'_> {
+    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()> {
         let width = 4 * self.simulator.design.rows.record;
         for records in records.chunks_mut(self.most * width) {
             let times = vec![time; records.len() / width];
@@ -204,7 +205,9 @@ impl Evaluator<'_> {
         }
         Ok(())
     }
+}
 
+impl Evaluator<'_> {
     fn moments_at(&self, times: &[f32]) -> Vec<f32> {
         let (table, width) = (
             &self.solution.laws[RUNNING].moments,

@@ -59,11 +59,13 @@ pub(super) fn on_error(
 }
 
 pub(crate) fn on_size(worst: &Headline, tolerance: f64) -> String {
+    on_number(&worst.subject.to_string(), worst.parts.whole(), worst.relative_error(), tolerance)
+}
+
+pub(crate) fn on_number(number: &str, error: f64, relative: f64, tolerance: f64) -> String {
     format!(
-        "The error of {} is about {:.2e}, or {:.1}% of its size, and the tolerance is {}%.",
-        worst.subject,
-        worst.parts.whole(),
-        100.0 * worst.relative_error(),
+        "The error of {number} is about {error:.2e}, or {:.1}% of its size, and the tolerance is {}%.",
+        100.0 * relative,
         (1e8 * tolerance).round() / 1e6
     )
 }

@@ -362,6 +362,7 @@ pub(crate) fn published(headline: &Headline) -> Estimate {
         time_step: finite(first.time_step),
         mean_field: finite(mean_field),
         training: finite(training),
+        path: None,
         statistics: Some(finite(headline.parts.whole().max(rounding))),
     }
 }

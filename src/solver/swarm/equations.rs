@@ -67,21 +67,7 @@ impl Kernels {
             .map(|k| graph.input(Input::Free(k)))
             .collect();
         let (dw, dt) = (&free[..model.noise], free[shock_count]);
-        let moved = |(i, row): (usize, &[Id])| {
-            let (x, drift, noise) = (
-                graph.input(Input::X(i)),
-                graph.mul(model.drift[i], dt),
-                graph.dot(row, dw),
-            );
-            let change = graph.add(drift, noise);
-            graph.add(x, change)
-        };
-        let end: Vec<Id> = model
-            .diffusion
-            .chunks(model.noise)
-            .enumerate()
-            .map(moved)
-            .collect();
+        let end = FreeStep::euler(&mut graph, &model.drift, &model.diffusion, dw, dt);
         let step = FreeStep {
             end: &end,
             dt,

@@ -10,13 +10,18 @@ use crate::Result;
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Between, Block, Cloud, Deal, Grid, Modes, Noise, Stream, Totals, quads};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
-use crate::solver::output::evaluate::Evaluator;
 use crate::solver::plan::memory;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::columns::Columns;
 use crate::solver::simulate::cost;
 use crate::solver::tuning::batching::BLOCK;
 use crate::solver::tuning::sample::*;
+
+/// What gives the particles of a swarm their Y and Z.
+pub(crate) trait Policy {
+    /// Fills those into records at one time, which hold all else.
+    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()>;
+}
 
 pub(crate) struct Swarm {
     plan: Plan,
@@ -40,7 +45,7 @@ impl Kernels {
         &self,
         queue: &mut Queue,
         plan: &Plan,
-        policy: Option<&Evaluator>,
+        policy: Option<&dyn Policy>,
         stage: usize,
     ) -> Result<Simulation> {
         let mut swarm = Swarm::new(queue, self, plan)?;
@@ -200,7 +205,7 @@ impl Swarm {
         &mut self,
         queue: &mut Queue,
         kernels: &Kernels,
-        policy: Option<&Evaluator>,
+        policy: Option<&dyn Policy>,
     ) -> Result<()> {
         let (plan, node) = (self.plan, self.node);
         let time = |node: usize| kernels.timeline.time(node as f64 / plan.steps as f64);
@@ -227,7 +232,7 @@ impl Swarm {
         &self,
         queue: &mut Queue,
         kernels: &Kernels,
-        policy: &Evaluator,
+        policy: &dyn Policy,
         time: f32,
     ) -> Result<()> {
         if kernels.scenarios.is_some() {

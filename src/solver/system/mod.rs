@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::plan::{accuracy, sizes};
 use super::records::{Checkpoint, PointValues, Simulation, Stage, Tensor, Verdict};
+use super::scheme::Scheme;
 use super::simulate::simulator::Purpose;
 use super::swarm::{Kernels, Plan, Swarm};
 use super::tuning::estimate::NOISE_SHARE;
@@ -21,7 +22,7 @@ use super::tuning::stopping::AIM;
 use super::tuning::swarm::*;
 use crate::gpu::{Cancel, Gpu, Queue};
 use crate::kernels::{Stream, Timeline};
-use crate::problem::{MAX_MEMBERS, Model, Scheme, Settings, Storage};
+use crate::problem::{self, Exact, MAX_MEMBERS, Model, Settings, Storage};
 use crate::{Error, Result};
 use budget::Budget;
 use replicas::Findings;
@@ -75,10 +76,7 @@ impl System {
             verdict: None,
         };
         let progress = saved.map_or(Ok(first), |saved| serde_json::from_str(&saved.progress));
-        let timeline = Timeline {
-            horizon: model.horizon,
-            grading: settings.grading.unwrap_or(0.0),
-        };
+        let timeline = Timeline::of(model.horizon, settings);
         let kernels = Kernels::new(
             gpu,
             model,
@@ -98,30 +96,6 @@ impl System {
             saved: saved.map(|saved| saved.tensors.clone()).unwrap_or_default(),
             swarm: None,
         })
-    }
-
-    /// After an error the state is still that of the last finished stage.
-    pub fn next_stage(&mut self) -> Result<()> {
-        let mut progress = self.progress.clone();
-        let error = match progress.findings.is_some() {
-            false => self.try_grid(&mut progress)?,
-            true => self.advance(&mut progress)?,
-        };
-        let (number, plan) = (progress.stages.len() + 1, self.plan(&progress));
-        let left = (plan.steps + 1)
-            .saturating_sub(progress.node)
-            .div_ceil(self.budget.nodes_per_stage(&plan));
-        progress.stages.push(Stage {
-            stage: number,
-            round: 1,
-            round_end: number + left,
-            steps: plan.steps,
-            particles: plan.particles,
-            error_estimate: error.filter(|error| error.is_finite()),
-            ..Stage::default()
-        });
-        self.progress = progress;
-        Ok(())
     }
 
     fn plan(&self, progress: &Progress) -> Plan {
@@ -318,15 +292,41 @@ impl System {
         Ok(error)
     }
 
-    pub fn verdict(&self) -> Option<&Verdict> {
+}
+
+impl Scheme for System {
+    fn next_stage(&mut self) -> Result<()> {
+        let mut progress = self.progress.clone();
+        let error = match progress.findings.is_some() {
+            false => self.try_grid(&mut progress)?,
+            true => self.advance(&mut progress)?,
+        };
+        let (number, plan) = (progress.stages.len() + 1, self.plan(&progress));
+        let left = (plan.steps + 1)
+            .saturating_sub(progress.node)
+            .div_ceil(self.budget.nodes_per_stage(&plan));
+        progress.stages.push(Stage {
+            stage: number,
+            round: 1,
+            round_end: number + left,
+            steps: plan.steps,
+            particles: plan.particles,
+            error_estimate: error.filter(|error| error.is_finite()),
+            ..Stage::default()
+        });
+        self.progress = progress;
+        Ok(())
+    }
+
+    fn verdict(&self) -> Option<&Verdict> {
         self.progress.verdict.as_ref()
     }
 
-    pub fn stages(&self) -> &[Stage] {
+    fn stages(&self) -> &[Stage] {
         &self.progress.stages
     }
 
-    pub fn checkpoint(&self) -> Checkpoint {
+    fn checkpoint(&self) -> Checkpoint {
         let progress = serde_json::to_string(&self.progress).expect("the keys are all strings");
         Checkpoint {
             progress,
@@ -334,12 +334,11 @@ impl System {
         }
     }
 
-    /// The settings that a particle system has a use for.
-    pub fn settings(&self) -> Settings {
+    fn settings(&self) -> Settings {
         let (given, plan) = (&self.settings, self.plan(&self.progress));
         Settings {
             tolerance: Some(accuracy::tolerance(given)),
-            scheme: given.scheme.or(Some(Scheme::Richardson)),
+            scheme: given.scheme.or(Some(problem::Scheme::Richardson)),
             steps: Some(plan.steps),
             grading: given.grading,
             particles: Some(plan.particles),
@@ -355,10 +354,9 @@ impl System {
         }
     }
 
-    /// The solve's own population, or a fresh one of this size and seed.
-    pub fn simulate(&mut self, fresh: Option<(usize, u64)>) -> Result<Simulation> {
+    fn simulate(&mut self, particles: Option<usize>, seed: Option<u64>, _: Option<&Exact>) -> Result<Simulation> {
         let (own, stage) = (self.plan(&self.progress), self.stages().len());
-        let mut simulation = match fresh {
+        let mut simulation = match particles.map(|particles| (particles, seed.unwrap_or(0))) {
             None => self
                 .swarm()?
                 .simulation(&mut self.queue, &self.kernels, stage)?,
@@ -384,8 +382,7 @@ impl System {
         Ok(simulation)
     }
 
-    /// A finite population as it is: with independent noise, and no correction.
-    pub fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
+    fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
         let own = self.plan(&self.progress);
         let grid = (POLICY_SUBSTEPS * own.steps, POLICY_SUBSTEPS * own.stride);
         let plan = Plan::independent(&self.kernels.model, particles, grid, seed)?;
@@ -393,7 +390,7 @@ impl System {
             .simulate(&mut self.queue, &plan, None, self.progress.stages.len())
     }
 
-    pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
+    fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
         let plan = self.plan(&self.progress);
         self.kernels.evaluate(&mut self.queue, &plan, t, x)
     }

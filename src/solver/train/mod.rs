@@ -23,5 +23,6 @@ pub(crate) fn train(
         Method::DeepBsde => deep_bsde::train(queue, training, descent),
         Method::Markovian => markovian::train(queue, training, descent),
         Method::Dbdp => dbdp::train(queue, training, descent),
+        Method::Grid => unreachable!("a grid has no network"),
     }
 }

@@ -1,0 +1,149 @@
+// One pass of a grid's backward step: the mean of the values over one column of the noise, or else
+// the drift's step, which finds the node's record.
+//
+// Memory: `tables` has two slices of nodes x values, which passes read and write in turn. `records` has a
+// row for each step and node. The rest is in lib/grid.wgsl.
+// Threads: one per node.
+
+#include "lib/grid.wgsl"
+@output tables: f32
+@output records
+
+// The cells beyond an open end over which a game's value may go on falling.
+const FURTHEST = 4.0;
+
+// A value, its gradient, and the rows of its Hessian up to the diagonal.
+struct Jet {
+    value: f32,
+    slope: vec4f,
+    bend: array<vec4f, {{ states }}>,
+}
+
+#for a in axes
+#set inner = "along" ~ axes[loop.index0 - 1]
+// The cubic along one axis, of those along the axes before it.
+fn along{{ a }}(first: u32, value: u32) -> Jet {
+    var jet: Jet;
+    var line: vec4f;
+    var stencil = stencil{{ a }};
+#if loop.first
+    let at = p.read_at + (first + stencil.nodes) * {{ values }}u + value;
+    line = vec4f(tables[at.x], tables[at.y], tables[at.z], tables[at.w]);
+#else
+    for (var k = unknown_zero(); k < 4u; k++) {
+        let inner = {{ inner }}(first + stencil.nodes.x, value);
+        line = vec4f(line.yzw, inner.value);
+        jet.slope += stencil.weights.x * inner.slope;
+#for b in range(a) if has_hessian
+        jet.bend[{{ b }}] += stencil.weights.x * inner.bend[{{ b }}];
+#endfor
+        jet.bend[{{ a }}] += stencil.slopes.x * inner.slope;
+        stencil = Stencil(stencil.nodes.yzwx, stencil.weights.yzwx, stencil.slopes.yzwx, stencil.bends);
+    }
+#endif
+    let rises = line - line.y;
+    var rise = dot(stencil{{ a }}.weights, rises);
+    jet.slope[{{ a }}] = dot(stencil{{ a }}.slopes, rises);
+    jet.bend[{{ a }}][{{ a }}] = dot(stencil{{ a }}.bends, rises);
+#if is_game
+    // Agents would head for the dip that a cubic has beside a jump. A true minimum bends on both sides.
+    let least = min(0.0, rises.z) - 0.25 * max(0.0, min(rises.x + rises.z, rises.w - 2.0 * rises.z));
+    // Nor may a straight line lure them far beyond an open end.
+    let is_line = all(stencil{{ a }}.bends == vec4f());
+    if value == 0u && rise < select(least, -FURTHEST * abs(rises.z), is_line) {
+        rise = select(least, -FURTHEST * abs(rises.z), is_line);
+        jet.slope[{{ a }}] = 0.0;
+    }
+#endif
+    jet.value = line.y + rise;
+    return jet;
+}
+#endfor
+
+// Adds the values where a move ends to `later`.
+fn gather(landing: Landing, weight: f32) {
+    locate(landing.point);
+#for c in range(values)
+    {
+        let jet = along{{ axes[-1] }}(corner, {{ c }}u);
+        later[{{ c }}] += weight * vec4f((landing.flips * jet.slope).xyz, landing.alive * jet.value);
+#for a in range(states) if has_hessian and c == 0
+        bend[{{ a }}] += weight * landing.flips[{{ a }}] * landing.flips * jet.bend[{{ a }}];
+#endfor
+    }
+#endfor
+#if has_barrier
+    if landing.alive < 1.0 {
+        let paid = exit_values(landing.place, clock.x + landing.share * clock.y, vec4f());
+#for c in range(values)
+        later[{{ c }}].w += weight * (1.0 - landing.alive) * paid[{{ c // 4 }}][{{ c % 4 }}];
+#endfor
+    }
+#endif
+}
+
+// Fills `later`, and gives the time for which the rates count.
+fn look_ahead(start: vec4f, shift: vec4f) -> f32 {
+    later = array<vec4f, {{ values }}>();
+    bend = array<vec4f, {{ states }}>();
+    let foot = {{ "drifted(start, shift)" if has_drift else "at_rest(start)" }};
+#if columns
+    let directions = noise(start, midway(), vec4f());
+    for (var index = 0u; index < points(); index++) {
+        let point = quadrature(directions, index);
+        var landing = foot;
+        if foot.alive > 0.0 {
+            landing = shaken(foot.point, vec4f(point.xyz, 0.0));
+        }
+        gather(landing, point.w);
+    }
+#else
+    gather(foot, 1.0);
+#endif
+#for c in range(values) if has_drift
+    later[{{ c }}] *= clock.w;
+#endfor
+#for a in range(states) if has_hessian
+    bend[{{ a }}] *= clock.w;
+#endfor
+    return foot.share * clock.y;
+}
+
+#if has_drift
+#include "lib/grid_step.wgsl"
+#endif
+
+fn run(node: u32) {
+    visit(node);
+    let time = {{ "clock.x" if has_drift else "clock.z" }};
+    let start = origin(time);
+    if start.alive != 0.0 {
+#if has_drift
+#for i in range(record_quads)
+        record[{{ i }}] = records[(p.guess * p.threads + node) * {{ record_quads }}u + {{ i }}u];
+#endfor
+        solve_step(start.point, node);
+        let settled = settle(start.point, time, vec4f());
+#for c in range(values)
+        later[{{ c }}].w = settled[{{ c // 4 }}][{{ c % 4 }}];
+#endfor
+#else
+        look_ahead(start.point, vec4f());
+#endif
+    }
+#if has_barrier
+    if start.alive < 1.0 {
+        let paid = exit_values(own, time, vec4f());
+#for c in range(values)
+        later[{{ c }}].w = start.alive * later[{{ c }}].w + (1.0 - start.alive) * paid[{{ c // 4 }}][{{ c % 4 }}];
+#endfor
+    }
+#endif
+#for c in range(values)
+    tables[p.write_at + node * {{ values }}u + {{ c }}u] = later[{{ c }}].w;
+    record[{{ (first_value + c) // 4 }}][{{ (first_value + c) % 4 }}] = later[{{ c }}].w;
+#endfor
+#for i in range(record_quads) if has_drift
+    records[(p.step * p.threads + node) * {{ record_quads }}u + {{ i }}u] = record[{{ i }}];
+#endfor
+}

@@ -1,0 +1,245 @@
+//! Solves on finer and finer grids, three at a time: two extrapolations, and the gap between them.
+
+use super::failure::Attempt;
+use super::frame::{Fineness, Frame, Level};
+use super::numbers::{Headline, Numbers, Reporter};
+use super::play::flow::{Flow, MeanField, mean, resampled};
+use super::play::{Aim, Player};
+use super::survey::Survey;
+use crate::expr::Input;
+use crate::kernels::grid::Guess;
+use crate::problem::Settings;
+use crate::problem::calendar::MAX_STEPS;
+
+/// With no tolerance given, a solve goes on to this error while a further grid takes no more work than this.
+const POLISHED: f64 = 1e-3;
+const POLISHING_WORK: f64 = 4e8;
+/// The most work of one grid at the default tolerance, and how much more a smaller tolerance may get.
+const MOST_WORK: f64 = 6e10;
+const MOST_GROWTH: f64 = 10.0;
+/// The most nodes times steps of one grid, which keeps a solve within about 2 GiB.
+const MOST_RECORDS: f64 = 1.6e7;
+/// The share of the error that is aimed at which the fixed point may leave, and the least that single precision allows.
+const FIXED_POINT_SHARE: f64 = 0.1;
+const LEAST_PRECISION: f64 = 2e-5;
+const MOST_SWEEPS: usize = 200;
+/// No estimate is below this share of the last change between two grids, since two extrapolations can agree by chance.
+const LEAST_SHARE: f64 = 0.1;
+/// A cause that is this many times the other is refined alone.
+const DOMINANT: f64 = 3.0;
+
+const COARSE: [f64; 3] = [-1.0, 2.0, 0.0];
+const FINE: [f64; 3] = [0.0, -1.0, 2.0];
+const ALONE: [[f64; 3]; 3] = [[1.0, 0.0, 0.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]];
+
+pub(super) struct Solved {
+    fineness: Fineness,
+    pub flow: Flow,
+    pub numbers: Numbers,
+    work: f64,
+}
+
+/// The errors of the headlines, in their own units.
+#[derive(Debug, Clone)]
+pub(super) struct Errors {
+    pub of_grid: Vec<f64>,
+    pub of_mean_field: Vec<f64>,
+    pub sizes: Vec<f64>,
+}
+
+impl Errors {
+    pub fn whole(&self, headline: usize) -> f64 {
+        self.of_grid[headline].hypot(self.of_mean_field[headline])
+    }
+
+    /// The headline with the largest relative error, and that error.
+    pub fn worst(&self) -> (usize, f64) {
+        largest((0..self.sizes.len()).map(|k| self.whole(k)), &self.sizes)
+    }
+}
+
+fn largest(errors: impl IntoIterator<Item = f64>, sizes: &[f64]) -> (usize, f64) {
+    let relative = errors.into_iter().zip(sizes).map(|(error, size)| match error / size {
+        _ if error == 0.0 => 0.0,
+        ratio if ratio.is_nan() => f64::INFINITY,
+        ratio => ratio,
+    });
+    relative.enumerate().max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default()
+}
+
+pub(super) struct Ladder {
+    pub frame: Frame,
+    of_box: Vec<f64>,
+    settings: Settings,
+    tolerance: f64,
+    /// The coarsest of the three grids.
+    base: Fineness,
+    solved: Vec<Solved>,
+    first_guess: (MeanField, Level),
+    /// The share of each of the three grids in the answer.
+    pub weights: [f64; 3],
+}
+
+impl Ladder {
+    pub fn new(survey: &Survey, settings: &Settings, tolerance: f64) -> Self {
+        // Steps that are given are those of the answer, so the finer grids only check it.
+        let weights = match (settings.steps.is_some(), settings.is_euler()) {
+            (true, true) => ALONE[0],
+            (true, false) => COARSE,
+            (false, true) => ALONE[2],
+            (false, false) => FINE,
+        };
+        let (mut frame, finest) = (survey.frame.clone(), finest(weights));
+        for (count, &nodes) in frame.counts.iter_mut().zip(settings.nodes.iter().flatten().cycle()) {
+            *count = nodes as f64 / (0.5 * finest as f64).exp2();
+        }
+        Self {
+            first_guess: (survey.law.clone(), survey.frame.level(Fineness::default())),
+            of_box: survey.of_box.clone(),
+            settings: settings.clone(),
+            base: Fineness::default(),
+            solved: Vec::new(),
+            frame,
+            tolerance,
+            weights,
+        }
+    }
+
+    fn get(&self, fineness: Fineness) -> &Solved {
+        self.solved.iter().find(|it| it.fineness == fineness).expect("it was solved first")
+    }
+
+    /// The three grids, from the coarsest.
+    pub fn rungs(&self) -> [&Solved; 3] {
+        [0, 1, 2].map(|by| self.get(self.base.finer(by)))
+    }
+
+    /// The finest of them that is part of the answer.
+    pub fn finest(&self) -> &Solved {
+        self.rungs()[finest(self.weights)]
+    }
+
+    fn solve(&mut self, player: &mut Player, reporter: &Reporter, fineness: Fineness) -> Attempt<()> {
+        if self.solved.iter().any(|it| it.fineness == fineness) {
+            return Ok(());
+        }
+        let (level, before) = (self.frame.level(fineness), player.work);
+        let best = self.solved.iter().max_by_key(|it| it.fineness.time + it.fineness.space);
+        let (law, from) = best.map_or((&self.first_guess.0, &self.first_guess.1), |it| (&it.flow.law, &it.flow.level));
+        let guess = resampled(&player.equations, law, from, &level);
+        let may_polish = self.settings.tolerance.is_none() && player.sweep_work(&level) < 0.1 * POLISHING_WORK;
+        let aim = Aim {
+            precision: (FIXED_POINT_SHARE * if may_polish { POLISHED } else { self.tolerance }).max(LEAST_PRECISION),
+            most_sweeps: MOST_SWEEPS.min(3 + (self.most_work() / player.sweep_work(&level)) as usize),
+            plain_sweeps: 0,
+        };
+        let flow = player.settle(level, Some(guess), aim)?;
+        let (numbers, work) = (reporter.numbers(&player.equations, &flow), player.work - before);
+        if std::env::var("GRID_DEBUG").is_ok() { eprintln!("level {fineness:?} {:?} x {} lattice {:?} rule {:?} cost {:.6} unsettled {:.1e} work {:.2}", flow.level.mesh.counts(), flow.level.steps(), flow.level.lattice, flow.level.rules[0].iter().map(|it| it.half).collect::<Vec<_>>(), numbers.cost, flow.unsettled, work * 1e-9); }
+        self.solved.push(Solved { fineness, flow, numbers, work });
+        Ok(())
+    }
+
+    /// Solves the three grids, and estimates the errors of their answer.
+    pub fn climb(&mut self, player: &mut Player, reporter: &Reporter) -> Attempt<Errors> {
+        (0..3).try_for_each(|by| self.solve(player, reporter, self.base.finer(by)))?;
+        let base = self.base;
+        self.solved.retain(|it| it.fineness.time >= base.time && it.fineness.space >= base.space);
+        let (rungs, all) = (self.rungs(), self.rungs().map(|it| &it.numbers));
+        let gaps = |one: [f64; 3], other: [f64; 3]| reporter.gaps(&all, &one, &other);
+        let (first, second, between) = (gaps(ALONE[0], ALONE[1]), gaps(ALONE[1], ALONE[2]), gaps(COARSE, FINE));
+        let own = if self.weights == FINE { vec![0.0; first.len()] } else { gaps(self.weights, FINE) };
+        let mut sizes = reporter.sizes(all[2]);
+        let of_grid = |k: usize| {
+            // If the changes fall more slowly than the step, the extrapolations too are far from their limit.
+            let ratio = (second[k] / first[k]).min(0.75);
+            let left = between[k] * (ratio / (1.0 - ratio)).max(1.0);
+            (own[k] + left.max(LEAST_SHARE * second[k])).hypot(self.of_box[k])
+        };
+        let of_grid: Vec<f64> = (0..sizes.len()).map(of_grid).collect();
+        // A Y that starts from 0 has no size of its own there.
+        for k in (0..sizes.len()).filter(|&k| matches!(reporter.headlines[k], Headline::Start(_))) {
+            if sizes[k] <= 2.0 * of_grid[k] && of_grid[k] <= 1e-4 * sizes[k - 1] {
+                sizes[k] = sizes[k - 1];
+            }
+        }
+        let unsettled = rungs.iter().zip(self.weights).map(|(it, weight)| (weight * it.flow.unsettled).powi(2)).filter(|it| !it.is_nan());
+        let unsettled = unsettled.sum::<f64>().sqrt().min(1.0);
+        if std::env::var("GRID_DEBUG").is_ok() { for k in 0..sizes.len() { if of_grid[k] > 3e-4 * sizes[k] { eprintln!("   {}: {:.1e} (changes {:.1e} {:.1e}) box {:.0e}", reporter.name(reporter.headlines[k]), of_grid[k] / sizes[k], first[k] / sizes[k], second[k] / sizes[k], self.of_box[k] / sizes[k]); } } }
+        Ok(Errors {
+            of_mean_field: sizes.iter().map(|size| unsettled * size).collect(),
+            of_grid,
+            sizes,
+        })
+    }
+
+    fn most_work(&self) -> f64 {
+        MOST_WORK * (0.01 / self.tolerance).clamp(1.0, MOST_GROWTH)
+    }
+
+    /// The work of the finest grid if the coarsest is `base`, or infinity if there can be no such grid.
+    fn work_from(&self, player: &Player, base: Fineness) -> f64 {
+        let (top, level) = (self.rungs()[2], self.frame.level(base.finer(2)));
+        let is_distinct = level.mesh.axes.iter().all(|axis| axis.nodes.is_sorted_by(|a, b| a < b));
+        let is_fixed = self.settings.steps.is_some() && base.time > 0 || self.settings.nodes.is_some() && base.space > 0;
+        if is_fixed || !is_distinct || level.steps() > MAX_STEPS || (level.steps() * level.mesh.count()) as f64 > MOST_RECORDS {
+            return f64::INFINITY;
+        }
+        top.work * player.sweep_work(&level) / player.sweep_work(&top.flow.level)
+    }
+
+    /// Chooses finer grids, unless these `errors` will do or no finer grid would.
+    pub fn refine(&mut self, player: &mut Player, reporter: &Reporter, errors: &Errors) -> Attempt<bool> {
+        let (error, base) = (errors.worst().1, self.base);
+        let (aim, most) = match self.settings.tolerance {
+            _ if error > self.tolerance => (self.tolerance, self.most_work()),
+            None if error > POLISHED => (POLISHED, POLISHING_WORK),
+            _ => return Ok(false),
+        };
+        let is_lost = |parts: &[f64]| largest(parts.iter().copied(), &errors.sizes).1 > aim.max(0.7 * error);
+        let [both, in_time, in_space] = [base.finer(1), base.plus(1, 0), base.plus(0, 2)].map(|it| self.work_from(player, it) <= most);
+        if !(both || in_time || in_space) || is_lost(&errors.of_mean_field) || is_lost(&self.of_box) {
+            return Ok(false);
+        }
+        if both && error < DOMINANT * aim {
+            self.base = base.finer(1);
+            return Ok(true);
+        }
+        // The same gap with the steps alone refined is the step's part of it.
+        (1..3).try_for_each(|by| self.solve(player, reporter, base.plus(by, 0)))?;
+        let probes = [1, 2].map(|by| &self.get(base.plus(by, 0)).numbers);
+        let all = [&self.rungs().map(|it| &it.numbers)[..], &probes].concat();
+        let part = |one: [f64; 5], other: [f64; 5]| largest(reporter.gaps(&all, &one, &other), &errors.sizes).1;
+        let of_step = match self.settings.is_euler() {
+            true => part([0.0, 0.0, 0.0, 1.0, 0.0], [0.0, 0.0, 0.0, 0.0, 1.0]),
+            false => part([-1.0, 0.0, 0.0, 2.0, 0.0], [0.0, 0.0, 0.0, -1.0, 2.0]),
+        };
+        let of_spacing = part([0.0, 0.0, 2.0, 3.0, 0.0].map(|it| it / 5.0), [0.0, 3.0, 0.0, 0.0, 2.0].map(|it| it / 5.0)) * 5.0;
+        if std::env::var("GRID_DEBUG").is_ok() { eprintln!("   step {of_step:.1e} spacing {of_spacing:.1e}"); }
+        self.base = match (both, in_time, in_space) {
+            (_, true, _) if of_step > DOMINANT * of_spacing || !both && of_step >= of_spacing => base.plus(1, 0),
+            (_, _, true) if of_spacing > DOMINANT * of_step || !both && of_spacing >= of_step => base.plus(0, 2),
+            (true, ..) => base.finer(1),
+            _ => return Ok(false),
+        };
+        Ok(true)
+    }
+
+    /// What the best response to the finest grid's mean field saves over its policy.
+    pub fn exploitability(&self, player: &mut Player) -> Attempt<f64> {
+        if !player.iterates() {
+            return Ok(0.0);
+        }
+        let (mut flow, value) = (self.finest().flow.clone(), Input::Y(player.equations.form.values().start));
+        let mut cost = |guess: Guess| -> Attempt<f64> {
+            player.backward(&mut flow, guess)?;
+            let crowd = flow.crowd(&player.equations, 0);
+            Ok(mean(&crowd.weights(), crowd.values(value)))
+        };
+        Ok((cost(Guess::Kept)? - cost(Guess::Own)?).max(0.0))
+    }
+}
+
+fn finest(weights: [f64; 3]) -> usize {
+    weights.iter().rposition(|&weight| weight != 0.0).unwrap_or_default()
+}

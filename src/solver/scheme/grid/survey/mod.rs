@@ -1,0 +1,8 @@
+//! Coarse solves that find the frame: where the population goes, where a deviating agent would, and how fast.
+
+mod pace;
+mod rivals;
+mod search;
+mod spans;
+
+pub(super) use search::{Survey, Surveyor};

@@ -1,0 +1,321 @@
+//! The rounds of a survey.
+
+use serde::{Deserialize, Serialize};
+
+use super::super::failure::{Attempt, Failure};
+use super::super::frame::{Fineness, Frame, Level};
+use super::super::numbers::Reporter;
+use super::super::play::flow::{Flow, MeanField, resampled};
+use super::super::play::{Aim, Player};
+use super::pace::{self, Pace};
+use super::rivals::rivals;
+use super::spans::{Room, Spread};
+use crate::Error;
+use crate::expr::{Input, Program};
+use crate::kernels::Timeline;
+use crate::kernels::grid::{Mesh, Span};
+use crate::problem::Settings;
+use crate::solver::records::OtherSolution;
+
+/// By the number of states, the nodes of an axis that is `USUAL_LENGTH` levels long, as a normal law's is. Each count
+/// times √2 is nearly whole. A longer axis gets more, up to `MOST_STRETCH` times as many.
+const COUNTS: [f64; 3] = [70.0, 29.0, 17.0];
+const USUAL_LENGTH: [f64; 3] = [5.0, 4.5, 4.5];
+const MOST_STRETCH: [f64; 3] = [4.0, 2.0, 1.5];
+/// By the number of states, how many times wider a box is tried for what lies beyond.
+const WIDER: [f64; 3] = [30.0, 6.0, 2.5];
+/// The share of the tolerance that a wider box may change.
+const BOX_SHARE: f64 = 0.1;
+const MOST_ROUNDS: usize = 24;
+/// How often the steps are spread anew, a wider box is taken on, and a better solution is carried on from.
+const MOST_CHANGES: usize = 3;
+/// The lattice's first count, its growth, and the relative change of the pair terms at which it stops.
+const FIRST_LATTICE: f64 = 7.0;
+const LATTICE_GROWTH: f64 = 1.25;
+const LATTICE_CHANGE: f64 = 0.015;
+/// A planner's rival is better if it saves this share of the cost, which is beyond a coarse grid's noise.
+const LEAST_SAVING: f64 = 0.005;
+const AIM: Aim = Aim {
+    precision: 0.01,
+    most_sweeps: 60,
+    plain_sweeps: 0,
+};
+
+/// What a survey has found.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(in super::super) struct Survey {
+    pub frame: Frame,
+    /// Per headline, what a wider box changes.
+    pub of_box: Vec<f64>,
+    pub other: Option<OtherSolution>,
+    pub repelling_gain: Option<f64>,
+    pub share: f64,
+    pub work: f64,
+    /// The mean field on the frame's own grid, which is stored as a tensor.
+    #[serde(skip)]
+    pub law: MeanField,
+}
+
+pub(in super::super) struct Surveyor<'a> {
+    player: &'a mut Player,
+    settings: &'a Settings,
+    tolerance: f64,
+    rooms: Vec<Room>,
+    coefficients: Program,
+    frame: Frame,
+    /// The last mean field, with its grid.
+    guess: Option<(MeanField, Level)>,
+    regrids: usize,
+}
+
+impl<'a> Surveyor<'a> {
+    /// A `related` survey, of a problem with the same sizes, gives the first frame and mean field.
+    pub fn new(player: &'a mut Player, settings: &'a Settings, tolerance: f64, related: Option<&Survey>) -> Self {
+        let (equations, form) = (&player.equations, &player.equations.form);
+        let (rooms, mut spreads): (Vec<Room>, Vec<Spread>) = Room::all(equations).into_iter().unzip();
+        let coefficients = pace::coefficients(equations);
+        let at_start = coefficients.run(|input| match input {
+            Input::X(i) => spreads.get(i).map_or(1.0, |it| it.median),
+            Input::Time => 0.5 * form.horizon,
+            _ => 0.0,
+        });
+        let finite = |value: f64| if value.is_finite() { value } else { 0.0 };
+        for (i, spread) in spreads.iter_mut().enumerate() {
+            let noise = at_start[form.states..at_start.len() - 1].iter().skip(i).step_by(form.states);
+            let reach = finite((noise.map(|it| it * it).sum::<f64>() * form.horizon).sqrt());
+            let moved = finite(at_start[i] * form.horizon);
+            spread.extent = [spread.extent[0] - 5.0 * reach + moved.min(0.0), spread.extent[1] + 5.0 * reach + moved.max(0.0)];
+            spread.width = spread.width.max(2.0 * reach).max(0.5 * moved.abs());
+            if let Some(span) = related.map(|it| it.frame.spans[i]) {
+                spread.extent = [spread.extent[0].min(span.limits[0]), spread.extent[1].max(span.limits[1])];
+            }
+        }
+        let knots = match settings.steps {
+            Some(steps) => Timeline::of(form.horizon, settings).around(&form.calendar, steps),
+            None if settings.grading.is_some() => Timeline::of(form.horizon, settings).around(&form.calendar, pace::LEAST_STEPS + form.calendar.knots.len() - 2),
+            None => pace::knots(&form.calendar, &[], |_| f64::INFINITY),
+        };
+        let mut surveyor = Self {
+            frame: Frame {
+                volatility: vec![vec![vec![0.5 / form.horizon.sqrt(); form.states]; equations.columns.len()]; knots.len() - 1],
+                lattice: (player.lattice_needs() == Some(false)).then(|| vec![FIRST_LATTICE; form.states]),
+                spans: Vec::new(),
+                counts: Vec::new(),
+                knots,
+            },
+            guess: related.map(|it| (it.law.clone(), it.frame.level(Fineness::default()))),
+            regrids: 0,
+            player,
+            settings,
+            tolerance,
+            rooms,
+            coefficients,
+        };
+        surveyor.cover(surveyor.spans(&spreads));
+        surveyor
+    }
+
+    fn spans(&self, spreads: &[Spread]) -> Vec<Span> {
+        let (states, pairs) = (self.rooms.len(), self.rooms.iter().zip(spreads));
+        pairs.map(|(room, &spread)| room.span(spread, COUNTS[states - 1], states)).collect()
+    }
+
+    fn cover(&mut self, spans: Vec<Span>) {
+        let by = spans.len() - 1;
+        let count = |span: &Span| (COUNTS[by] * (span.length() / USUAL_LENGTH[by]).clamp(1.0, MOST_STRETCH[by])).round();
+        self.frame.counts = spans.iter().map(count).collect();
+        self.frame.spans = spans;
+    }
+
+    pub fn run(mut self, reporter: &Reporter) -> Attempt<Survey> {
+        let (mut widenings, mut adoptions, mut other) = (0, 0, None);
+        loop {
+            let flow = self.follow_population()?;
+            let (of_box, wide) = self.try_wider_box(reporter, &flow)?;
+            let numbers = reporter.numbers(&self.player.equations, &flow);
+            let sizes = reporter.sizes(&numbers);
+            let matters = of_box.iter().zip(sizes).any(|(change, size)| *change > BOX_SHARE * self.tolerance * size);
+            if let Some(wide) = wide.filter(|_| matters && widenings < MOST_CHANGES) {
+                self.rooms.iter_mut().zip(&wide.axes).for_each(|(room, axis)| room.least = axis.span.limits);
+                self.cover(wide.axes.iter().map(|axis| axis.span).collect());
+                widenings += 1;
+                continue;
+            }
+
+            let choice = self.player.equations.form.choice.clone();
+            let is_planned = choice.as_ref().is_some_and(|it| it.is_planned);
+            let may_have_others = self.player.iterates() && choice.as_ref().is_some_and(|it| !(is_planned && it.is_convex));
+            let mut found = if may_have_others { rivals(self.player, reporter, &flow, &numbers)? } else { Vec::new() };
+            found.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
+            let mut repelling_gain = None;
+            if let Some((rival, its)) = found.into_iter().next() {
+                let saving = (numbers.cost - its.cost) / numbers.cost_size;
+                // Players would not learn an equilibrium that repels them.
+                let is_better = match is_planned {
+                    true => saving > LEAST_SAVING,
+                    false => self.player.repelling_gain(&flow, &rival.law)?.is_some(),
+                };
+                if is_better && adoptions < MOST_CHANGES {
+                    other = (!is_planned).then(|| numbers.as_other(self.rooms.len()));
+                    (self.guess, adoptions) = (Some((rival.law, rival.level)), adoptions + 1);
+                    continue;
+                } else if is_better && is_planned {
+                    return Err(no_minimum());
+                }
+                other = (!is_planned || saving > -LEAST_SAVING).then(|| its.as_other(self.rooms.len()));
+            } else if choice.is_none() && self.player.iterates() {
+                let ones = flow.law.iter().map(|row| row.iter().map(|it| 2.0 * it + 1.0).collect()).collect();
+                repelling_gain = match self.player.repelling_gain(&flow, &ones) {
+                    Err(Failure::Unsuited(_)) => None,
+                    gain => gain?,
+                };
+            }
+            return Ok(Survey {
+                share: self.player.share,
+                work: self.player.work,
+                frame: self.frame,
+                law: flow.law,
+                of_box,
+                other,
+                repelling_gain,
+            });
+        }
+    }
+
+    /// Solves on the frame, and fits the frame to the solution, until that changes little.
+    fn follow_population(&mut self) -> Attempt<Flow> {
+        let (mut failures, mut piles) = (0, 0);
+        for _ in 0..MOST_ROUNDS {
+            let level = self.frame.level(Fineness::default());
+            let guess = self.guess.as_ref().map(|(law, from)| resampled(&self.player.equations, law, from, &level));
+            self.player.share = self.player.share.sqrt();
+            let flow = match self.player.settle(level, guess, AIM) {
+                Err(Failure::Unsuited(why)) if failures < MOST_CHANGES => {
+                    if std::env::var("GRID_DEBUG").is_ok() { eprintln!("failed: {why}"); }
+                    failures += 1;
+                    self.retreat();
+                    continue;
+                }
+                Err(Failure::Unsuited(_)) if piles > MOST_CHANGES && self.player.equations.form.choice.is_some() => return Err(no_minimum()),
+                flow => flow?,
+            };
+            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow);
+            let spreads: Option<Vec<Spread>> = (0..self.rooms.len()).map(|state| Spread::of(&flow, state)).collect();
+            if std::env::var("GRID_DEBUG").is_ok() { eprintln!("survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}", self.frame.counts, flow.level.steps(), self.frame.lattice, flow.unsettled, pace.excess(), self.player.work * 1e-9, self.frame.spans, spreads); }
+            let is_open = self.settings.steps.is_none() && self.settings.grading.is_none();
+            let regrids = is_open && pace.excess() > 1.5 && self.regrids < MOST_CHANGES + usize::from(pace.is_unstable());
+            if regrids {
+                (self.frame.knots, self.regrids) = (pace.knots(&self.player.equations.form.calendar), self.regrids + 1);
+            }
+            self.frame.volatility = pace.volatility(&self.frame.knots);
+            if regrids && pace.is_unstable() {
+                continue;
+            }
+            let fits_lattice = self.fit_lattice(&flow)?;
+            self.guess = Some((flow.law.clone(), flow.level.clone()));
+            let Some(mut spreads) = spreads else {
+                return Ok(flow);
+            };
+            for ((spread, room), span) in spreads.iter_mut().zip(&self.rooms).zip(&self.frame.spans) {
+                for side in (0..2).filter(|&side| room.is_at_pole(span, side)) {
+                    if std::mem::take(&mut spread.at_edge[side]) > 1e-3 {
+                        return Err(Failure::Unsuited("the population reaches a point where its equations are undefined".into()));
+                    }
+                }
+                *spread = spread.widened(span);
+            }
+            let at_edge = spreads.iter().flat_map(|it| it.at_edge).fold(0.0, f64::max);
+            piles = if at_edge > 0.1 { piles + 1 } else { 0 };
+            let spans = self.spans(&spreads);
+            if spans.iter().flat_map(|it| it.limits).any(|limit| !(limit.abs() < 1e17)) {
+                break;
+            }
+            let is_alike = self.frame.spans.iter().zip(&spans).all(|(own, new)| is_alike(own, new));
+            if at_edge == 0.0 && is_alike && !regrids && fits_lattice {
+                return Ok(flow);
+            }
+            if at_edge > 0.0 || !is_alike {
+                self.cover(spans);
+            }
+        }
+        match piles > MOST_CHANGES && self.player.equations.form.choice.is_some() {
+            true => Err(no_minimum()),
+            false => Err(Failure::Unsuited("no box holds the population".into())),
+        }
+    }
+
+    /// After a blow-up: shorter steps, and a box that reaches less far from the start.
+    fn retreat(&mut self) {
+        if self.settings.steps.is_none() {
+            let finer = self.frame.level(Fineness::default().plus(1, 0));
+            self.frame.volatility = self.frame.volatility.iter().flat_map(|it| [it.clone(), it.clone()]).collect();
+            self.frame.knots = finer.times;
+        }
+        for (span, room) in self.frame.spans.iter_mut().zip(&self.rooms) {
+            *span = room.narrowed(*span);
+        }
+        self.guess = None;
+    }
+
+    /// Grows the lattice until its pair terms no longer change, and tells whether it was fine enough.
+    fn fit_lattice(&mut self, flow: &Flow) -> Attempt<bool> {
+        if self.frame.lattice.is_none() {
+            return Ok(true);
+        }
+        let (mut trial, mut before, mut growths) = (flow.clone(), flow.law.concat(), 0);
+        while let Some(lattice) = &self.frame.lattice {
+            let finer: Vec<f64> = lattice.iter().map(|count| (LATTICE_GROWTH * count).round()).collect();
+            let is_whole = finer.iter().zip(&self.frame.counts).all(|(own, all)| own > all);
+            trial.level.lattice = finer.iter().zip(&self.frame.counts).map(|(own, &all)| own.min(all) as usize).collect();
+            let (law, weights) = self.player.measure_all(&trial)?;
+            let law = law.concat();
+            let squares = law.iter().zip(&before).zip(weights).filter(|it| it.1 > 0.0).map(|((a, b), weight)| f64::from((a - b) * weight).powi(2));
+            if !is_whole && squares.sum::<f64>().sqrt() <= LATTICE_CHANGE {
+                break;
+            }
+            (self.frame.lattice, before, growths) = ((!is_whole).then_some(finer), law, growths + 1);
+        }
+        Ok(growths <= 1)
+    }
+
+    /// What each headline gains if agents may go much further, under the same mean field. Also gives that box.
+    fn try_wider_box(&mut self, reporter: &Reporter, flow: &Flow) -> Attempt<(Vec<f64>, Option<Mesh>)> {
+        let own = self.player.answer(flow.level.clone(), flow.law.clone())?;
+        let own = reporter.numbers(&self.player.equations, &own);
+        // Far out the equations may overflow, and then a less wide box must do.
+        for share in [1.0, 0.4, 0.15] {
+            let levels = share * WIDER[self.rooms.len() - 1].ln();
+            let (spans, counts): (Vec<Span>, Vec<usize>) = self.rooms.iter().zip(&flow.level.mesh.axes).map(|(room, axis)| room.extended(axis, levels)).unzip();
+            if counts == flow.level.mesh.counts() {
+                break;
+            }
+            let level = Level { mesh: Mesh::new(&spans, &counts), ..flow.level.clone() };
+            let law = resampled(&self.player.equations, &flow.law, &flow.level, &level);
+            let wide = match self.player.answer(level, law) {
+                Err(Failure::Unsuited(_)) => continue,
+                wide => wide?,
+            };
+            let numbers = reporter.numbers(&self.player.equations, &wide);
+            if std::env::var("GRID_DEBUG").is_ok() { eprintln!("wide {:?}: {:.1e} cost {} {}", counts, reporter.distance(&own, &numbers), own.cost, numbers.cost); }
+            return Ok((reporter.gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0]), Some(wide.level.mesh)));
+        }
+        Ok((reporter.gaps(&[&own], &[1.0], &[1.0]), None))
+    }
+}
+
+/// Whether a frame with the span `own` would gain little from taking `new`.
+fn is_alike(own: &Span, new: &Span) -> bool {
+    let beyond = [0, 1].map(|side| (own.level(new.limits[side]) - own.level(own.limits[side])) * [-1.0, 1.0][side]);
+    let spacing = |span: &Span, x: f64| span.width.hypot(x - span.centre) * span.length();
+    let bulk = new.at(0.5 * (new.level(new.limits[0]) + new.level(new.limits[1])));
+    let is_fine = [new.centre.clamp(new.limits[0], new.limits[1]), bulk].map(|x| spacing(own, x) <= 1.35 * spacing(new, x));
+    own.ends == new.ends && beyond.iter().all(|&it| it <= 0.04 * own.length()) && is_fine == [true; 2]
+}
+
+fn no_minimum() -> Failure {
+    Failure::Final(Error::Diverged(
+        "the cost has no minimum: it keeps falling as the population moves further away. Check the signs in `objective`, \
+         or bound the controls."
+            .into(),
+    ))
+}
