@@ -9,8 +9,8 @@
 @output tables: f32
 @output records
 
-// The cells beyond an open end over which a game's value may go on falling.
-const FURTHEST = 4.0;
+// Per value, what is taken from it in this step, so that a large constant costs a game's slopes no digits.
+var<private> level: array<f32, {{ values }}>;
 
 // A value, its gradient, and the rows of its Hessian up to the diagonal.
 struct Jet {
@@ -22,16 +22,16 @@ struct Jet {
 #for a in axes
 #set inner = "along" ~ axes[loop.index0 - 1]
 // The cubic along one axis, of those along the axes before it.
-fn along{{ a }}(first: u32, value: u32) -> Jet {
+fn along{{ a }}(first: u32, value: u32, less: f32) -> Jet {
     var jet: Jet;
     var line: vec4f;
     var stencil = stencil{{ a }};
 #if loop.first
     let at = p.read_at + (first + stencil.nodes) * {{ values }}u + value;
-    line = vec4f(tables[at.x], tables[at.y], tables[at.z], tables[at.w]);
+    line = vec4f(tables[at.x], tables[at.y], tables[at.z], tables[at.w]) - less;
 #else
     for (var k = unknown_zero(); k < 4u; k++) {
-        let inner = {{ inner }}(first + stencil.nodes.x, value);
+        let inner = {{ inner }}(first + stencil.nodes.x, value, less);
         line = vec4f(line.yzw, inner.value);
         jet.slope += stencil.weights.x * inner.slope;
 #for b in range(a) if has_hessian
@@ -47,11 +47,12 @@ fn along{{ a }}(first: u32, value: u32) -> Jet {
     jet.bend[{{ a }}][{{ a }}] = dot(stencil{{ a }}.bends, rises);
 #if is_game
     // Agents would head for the dip that a cubic has beside a jump. A true minimum bends on both sides.
-    let least = min(0.0, rises.z) - 0.25 * max(0.0, min(rises.x + rises.z, rises.w - 2.0 * rises.z));
     // Nor may a straight line lure them far beyond an open end.
     let is_line = all(stencil{{ a }}.bends == vec4f());
-    if value == 0u && rise < select(least, -FURTHEST * abs(rises.z), is_line) {
-        rise = select(least, -FURTHEST * abs(rises.z), is_line);
+    let bent = 0.25 * max(0.0, min(rises.x + rises.z, rises.w - 2.0 * rises.z));
+    let least = min(0.0, rises.z) - bent - abs(rises.z) * select(0.01, p.overhang * f32(p.count{{ a }}), is_line);
+    if value == 0u && rise < least {
+        rise = least;
         jet.slope[{{ a }}] = 0.0;
     }
 #endif
@@ -65,7 +66,7 @@ fn gather(landing: Landing, weight: f32) {
     locate(landing.point);
 #for c in range(values)
     {
-        let jet = along{{ axes[-1] }}(corner, {{ c }}u);
+        let jet = along{{ axes[-1] }}(corner, {{ c }}u, level[{{ c }}]);
         later[{{ c }}] += weight * vec4f((landing.flips * jet.slope).xyz, landing.alive * jet.value);
 #for a in range(states) if has_hessian and c == 0
         bend[{{ a }}] += weight * landing.flips[{{ a }}] * landing.flips * jet.bend[{{ a }}];
@@ -121,6 +122,9 @@ fn run(node: u32) {
 #if has_drift
 #for i in range(record_quads)
         record[{{ i }}] = records[(p.guess * p.threads + node) * {{ record_quads }}u + {{ i }}u];
+#endfor
+#for c in range(values) if is_levelled
+        level[{{ c }}] = records[((p.step + 1u) * p.threads + p.middle) * {{ record_quads }}u + {{ (first_value + c) // 4 }}u][{{ (first_value + c) % 4 }}];
 #endfor
         solve_step(start.point, node);
         let settled = settle(start.point, time, vec4f());

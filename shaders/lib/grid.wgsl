@@ -19,6 +19,10 @@ struct Params {
     // Backward: the step whose record is the first guess, and the most evaluations of a step.
     guess: u32,
     tries: u32,
+    // The node whose values the others are measured from, and the share of an axis's nodes over which they go on
+    // beyond an open end.
+    middle: u32,
+    overhang: f32,
     // Forward: where the masses that exit go, and whether those that are read are scratch.
     exits_at: u32,
     clears: u32,
@@ -114,7 +118,7 @@ struct Stencil {
 
 // Lagrange's cubic in the state itself, so it is exact for a cubic however the nodes are spaced.
 // Beyond an open end, a value follows a straight line and a mass stays at the last node.
-fn stencil_of(at: u32, place: f32) -> Stencil {
+fn stencil_of(at: u32, place: f32, count: u32) -> Stencil {
     let places = gaps(at);
     let unit = 1.0 / (places.z - places.y);
     let is_line = places.x == places.y;
@@ -122,6 +126,9 @@ fn stencil_of(at: u32, place: f32) -> Stencil {
     var s = (place - places.y) * unit;
 #if is_forward
     s = select(s, clamp(s, 0.0, 1.0), is_line);
+#elif not is_game
+    // Where Y steers X, a line that went on for ever could blow up as Burgers' equation does.
+    s = clamp(s, -p.overhang * f32(count) - 0.5, p.overhang * f32(count) + 1.5);
 #endif
     let a = s - q.yzwx;
     let b = s - q.zwxy;
@@ -153,7 +160,7 @@ fn locate(point: vec4f) {
         let size = min(abs(place) * p.scale{{ a }}, 1e18);
         let level = sign(place) * log(size + sqrt(size * size + 1.0));
         let gap = u32(clamp(level * p.pitch{{ a }} + p.phase{{ a }}, 0.0, 1e6));
-        stencil{{ a }} = stencil_of(gap_at{{ a }}(min(gap, p.count{{ a }})), place);
+        stencil{{ a }} = stencil_of(gap_at{{ a }}(min(gap, p.count{{ a }})), place, p.count{{ a }});
     }
 #endfor
 }

@@ -44,14 +44,14 @@ fn is_number(v: vec4f) -> bool {
 // held against the parabola that a move costs. `ahead` is what `later` was at the foot.
 fn leap(reach: vec4f, foot: vec4f, ahead: vec4f, node: u32) -> vec4f {
     var best = vec4f();
-    var saving = 1e-5 * abs(ahead.w);
+    var saving = 1e-5 * (abs(ahead.w) + abs(level[0]));
 #for a in range(states)
     for (var k = 0u; 1u << (k >> 1u) < p.count{{ a }} && reach[{{ a }}] > 0.0; k++) {
         let distance = 1i << (k >> 1u);
         let there = u32(clamp(i32(position[{{ a }}]) + select(distance, -distance, (k & 1u) == 1u), 0i, i32(p.count{{ a }}) - 1i));
         var further = own - foot;
         further[{{ a }}] = gaps(gap_at{{ a }}(there) + 2u).x - foot[{{ a }}];
-        let value = clock.w * tables[p.read_at + (node + (there - position[{{ a }}]) * stride{{ a }}()) * {{ values }}u];
+        let value = clock.w * (tables[p.read_at + (node + (there - position[{{ a }}]) * stride{{ a }}()) * {{ values }}u] - level[0]);
         let push = further[{{ a }}] / reach[{{ a }}];
         let saved = ahead.w + dot(ahead.xyz, further.xyz) - value - 0.5 * push * further[{{ a }}];
         // The first of two equal wells is kept on every grid.
@@ -96,7 +96,7 @@ fn solve_step(start: vec4f, node: u32) {
             let found = next(start, midway(), vec4f(duration));
             let cost = found[{{ first_value // 4 }}][{{ first_value % 4 }}];
             let is_defined = is_number(vec4f(cost));
-            is_fresh = turn == 0u || is_defined && cost <= least + 1e-6 * abs(least);
+            is_fresh = turn == 0u || is_defined && cost <= least + 1e-6 * (abs(least) + abs(later[0].w) + abs(level[0]));
             if is_fresh {
                 kept = found;
                 kept_moves = moves;

@@ -142,7 +142,7 @@ impl GridForm {
             drift,
             diffusion,
             rates,
-            terminal: terminal.groups.concat(),
+            terminal: terminal.groups[0].clone(),
             exit_values,
             exits,
             reported,
@@ -160,6 +160,7 @@ impl GridForm {
     fn complete(&mut self, model: &Model, dates: &[f64]) {
         let stops = stopping_regions(&mut self.graph, &model.backward, &self.rates, &self.boundary);
         self.mean_field.extend(stops.into_iter().flat_map(|it| it.values));
+        self.take_logarithms();
         let truncated = truncated_roots(&mut self.graph, &self.diffusion);
         self.replace(&truncated);
         let roots: Vec<Id> = self.expressions().into_iter().map(|id| *id).collect();
@@ -176,6 +177,30 @@ impl GridForm {
         self.z_size = states * states * usize::from(graph.inputs(&read).into_iter().any(is_hessian));
     }
 
+    /// Makes the logarithm the pair term of a density that must stay positive, since pair terms are mixed and interpolated.
+    fn take_logarithms(&mut self) {
+        for which in 0..2 {
+            let roots = if which == 0 { [&self.drift[..], &self.diffusion, &self.rates].concat() } else { self.terminal.clone() };
+            let singular = self.graph.applications(&roots, |op| matches!(op, Op::Log | Op::Sqrt | Op::Pow | Op::Div));
+            let argument = |id: Id| match self.graph.node(id) {
+                Node::Apply(Op::Div, [_, a, _]) | Node::Apply(_, [a, ..]) => self.graph.split_factor(a).1,
+                _ => id,
+            };
+            let (arguments, mut nodes) = (Vec::from_iter(singular.into_iter().map(argument)), HashMap::new());
+            let fields = self.laws[which].fields.iter_mut().flat_map(|it| it.values.iter_mut().map(|value| (it.name.starts_with("density("), value)));
+            for (k, (is_density, value)) in fields.enumerate() {
+                let field = self.graph.input(Input::Field(k));
+                if is_density && arguments.contains(&field) {
+                    *value = self.graph.apply(Op::Log, &[*value]);
+                    nodes.insert(field, self.graph.exp(field));
+                }
+            }
+            let old: Vec<Id> = self.readers_of(which).into_iter().map(|id| *id).collect();
+            let new = self.graph.replace(&old, &nodes);
+            self.readers_of(which).into_iter().zip(new).for_each(|(id, new)| *id = new);
+        }
+    }
+
     fn check(&self) -> Refusable<()> {
         if self.width() > MOST_COLUMNS {
             return Err(format!("Y, Z and the controls have over {MOST_COLUMNS} components together"));
@@ -188,26 +213,37 @@ impl GridForm {
         self.graph.check_limits()
     }
 
+    /// The expressions that read the running law (0) or the terminal one (1).
+    fn readers_of(&mut self, law: usize) -> Vec<&mut Id> {
+        let [running, terminal, _] = self.all();
+        if law == 0 { running } else { terminal }
+    }
+
     fn expressions(&mut self) -> Vec<&mut Id> {
+        self.all().into_iter().flatten().collect()
+    }
+
+    /// Those that read each law, and those within the laws.
+    fn all(&mut self) -> [Vec<&mut Id>; 3] {
         let lists = [
             &mut self.drift,
             &mut self.diffusion,
             &mut self.rates,
-            &mut self.terminal,
             &mut self.exit_values,
             &mut self.exits,
             &mut self.reported,
             &mut self.reported_z,
             &mut self.mean_field,
         ];
-        let mut all: Vec<&mut Id> = lists.into_iter().flatten().collect();
-        all.extend(self.boundary.obstacles.iter_mut().flatten().flatten());
-        all.extend(self.choice.iter_mut().flat_map(|choice| &mut choice.optimal));
+        let (mut running, mut averages): (Vec<&mut Id>, Vec<_>) = (lists.into_iter().flatten().collect(), Vec::new());
+        running.extend(self.boundary.obstacles.iter_mut().flatten().flatten());
+        running.extend(self.choice.iter_mut().flat_map(|choice| &mut choice.optimal));
+        running.extend(self.pair_terms.iter_mut().flat_map(|it| &mut it.values));
         for law in &mut self.laws {
-            all.extend(law.fields.iter_mut().flat_map(|it| &mut it.values));
-            all.extend(law.moments.iter_mut().chain(&mut law.sums).map(|it| &mut it.body));
+            averages.extend(law.fields.iter_mut().flat_map(|it| &mut it.values));
+            averages.extend(law.moments.iter_mut().chain(&mut law.sums).map(|it| &mut it.body));
         }
-        all
+        [running, self.terminal.iter_mut().collect(), averages]
     }
 
     fn replace(&mut self, nodes: &HashMap<Id, Id>) {
@@ -279,7 +315,7 @@ struct Parts {
     reported_z: Vec<Id>,
     mean_field: Vec<Id>,
     optimal: Vec<Id>,
-    densities: Vec<Id>,
+    densities: [Vec<Id>; 2],
 }
 
 impl Parts {
@@ -343,7 +379,7 @@ impl Parts {
         }
         self.reported_z = graph.times_diffusion(slopes, &forward.diffusion, forward.noise);
         let everything = [&self.rates[..], &self.drift, &self.diffusion].concat();
-        self.densities = symbolic.densities(&everything);
+        self.densities = [&everything, &self.terminal].map(|roots| symbolic.densities(roots));
         for ids in [
             &mut self.drift,
             &mut self.diffusion,
@@ -380,9 +416,10 @@ impl Parts {
             group("Z", &self.reported_z, false),
             group("the mean field", &self.mean_field, false),
             group("the controls", &given(&self.optimal, one), true),
-            group("the densities", &self.densities, false),
+            group("the densities", &self.densities[0], false),
         ];
-        (running, vec![group("the terminal value", &given(&self.terminal, one), is_game)])
+        let terminal = group("the terminal value", &given(&self.terminal, one), is_game);
+        (running, vec![terminal, group("the densities", &self.densities[1], false)])
     }
 }
 

@@ -61,6 +61,9 @@ pub(crate) struct Axis {
     pub nodes: Vec<f64>,
     /// The widths of their cells.
     pub widths: Vec<f64>,
+    /// If given, values are linear between the nodes beyond these limits. That cannot overshoot, however stiff the
+    /// equations are out there.
+    pub core: Option<[f64; 2]>,
 }
 
 /// The four nodes around a gap between two. Where the first two places are equal, only the middle two count.
@@ -125,6 +128,7 @@ impl Axis {
             span,
             first,
             rise,
+            core: None,
             nodes: levels.clone().map(|it| f64::from(span.at(it) as f32)).collect(),
             widths: levels.map(|it| span.width * it.cosh() * rise).collect(),
         }
@@ -142,7 +146,9 @@ impl Axis {
             nodes,
             places: nodes.map(|node| self.nodes[node]),
         };
+        let is_beyond = |[low, high]: [f64; 2]| self.nodes[gap] < low || self.nodes[gap - 1] > high;
         match ends[side] {
+            _ if (1..count).contains(&gap) && self.core.is_some_and(is_beyond) => plain([gap - 1, gap - 1, gap, gap]),
             _ if (2..count - 1).contains(&gap) => plain([gap - 2, gap - 1, gap, gap + 1]),
             End::Open => plain([0, 0, 1, 1].map(|node| node + side * (count - 2))),
             End::Wall if walls == Walls::Blank => plain([0, 1, 2, 3].map(|node| node + side * (count - 4))),

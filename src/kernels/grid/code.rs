@@ -73,6 +73,7 @@ pub(super) fn context(equations: &Equations, has_drift: bool, columns: &[Vec<Id>
         "ghost_cells": GHOST_CELLS,
         "is_forward": is_forward,
         "is_game": form.choice.is_some(),
+        "is_levelled": equations.is_levelled(),
         "has_drift": has_drift,
         "has_barrier": barrier.is_some(),
         "has_hessian": has_drift && form.choice.is_some(),

@@ -56,6 +56,11 @@ impl Equations {
         }
     }
 
+    /// Whether a constant can be taken from the values at each step, since nothing reads them.
+    pub fn is_levelled(&self) -> bool {
+        self.form.choice.is_some() && self.form.exits.is_empty()
+    }
+
     /// The quads of a node's record.
     pub fn record_quads(&self) -> usize {
         self.form.width().div_ceil(4)

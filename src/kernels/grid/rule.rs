@@ -14,17 +14,18 @@ pub(crate) struct Rule {
 
 /// The most cells between two points.
 const WIDEST_GAP: f64 = 1.5;
-const MOST_HALF: usize = 24;
+/// By the number of states, the most points on each side.
+const MOST_HALVES: [usize; 3] = [24, 4, 2];
 /// The outermost score. A step's tail beyond it is made up by the tails of several steps.
 const REACH: f64 = 4.5;
 
 impl Rule {
     /// The rule for an increment whose standard deviation is this many cells. Its variance is 1.
-    pub fn for_cells(cells: f64) -> Self {
+    pub fn for_cells(cells: f64, states: usize) -> Self {
         // Three points at ±√3 are Gauss and Hermite's.
         let spacing = |half: usize| (3.65 * half as f64 - 0.65).sqrt().min(REACH) / half as f64;
-        let half = (1..MOST_HALF).find(|&half| spacing(half) * cells <= WIDEST_GAP);
-        let half = half.unwrap_or(MOST_HALF);
+        let half = (1..MOST_HALVES[states - 1]).find(|&half| spacing(half) * cells <= WIDEST_GAP);
+        let half = half.unwrap_or(MOST_HALVES[states - 1]);
         let mut rule = Self {
             half,
             spacing: spacing(half),

@@ -15,6 +15,8 @@ use crate::kernels::quads;
 
 /// The most evaluations of one node's step.
 const TRIES: usize = 24;
+/// The share of an axis's nodes over which a value goes on beyond an open end.
+const OVERHANG: f64 = 0.06;
 /// The unit of a mass on the device.
 const UNIT: f64 = 1.0 / (1_u64 << 61) as f64;
 /// Stands for a wall that the grid does not reach.
@@ -77,6 +79,7 @@ pub(crate) struct Sweeps {
     discount: f64,
     horizon: f64,
     has_barrier: bool,
+    is_levelled: bool,
 }
 
 impl Sweeps {
@@ -108,6 +111,7 @@ impl Sweeps {
             law_sizes: equations.law_sizes(0),
             discount: form.choice.as_ref().map_or(0.0, |choice| choice.discount),
             horizon: form.horizon,
+            is_levelled: equations.is_levelled(),
             has_barrier: equations.exits.barrier.is_some(),
         })
     }
@@ -151,6 +155,14 @@ impl Sweeps {
             }
         }
         records.copy_from_slice(&queue.read_all(&on_device)?);
+        for column in self.values.clone().filter(|_| self.is_levelled) {
+            let mut later = f64::from(records[(steps.len() * nodes + shared.middle) * width + column]);
+            for (step, records) in steps.iter().zip(records.chunks_mut(nodes * width)).rev() {
+                let taken = later * self.discount(step);
+                later = taken + f64::from(records[shared.middle * width + column]);
+                records[column..].iter_mut().step_by(width).for_each(|value| *value += taken as f32);
+            }
+        }
         Ok(())
     }
 
@@ -200,6 +212,10 @@ impl Sweeps {
         Ok((0..steps.len()).map(moved).collect())
     }
 
+    fn discount(&self, step: &Step) -> f64 {
+        (-self.discount * (step.times[1] - step.times[0])).exp()
+    }
+
     fn shared(&self, gpu: &Gpu, mesh: &Mesh, steps: &[Step]) -> Result<Shared> {
         let (mut gaps, mut axes) = (Vec::<f32>::new(), Vec::new());
         for (i, axis) in mesh.axes.iter().enumerate() {
@@ -222,14 +238,15 @@ impl Sweeps {
             table.extend(row);
             table.resize(table.len().next_multiple_of(4), 0.0);
         };
-        for Step { times: [start, end], moments, fields: own, .. } in steps {
-            let discount = (-self.discount * (end - start)).exp();
-            rows.extend([*start, end - start, *end, discount].map(|it| it as f32));
+        for step @ Step { times: [start, end], moments, fields: own, .. } in steps {
+            rows.extend([*start, end - start, *end, self.discount(step)].map(|it| it as f32));
             padded(&mut rows, moments);
             own.chunks(self.law_sizes[1].max(1)).for_each(|row| padded(&mut fields, row));
         }
         Ok(Shared {
             nodes: mesh.count(),
+            middle: (0..mesh.axes.len()).map(|i| mesh.axes[i].count() / 2 * mesh.stride(i)).sum(),
+            overhang: if mesh.axes.iter().all(|axis| axis.core.is_none()) { OVERHANG } else { 0.0 },
             axes,
             gaps: Array::with(gpu, "grid's nodes", &gaps)?,
             steps: Array::with(gpu, "grid's steps", &rows)?,
@@ -252,6 +269,8 @@ impl Pass {
 /// What every pass over some steps reads.
 struct Shared {
     nodes: usize,
+    middle: usize,
+    overhang: f64,
     axes: Vec<(&'static str, Arg<'static>)>,
     gaps: Array,
     steps: Array,
@@ -263,6 +282,8 @@ impl Shared {
         let rule = pass.rule(step.rules).unwrap_or_default();
         let shared = args![
             step = index,
+            middle = self.middle,
+            overhang = self.overhang,
             half = rule.half,
             spacing = rule.spacing,
             decay = rule.decay,

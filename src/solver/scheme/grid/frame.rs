@@ -74,7 +74,7 @@ impl Frame {
             let root = ((pair[1] - pair[0]) / substeps as f64).sqrt();
             let rule = |column: &Vec<f64>| {
                 let cells = column.iter().zip(&mesh.axes).map(|(it, axis)| it * root / axis.rise);
-                Rule::for_cells(cells.fold(0.0, f64::max))
+                Rule::for_cells(cells.fold(0.0, f64::max), mesh.axes.len())
             };
             columns.iter().map(rule).collect()
         };

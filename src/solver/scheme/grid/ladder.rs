@@ -13,7 +13,7 @@ use crate::problem::calendar::MAX_STEPS;
 
 /// With no tolerance given, a solve goes on to this error while a further grid takes no more work than this.
 const POLISHED: f64 = 1e-3;
-const POLISHING_WORK: f64 = 4e8;
+const POLISHING_WORK: f64 = 2e8;
 /// The most work of one grid at the default tolerance, and how much more a smaller tolerance may get.
 const MOST_WORK: f64 = 6e10;
 const MOST_GROWTH: f64 = 10.0;
@@ -24,7 +24,7 @@ const FIXED_POINT_SHARE: f64 = 0.1;
 const LEAST_PRECISION: f64 = 2e-5;
 const MOST_SWEEPS: usize = 200;
 /// No estimate is below this share of the last change between two grids, since two extrapolations can agree by chance.
-const LEAST_SHARE: f64 = 0.1;
+const LEAST_SHARE: f64 = 0.04;
 /// A cause that is this many times the other is refined alone.
 const DOMINANT: f64 = 3.0;
 
@@ -76,6 +76,8 @@ pub(super) struct Ladder {
     base: Fineness,
     solved: Vec<Solved>,
     first_guess: (MeanField, Level),
+    /// The largest relative error of the last three.
+    error: f64,
     /// The share of each of the three grids in the answer.
     pub weights: [f64; 3],
 }
@@ -99,6 +101,7 @@ impl Ladder {
             settings: settings.clone(),
             base: Fineness::default(),
             solved: Vec::new(),
+            error: f64::INFINITY,
             frame,
             tolerance,
             weights,
@@ -191,9 +194,11 @@ impl Ladder {
     /// Chooses finer grids, unless these `errors` will do or no finer grid would.
     pub fn refine(&mut self, player: &mut Player, reporter: &Reporter, errors: &Errors) -> Attempt<bool> {
         let (error, base) = (errors.worst().1, self.base);
+        let earlier = std::mem::replace(&mut self.error, error);
         let (aim, most) = match self.settings.tolerance {
             _ if error > self.tolerance => (self.tolerance, self.most_work()),
-            None if error > POLISHED => (POLISHED, POLISHING_WORK),
+            // Rounding sets a floor, below which finer grids gain nothing.
+            None if error > POLISHED && error < 0.8 * earlier => (POLISHED, POLISHING_WORK),
             _ => return Ok(false),
         };
         let is_lost = |parts: &[f64]| largest(parts.iter().copied(), &errors.sizes).1 > aim.max(0.7 * error);
@@ -201,9 +206,9 @@ impl Ladder {
         if !(both || in_time || in_space) || is_lost(&errors.of_mean_field) || is_lost(&self.of_box) {
             return Ok(false);
         }
-        if both && error < DOMINANT * aim {
-            self.base = base.finer(1);
-            return Ok(true);
+        if both && error < DOMINANT * aim || error <= self.tolerance {
+            self.base = base.finer(both.into());
+            return Ok(both);
         }
         // The same gap with the steps alone refined is the step's part of it.
         (1..3).try_for_each(|by| self.solve(player, reporter, base.plus(by, 0)))?;

@@ -2,6 +2,7 @@
 
 mod pace;
 mod rivals;
+mod roughness;
 mod search;
 mod spans;
 

@@ -19,7 +19,7 @@ const GROWTH: f64 = 0.8;
 
 pub(super) struct Pace {
     times: Vec<f64>,
-    /// Per step: the mean rate, and by column and state the root mean square of the noise in levels.
+    /// Per step: the mean rate, and by column and state the mean size of the noise in levels.
     rates: Vec<f64>,
     volatility: Vec<Vec<Vec<f64>>>,
     states: usize,
@@ -54,7 +54,7 @@ fn strain(mesh: &Mesh, field: &[Vec<f64>]) -> Vec<f64> {
 }
 
 impl Pace {
-    pub fn of(equations: &Equations, coefficients: &Program, flow: &Flow) -> Self {
+    pub fn of(equations: &Equations, coefficients: &Program, flow: &Flow, is_cramped: bool) -> Self {
         let (mesh, times, states) = (&flow.level.mesh, flow.level.times.clone(), equations.form.states);
         let per_level = |axis: usize| Vec::from_iter(mesh.axes[axis].widths.iter().map(|it| it / mesh.axes[axis].rise));
         let per_level: Vec<Vec<f64>> = (0..states).map(|axis| mesh.along(axis, &per_level(axis))).collect();
@@ -62,14 +62,19 @@ impl Pace {
             let mut crowd = flow.crowd(equations, step).nodes_only();
             crowd.clock = 0.5 * (times[step] + times[step + 1]);
             let weights: Vec<f64> = crowd.masses.iter().map(|&mass| f64::from(mass.max(0.0))).collect();
+            // The edges of a box that is too small bend the solution, so only what most nodes show counts then.
+            let usual = |mut values: Vec<f64>| match is_cramped {
+                true => *values.select_nth_unstable_by(weights.len() / 4, f64::total_cmp).1,
+                false => mean(&weights, values),
+            };
             let mut values = coefficients.run_many(mesh.count(), |input| crowd.column(input));
-            let decay = mean(&weights, values.pop().unwrap_or_default());
+            let decay = usual(values.pop().unwrap_or_default());
             let (drift, noise) = values.split_at(states);
-            let of_noise = noise.chunks(states).map(|it| mean(&weights, strain(mesh, it)).powi(2));
-            let rate = of_noise.sum::<f64>().max(mean(&weights, strain(mesh, drift))).max(decay);
+            let of_noise = noise.chunks(states).map(|it| usual(strain(mesh, it)).powi(2));
+            let rate = of_noise.sum::<f64>().max(usual(strain(mesh, drift))).max(decay);
             let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
             let in_levels = |(values, unit): (&Vec<f64>, &Vec<f64>)| {
-                (mean(&weights, values.iter().zip(unit).map(|(it, unit)| (it / unit).powi(2))) / total).sqrt()
+                mean(&weights, values.iter().zip(unit).map(|(it, unit)| (it / unit).abs())) / total
             };
             (rate, noise.chunks(states).map(|it| it.iter().zip(&per_level).map(in_levels).collect()).collect())
         };
@@ -88,7 +93,7 @@ impl Pace {
     }
 
     fn step_at(&self, pair: &[f64]) -> usize {
-        self.times.partition_point(|&time| time <= 0.5 * (pair[0] + pair[1])) - 1
+        self.times.partition_point(|&time| time <= 0.5 * (pair[0] + pair[1])).min(self.rates.len()) - 1
     }
 
     /// That of each step between `knots`.
@@ -96,19 +101,23 @@ impl Pace {
         knots.windows(2).map(|pair| self.volatility[self.step_at(pair)].clone()).collect()
     }
 
-    pub fn knots(&self, calendar: &Calendar) -> Vec<f64> {
+    pub fn knots(&self, calendar: &Calendar, ends_on_a_jump: bool) -> Vec<f64> {
         let whole: f64 = self.times.windows(2).zip(&self.rates).map(|(pair, rate)| rate * (pair[1] - pair[0])).sum();
         let stride = STRIDES[self.states - 1].max(whole / MOST_STEPS[self.states - 1]);
-        knots(calendar, &self.times, |pair| stride / self.rates[self.step_at(pair)])
+        knots(calendar, &self.times, ends_on_a_jump, |pair| stride / self.rates[self.step_at(pair)])
     }
 }
 
-/// Steps that follow the calendar, and are no longer than `longest` says between any two of these `times`.
-pub(super) fn knots(calendar: &Calendar, times: &[f64], longest: impl Fn(&[f64]) -> f64) -> Vec<f64> {
+/// Steps that follow the calendar, and are no longer than `longest` says between any two of these `times`. The error
+/// of a control that `ends_on_a_jump` is the root of the last step, so the steps then shrink towards the horizon.
+pub(super) fn knots(calendar: &Calendar, times: &[f64], ends_on_a_jump: bool, longest: impl Fn(&[f64]) -> f64) -> Vec<f64> {
     let (horizon, mut marks) = (calendar.horizon(), [times, &calendar.knots].concat());
+    let halvings = (1..).map(|k| 0.5_f64.powi(k)).take_while(|&left| ends_on_a_jump && left >= SHORTEST_STEP);
+    marks.extend(halvings.map(|left| horizon * (1.0 - left)));
     marks.sort_by(f64::total_cmp);
-    marks.dedup();
-    let length = |pair: &[f64]| longest(pair).max(SHORTEST_STEP * horizon).min(horizon / LEAST_STEPS as f64);
+    marks.dedup_by(|a, b| (*a - *b).abs() < 1e-12 * horizon);
+    let to_end = |pair: &[f64]| if ends_on_a_jump { 0.5 * (horizon - pair[0]) } else { horizon };
+    let length = |pair: &[f64]| longest(pair).min(to_end(pair)).max(SHORTEST_STEP * horizon).min(horizon / LEAST_STEPS as f64);
     let mut lengths: Vec<f64> = marks.windows(2).map(length).collect();
     let middle = |k: usize| 0.5 * (marks[k] + marks[k + 1]);
     for (from, to) in (1..lengths.len()).map(|k| (k - 1, k)).chain((1..lengths.len()).rev().map(|k| (k, k - 1))) {

@@ -40,7 +40,7 @@ pub(super) fn rivals(player: &mut Player, reporter: &Reporter, own: &Flow, numbe
 fn pushed(flow: &Flow, state: usize, side: usize) -> Option<Flow> {
     let (mesh, times, mut pushed) = (&flow.level.mesh, &flow.level.times, flow.clone());
     let span = mesh.axes[state].span;
-    let distance = PUSH * (span.limits[side] - Spread::of(flow, state)?.median);
+    let distance = PUSH * (span.limits[side] - Spread::of(flow, state, &[])?.median);
     for (masses, time) in pushed.masses.iter_mut().zip(times) {
         let mut moved = vec![0.0; mesh.count()];
         for (node, &mass) in masses.iter().enumerate().filter(|it| it.1.abs() > 1e-9) {

@@ -9,7 +9,8 @@ use super::super::play::flow::{Flow, MeanField, resampled};
 use super::super::play::{Aim, Player};
 use super::pace::{self, Pace};
 use super::rivals::rivals;
-use super::spans::{Room, Spread};
+use super::roughness::Roughness;
+use super::spans::{PILE, Room, Spread};
 use crate::Error;
 use crate::expr::{Input, Program};
 use crate::kernels::Timeline;
@@ -19,7 +20,7 @@ use crate::solver::records::OtherSolution;
 
 /// By the number of states, the nodes of an axis that is `USUAL_LENGTH` levels long, as a normal law's is. Each count
 /// times √2 is nearly whole. A longer axis gets more, up to `MOST_STRETCH` times as many.
-const COUNTS: [f64; 3] = [70.0, 29.0, 17.0];
+const COUNTS: [f64; 3] = [58.0, 29.0, 17.0];
 const USUAL_LENGTH: [f64; 3] = [5.0, 4.5, 4.5];
 const MOST_STRETCH: [f64; 3] = [4.0, 2.0, 1.5];
 /// By the number of states, how many times wider a box is tried for what lies beyond.
@@ -33,6 +34,8 @@ const MOST_CHANGES: usize = 3;
 const FIRST_LATTICE: f64 = 7.0;
 const LATTICE_GROWTH: f64 = 1.25;
 const LATTICE_CHANGE: f64 = 0.015;
+/// By the number of states, the most nodes that it may have along one.
+const MOST_LATTICE: [f64; 3] = [f64::INFINITY, f64::INFINITY, 11.0];
 /// A planner's rival is better if it saves this share of the cost, which is beyond a coarse grid's noise.
 const LEAST_SAVING: f64 = 0.005;
 const AIM: Aim = Aim {
@@ -62,6 +65,8 @@ pub(in super::super) struct Surveyor<'a> {
     tolerance: f64,
     rooms: Vec<Room>,
     coefficients: Program,
+    roughness: Roughness,
+    ends_on_a_jump: bool,
     frame: Frame,
     /// The last mean field, with its grid.
     guess: Option<(MeanField, Level)>,
@@ -74,26 +79,32 @@ impl<'a> Surveyor<'a> {
         let (equations, form) = (&player.equations, &player.equations.form);
         let (rooms, mut spreads): (Vec<Room>, Vec<Spread>) = Room::all(equations).into_iter().unzip();
         let coefficients = pace::coefficients(equations);
-        let at_start = coefficients.run(|input| match input {
-            Input::X(i) => spreads.get(i).map_or(1.0, |it| it.median),
-            Input::Time => 0.5 * form.horizon,
-            _ => 0.0,
+        // With no control yet, the larger of what 0 and 1 would do gives a scale.
+        let at_start = [0.0, f64::from(form.choice.is_some())].map(|control| {
+            coefficients.run(|input| match input {
+                Input::X(i) => spreads.get(i).map_or(1.0, |it| it.median),
+                Input::Y(_) => control,
+                Input::Time => 0.5 * form.horizon,
+                _ => 0.0,
+            })
         });
         let finite = |value: f64| if value.is_finite() { value } else { 0.0 };
         for (i, spread) in spreads.iter_mut().enumerate() {
-            let noise = at_start[form.states..at_start.len() - 1].iter().skip(i).step_by(form.states);
-            let reach = finite((noise.map(|it| it * it).sum::<f64>() * form.horizon).sqrt());
-            let moved = finite(at_start[i] * form.horizon);
-            spread.extent = [spread.extent[0] - 5.0 * reach + moved.min(0.0), spread.extent[1] + 5.0 * reach + moved.max(0.0)];
+            let variance = |all: &Vec<f64>| finite(all[form.states..all.len() - 1].iter().skip(i).step_by(form.states).map(|it| it * it).sum());
+            let reach = (variance(&at_start[0]).max(variance(&at_start[1])) * form.horizon).sqrt();
+            let moved = finite(at_start[0][i] * form.horizon);
+            let widened = |end: f64| (end - spread.median).hypot(5.0 * reach);
+            spread.extent = [spread.median - widened(spread.extent[0]) + moved.min(0.0), spread.median + widened(spread.extent[1]) + moved.max(0.0)];
             spread.width = spread.width.max(2.0 * reach).max(0.5 * moved.abs());
             if let Some(span) = related.map(|it| it.frame.spans[i]) {
                 spread.extent = [spread.extent[0].min(span.limits[0]), spread.extent[1].max(span.limits[1])];
             }
         }
+        let ends_on_a_jump = player.is_steered && equations.terminal.iter().any(|it| !form.graph.is_zero(it.variance));
         let knots = match settings.steps {
             Some(steps) => Timeline::of(form.horizon, settings).around(&form.calendar, steps),
             None if settings.grading.is_some() => Timeline::of(form.horizon, settings).around(&form.calendar, pace::LEAST_STEPS + form.calendar.knots.len() - 2),
-            None => pace::knots(&form.calendar, &[], |_| f64::INFINITY),
+            None => pace::knots(&form.calendar, &[], ends_on_a_jump, |_| f64::INFINITY),
         };
         let mut surveyor = Self {
             frame: Frame {
@@ -105,13 +116,15 @@ impl<'a> Surveyor<'a> {
             },
             guess: related.map(|it| (it.law.clone(), it.frame.level(Fineness::default()))),
             regrids: 0,
+            roughness: Roughness::of(equations),
+            ends_on_a_jump,
             player,
             settings,
             tolerance,
             rooms,
             coefficients,
         };
-        surveyor.cover(surveyor.spans(&spreads));
+        surveyor.cover(&spreads);
         surveyor
     }
 
@@ -120,8 +133,17 @@ impl<'a> Surveyor<'a> {
         pairs.map(|(room, &spread)| room.span(spread, COUNTS[states - 1], states)).collect()
     }
 
-    fn cover(&mut self, spans: Vec<Span>) {
-        let by = spans.len() - 1;
+    fn spreads(&self, flow: &Flow) -> Option<Vec<Spread>> {
+        let rough = self.roughness.at_nodes(&self.player.equations, flow);
+        (0..self.rooms.len()).map(|state| Spread::of(flow, state, &rough)).collect()
+    }
+
+    fn cover(&mut self, spreads: &[Spread]) {
+        let (spans, by) = (self.spans(spreads), spreads.len() - 1);
+        for (i, (old, new)) in self.frame.spans.iter().zip(&spans).enumerate() {
+            let per_level = |span: &Span| span.width.hypot(spreads[i].median - span.centre).hypot(0.5 * spreads[i].width);
+            self.frame.volatility.iter_mut().flatten().for_each(|column| column[i] *= per_level(old) / per_level(new));
+        }
         let count = |span: &Span| (COUNTS[by] * (span.length() / USUAL_LENGTH[by]).clamp(1.0, MOST_STRETCH[by])).round();
         self.frame.counts = spans.iter().map(count).collect();
         self.frame.spans = spans;
@@ -135,10 +157,13 @@ impl<'a> Surveyor<'a> {
             let numbers = reporter.numbers(&self.player.equations, &flow);
             let sizes = reporter.sizes(&numbers);
             let matters = of_box.iter().zip(sizes).any(|(change, size)| *change > BOX_SHARE * self.tolerance * size);
-            if let Some(wide) = wide.filter(|_| matters && widenings < MOST_CHANGES) {
-                self.rooms.iter_mut().zip(&wide.axes).for_each(|(room, axis)| room.least = axis.span.limits);
-                self.cover(wide.axes.iter().map(|axis| axis.span).collect());
+            if let Some((wide, spreads)) = wide.filter(|_| matters && widenings < MOST_CHANGES).and_then(|it| self.spreads(&it).map(|spreads| (it, spreads))) {
                 widenings += 1;
+                for (room, span) in self.rooms.iter_mut().zip(&self.frame.spans) {
+                    room.least = [0, 1].map(|side| span.at(span.level(span.limits[side]) + [-0.3, 0.3][side] * widenings as f64));
+                }
+                self.cover(&spreads);
+                self.guess = Some((wide.law, wide.level));
                 continue;
             }
 
@@ -199,13 +224,16 @@ impl<'a> Surveyor<'a> {
                 Err(Failure::Unsuited(_)) if piles > MOST_CHANGES && self.player.equations.form.choice.is_some() => return Err(no_minimum()),
                 flow => flow?,
             };
-            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow);
-            let spreads: Option<Vec<Spread>> = (0..self.rooms.len()).map(|state| Spread::of(&flow, state)).collect();
+            let spreads = self.spreads(&flow);
+            let is_cramped = spreads.iter().flatten().flat_map(|it| it.at_edge).any(|mass| mass > 0.1 * PILE);
+            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow, is_cramped);
             if std::env::var("GRID_DEBUG").is_ok() { eprintln!("survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}", self.frame.counts, flow.level.steps(), self.frame.lattice, flow.unsettled, pace.excess(), self.player.work * 1e-9, self.frame.spans, spreads); }
             let is_open = self.settings.steps.is_none() && self.settings.grading.is_none();
-            let regrids = is_open && pace.excess() > 1.5 && self.regrids < MOST_CHANGES + usize::from(pace.is_unstable());
+            let knots = pace.knots(&self.player.equations.form.calendar, self.ends_on_a_jump);
+            let is_ill_spread = pace.excess() > 1.5 || 2 * knots.len() < self.frame.knots.len() && failures == 0;
+            let regrids = is_open && is_ill_spread && self.regrids < MOST_CHANGES + usize::from(pace.is_unstable());
             if regrids {
-                (self.frame.knots, self.regrids) = (pace.knots(&self.player.equations.form.calendar), self.regrids + 1);
+                (self.frame.knots, self.regrids) = (knots, self.regrids + 1);
             }
             self.frame.volatility = pace.volatility(&self.frame.knots);
             if regrids && pace.is_unstable() {
@@ -216,16 +244,20 @@ impl<'a> Surveyor<'a> {
             let Some(mut spreads) = spreads else {
                 return Ok(flow);
             };
-            for ((spread, room), span) in spreads.iter_mut().zip(&self.rooms).zip(&self.frame.spans) {
+            for ((spread, room), span) in spreads.iter_mut().zip(&mut self.rooms).zip(&self.frame.spans) {
                 for side in (0..2).filter(|&side| room.is_at_pole(span, side)) {
                     if std::mem::take(&mut spread.at_edge[side]) > 1e-3 {
                         return Err(Failure::Unsuited("the population reaches a point where its equations are undefined".into()));
                     }
                 }
+                // A box that has cut off a tail is never tried again.
+                for side in (0..2).filter(|&side| spread.at_edge[side] > 0.0 && !is_cramped) {
+                    room.least[side] = span.limits[side];
+                }
                 *spread = spread.widened(span);
             }
             let at_edge = spreads.iter().flat_map(|it| it.at_edge).fold(0.0, f64::max);
-            piles = if at_edge > 0.1 { piles + 1 } else { 0 };
+            piles = if at_edge > PILE { piles + 1 } else { 0 };
             let spans = self.spans(&spreads);
             if spans.iter().flat_map(|it| it.limits).any(|limit| !(limit.abs() < 1e17)) {
                 break;
@@ -235,7 +267,8 @@ impl<'a> Surveyor<'a> {
                 return Ok(flow);
             }
             if at_edge > 0.0 || !is_alike {
-                self.cover(spans);
+                self.cover(&spreads);
+                self.regrids = self.regrids.min(if is_cramped { 1 } else { usize::MAX });
             }
         }
         match piles > MOST_CHANGES && self.player.equations.form.choice.is_some() {
@@ -270,7 +303,7 @@ impl<'a> Surveyor<'a> {
             let (law, weights) = self.player.measure_all(&trial)?;
             let law = law.concat();
             let squares = law.iter().zip(&before).zip(weights).filter(|it| it.1 > 0.0).map(|((a, b), weight)| f64::from((a - b) * weight).powi(2));
-            if !is_whole && squares.sum::<f64>().sqrt() <= LATTICE_CHANGE {
+            if finer[0] > MOST_LATTICE[self.rooms.len() - 1] || !is_whole && squares.sum::<f64>().sqrt() <= LATTICE_CHANGE {
                 break;
             }
             (self.frame.lattice, before, growths) = ((!is_whole).then_some(finer), law, growths + 1);
@@ -278,8 +311,8 @@ impl<'a> Surveyor<'a> {
         Ok(growths <= 1)
     }
 
-    /// What each headline gains if agents may go much further, under the same mean field. Also gives that box.
-    fn try_wider_box(&mut self, reporter: &Reporter, flow: &Flow) -> Attempt<(Vec<f64>, Option<Mesh>)> {
+    /// What each headline gains if agents may go much further, under the same mean field. Also gives that solution.
+    fn try_wider_box(&mut self, reporter: &Reporter, flow: &Flow) -> Attempt<(Vec<f64>, Option<Flow>)> {
         let own = self.player.answer(flow.level.clone(), flow.law.clone())?;
         let own = reporter.numbers(&self.player.equations, &own);
         // Far out the equations may overflow, and then a less wide box must do.
@@ -289,7 +322,8 @@ impl<'a> Surveyor<'a> {
             if counts == flow.level.mesh.counts() {
                 break;
             }
-            let level = Level { mesh: Mesh::new(&spans, &counts), ..flow.level.clone() };
+            let mut level = Level { mesh: Mesh::new(&spans, &counts), ..flow.level.clone() };
+            level.mesh.axes.iter_mut().zip(&self.frame.spans).for_each(|(axis, span)| axis.core = Some(span.limits));
             let law = resampled(&self.player.equations, &flow.law, &flow.level, &level);
             let wide = match self.player.answer(level, law) {
                 Err(Failure::Unsuited(_)) => continue,
@@ -297,7 +331,7 @@ impl<'a> Surveyor<'a> {
             };
             let numbers = reporter.numbers(&self.player.equations, &wide);
             if std::env::var("GRID_DEBUG").is_ok() { eprintln!("wide {:?}: {:.1e} cost {} {}", counts, reporter.distance(&own, &numbers), own.cost, numbers.cost); }
-            return Ok((reporter.gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0]), Some(wide.level.mesh)));
+            return Ok((reporter.gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0]), Some(wide)));
         }
         Ok((reporter.gaps(&[&own], &[1.0], &[1.0]), None))
     }

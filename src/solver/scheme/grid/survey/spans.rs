@@ -11,8 +11,12 @@ use crate::problem::boundary::Domain;
 /// margin beyond that in levels. A line can afford to keep what a rare payoff needs.
 const TAILS: [f64; 3] = [1e-10, 1e-6, 1e-5];
 const MARGINS: [f64; 3] = [0.3, 0.15, 0.05];
+/// By the number of states, a span's width over the population's. Few nodes cannot afford to thin out on its flanks.
+const WIDTHS: [f64; 3] = [1.0, 1.3, 2.5];
 /// And in cells, so that no stencil of the population is cut short.
 const MARGIN_CELLS: f64 = 2.0;
+/// More mass than this at an edge is no tail.
+pub(super) const PILE: f64 = 0.1;
 /// A span comes no nearer to a pole than this share of the population's distance from it.
 const NEAREST_TO_POLE: f64 = 1e-6;
 /// The least length of a span, as a share of its place: enough for distinct nodes in single precision.
@@ -28,6 +32,7 @@ pub(super) struct Room {
     poles: [Option<f64>; 2],
     /// What every span covers: the start, and any ground that a wider box has shown to matter.
     pub least: [f64; 2],
+    start: [f64; 2],
     anchor: Option<f64>,
 }
 
@@ -74,14 +79,15 @@ impl Spread {
         let densest = deciles.windows(5).map(|it| it[4] - it[0]).fold(f64::INFINITY, f64::min);
         let deviation = places.iter().zip(masses).map(|(x, m)| m * (x - median).abs()).sum::<f64>() / total;
         Self {
-            width: (2.0 * densest).max(0.5 * deviation),
+            width: (2.0 * densest).max(0.3 * deviation),
             at_edge: [0.0; 2],
             extent,
             median,
         }
     }
 
-    pub fn of(flow: &Flow, state: usize) -> Option<Self> {
+    /// `rough` weighs each node by the population that meets a jump there. Such nodes draw half of a span's.
+    pub fn of(flow: &Flow, state: usize, rough: &[f64]) -> Option<Self> {
         let (mesh, times) = (&flow.level.mesh, &flow.level.times);
         let (axis, tail) = (&mesh.axes[state], TAILS[mesh.axes.len() - 1]);
         let (count, cell) = (axis.count(), axis.span.width * axis.rise);
@@ -101,6 +107,9 @@ impl Spread {
                 }
             }
         }
+        let rough = mesh.marginal(state, rough.iter().copied());
+        let scale = average.iter().sum::<f64>() / rough.iter().sum::<f64>();
+        average.iter_mut().zip(rough).filter(|_| scale.is_finite()).for_each(|(all, rough)| *all += scale * rough);
         Some(Self { at_edge, ..Self::new(whole?, &axis.nodes, &average) })
     }
 
@@ -108,8 +117,8 @@ impl Spread {
     pub fn widened(mut self, span: &Span) -> Self {
         for (side, sign) in [(0, -1.0), (1, 1.0)].into_iter().filter(|it| self.at_edge[it.0] > 0.0) {
             let (level, centre) = (span.level(span.limits[side]), span.level(self.median));
-            // A tail is outgrown by half its length. A population that piles up at the edge has much further to go.
-            let further = 0.5 * (level - centre).abs() + if self.at_edge[side] > 0.01 { 1.5 } else { 0.2 };
+            // A tail is outgrown by a little. A population that piles up at the edge has much further to go.
+            let further = (level - centre).abs() * if self.at_edge[side] > PILE { 0.5 } else { 0.2 } + f64::from(self.at_edge[side] > PILE);
             self.extent[side] = span.at(level + sign * further);
         }
         self
@@ -131,6 +140,7 @@ impl Room {
                     domain: form.boundary.domains[state],
                     poles: poles(form, state, ends(1e-4)),
                     least: whole,
+                    start: whole,
                     anchor: (whole[0] == whole[1]).then_some(whole[0]),
                 };
                 rooms.push((state, (room, Spread::new(whole, &places, &masses))));
@@ -149,7 +159,7 @@ impl Room {
 
     /// Whether `span` has come as near to a pole on this side as any may.
     pub fn is_at_pole(&self, span: &Span, side: usize) -> bool {
-        let start = self.least[1 - side];
+        let start = self.start[1 - side];
         self.poles[side].is_some_and(|pole| (span.limits[side] - pole).abs() <= 2.0 * NEAREST_TO_POLE * (start - pole).abs())
     }
 
@@ -169,7 +179,7 @@ impl Room {
         let missing = 0.5 * (least - (limits[1] - limits[0])).max(0.0);
         limits = [limits[0] - missing, limits[1] + missing];
         let length = limits[1] - limits[0];
-        let width = if spread.width > 0.0 && missing == 0.0 { spread.width.min(length) } else { 0.5 * length };
+        let width = if spread.width > 0.0 && missing == 0.0 { (WIDTHS[states - 1] * spread.width).min(length) } else { 0.5 * length };
         let mut span = Span { centre: f64::from(spread.median as f32), width, limits, ends, anchor: self.anchor };
         let with_margin = |span: &Span, side: usize| {
             let margin = MARGINS[states - 1] + MARGIN_CELLS * span.length() / count;
@@ -179,7 +189,7 @@ impl Room {
         // Towards a pole that the population nears, the nodes are geometric.
         let room_left = |side: usize| self.poles[side].map(|pole| (with_margin(&span, side) - pole) / (spread.median - pole));
         let nearest = (0..2).filter_map(|side| Some((side, room_left(side)?))).min_by(|a, b| a.1.total_cmp(&b.1));
-        let floors = [0, 1].map(|side| self.poles[side].map(|pole| pole + NEAREST_TO_POLE * (self.least[1 - side] - pole)));
+        let floors = [0, 1].map(|side| self.poles[side].map(|pole| pole + NEAREST_TO_POLE * (self.start[1 - side] - pole)));
         let inside = |limits: [f64; 2], ends: [Option<f64>; 2]| [ends[0].map_or(limits[0], |it| it.max(limits[0])), ends[1].map_or(limits[1], |it| it.min(limits[1]))];
         span.limits = inside(span.limits, floors);
         if let Some((side, _)) = nearest.filter(|it| it.1 < 0.25) {
@@ -199,7 +209,7 @@ impl Room {
     /// `span` with half its levels beyond the start.
     pub fn narrowed(&self, mut span: Span) -> Span {
         for side in (0..2).filter(|&side| span.ends[side] == End::Open).collect::<Vec<_>>() {
-            let start = span.level(self.least[side]);
+            let start = span.level(self.start[side]);
             span.limits[side] = span.at(0.5 * (start + span.level(span.limits[side])));
         }
         span
