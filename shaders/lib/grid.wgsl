@@ -117,18 +117,16 @@ struct Stencil {
 }
 
 // Lagrange's cubic in the state itself, so it is exact for a cubic however the nodes are spaced.
-// Beyond an open end, a value follows a straight line and a mass stays at the last node.
-fn stencil_of(at: u32, place: f32, count: u32) -> Stencil {
+// Beyond an open end all stays as at the last node, for a Y that steers X could blow up along a straight line.
+// A game's value does follow one, so that it stays convex.
+fn stencil_of(at: u32, place: f32) -> Stencil {
     let places = gaps(at);
     let unit = 1.0 / (places.z - places.y);
     let is_line = places.x == places.y;
     let q = select((places - places.y) * unit, vec4f(-1.0, 0.0, 1.0, 2.0), is_line);
     var s = (place - places.y) * unit;
-#if is_forward
+#if is_forward or not is_game
     s = select(s, clamp(s, 0.0, 1.0), is_line);
-#elif not is_game
-    // Where Y steers X, a line that went on for ever could blow up as Burgers' equation does.
-    s = clamp(s, -p.overhang * f32(count) - 0.5, p.overhang * f32(count) + 1.5);
 #endif
     let a = s - q.yzwx;
     let b = s - q.zwxy;
@@ -160,7 +158,7 @@ fn locate(point: vec4f) {
         let size = min(abs(place) * p.scale{{ a }}, 1e18);
         let level = sign(place) * log(size + sqrt(size * size + 1.0));
         let gap = u32(clamp(level * p.pitch{{ a }} + p.phase{{ a }}, 0.0, 1e6));
-        stencil{{ a }} = stencil_of(gap_at{{ a }}(min(gap, p.count{{ a }})), place, p.count{{ a }});
+        stencil{{ a }} = stencil_of(gap_at{{ a }}(min(gap, p.count{{ a }})), place);
     }
 #endfor
 }

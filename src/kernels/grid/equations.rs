@@ -61,6 +61,15 @@ impl Equations {
         self.form.choice.is_some() && self.form.exits.is_empty()
     }
 
+    /// Whether nothing jumps, has a kink or ends a path. A control's own bounds and search do not count.
+    pub fn is_smooth(&self) -> bool {
+        let form = &self.form;
+        let bodies = form.laws.iter().flat_map(|law| law.bodies());
+        let roots: Vec<Id> = [&form.drift[..], &form.diffusion, &form.rates, &form.terminal].concat().into_iter().chain(bodies).collect();
+        let mut rough = form.graph.applications(&roots, |op| op.jumps() || op.kinks()).into_iter();
+        form.exits.is_empty() && !form.boundary.stops_y() && !rough.any(|id| form.graph.reads(id, Reads::OWN.or(Reads::OTHER)))
+    }
+
     /// The quads of a node's record.
     pub fn record_quads(&self) -> usize {
         self.form.width().div_ceil(4)

@@ -56,6 +56,12 @@ impl Mesh {
         cell
     }
 
+    /// The first node that is nowhere below `point`, or the last one.
+    pub fn nearest(&self, point: &[f64]) -> usize {
+        let index = |axis: &Axis, x: f64| axis.nodes.partition_point(|&node| node < x).min(axis.count() - 1);
+        self.axes.iter().enumerate().map(|(i, axis)| index(axis, point[i]) * self.stride(i)).sum()
+    }
+
     /// Calls `visit` with each node around `point`, and its weight in the value there, or in the
     /// derivative of these `orders`.
     pub fn around(&self, point: &[f64], orders: [usize; MOST_STATES], walls: Walls, mut visit: impl FnMut(usize, f64)) {

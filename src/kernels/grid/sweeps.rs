@@ -10,6 +10,7 @@ use super::equations::Equations;
 use super::mesh::Mesh;
 use super::rule::Rule;
 use crate::Result;
+use crate::expr::Input;
 use crate::gpu::{Arg, Array, Gpu, Kernel, Queue, args};
 use crate::kernels::quads;
 
@@ -80,6 +81,7 @@ pub(crate) struct Sweeps {
     horizon: f64,
     has_barrier: bool,
     is_levelled: bool,
+    usual_start: Vec<f64>,
 }
 
 impl Sweeps {
@@ -111,6 +113,10 @@ impl Sweeps {
             law_sizes: equations.law_sizes(0),
             discount: form.choice.as_ref().map_or(0.0, |choice| choice.discount),
             horizon: form.horizon,
+            usual_start: form.graph.compile(&form.initial).run(|input| match input {
+                Input::Data(column) => form.draws.data[column].into(),
+                _ => 0.5,
+            }),
             is_levelled: equations.is_levelled(),
             has_barrier: equations.exits.barrier.is_some(),
         })
@@ -245,7 +251,7 @@ impl Sweeps {
         }
         Ok(Shared {
             nodes: mesh.count(),
-            middle: (0..mesh.axes.len()).map(|i| mesh.axes[i].count() / 2 * mesh.stride(i)).sum(),
+            middle: mesh.nearest(&self.usual_start),
             overhang: if mesh.axes.iter().all(|axis| axis.core.is_none()) { OVERHANG } else { 0.0 },
             axes,
             gaps: Array::with(gpu, "grid's nodes", &gaps)?,

@@ -15,7 +15,7 @@ use crate::problem::calendar::MAX_STEPS;
 const POLISHED: f64 = 1e-3;
 const POLISHING_WORK: f64 = 2e8;
 /// The most work of one grid at the default tolerance, and how much more a smaller tolerance may get.
-const MOST_WORK: f64 = 6e10;
+const MOST_WORK: f64 = 4e10;
 const MOST_GROWTH: f64 = 10.0;
 /// The most nodes times steps of one grid, which keeps a solve within about 2 GiB.
 const MOST_RECORDS: f64 = 1.6e7;
@@ -25,8 +25,12 @@ const LEAST_PRECISION: f64 = 2e-5;
 const MOST_SWEEPS: usize = 200;
 /// No estimate is below this share of the last change between two grids, since two extrapolations can agree by chance.
 const LEAST_SHARE: f64 = 0.04;
+/// Where the equations are smooth and the changes about halve, the finer extrapolation errs by a third of the gap to
+/// the coarser or less. It is taken to err by this share.
+const REGULAR_RATIO: f64 = 0.56;
+const REGULAR_SHARE: f64 = 0.5;
 /// A cause that is this many times the other is refined alone.
-const DOMINANT: f64 = 3.0;
+const DOMINANT: f64 = 2.5;
 
 const COARSE: [f64; 3] = [-1.0, 2.0, 0.0];
 const FINE: [f64; 3] = [0.0, -1.0, 2.0];
@@ -129,7 +133,13 @@ impl Ladder {
         let (level, before) = (self.frame.level(fineness), player.work);
         let best = self.solved.iter().max_by_key(|it| it.fineness.time + it.fineness.space);
         let (law, from) = best.map_or((&self.first_guess.0, &self.first_guess.1), |it| (&it.flow.law, &it.flow.level));
-        let guess = resampled(&player.equations, law, from, &level);
+        let mut guess = resampled(&player.equations, law, from, &level);
+        let below = |by: u32| self.solved.iter().find(|it| it.fineness.finer(by) == fineness);
+        if let (Some(one), Some(two)) = (below(1), below(2)) {
+            let [one, two] = [one, two].map(|it| resampled(&player.equations, &it.flow.law, &it.flow.level, &level));
+            let entries = guess.iter_mut().flatten().zip(one.iter().flatten().zip(two.iter().flatten()));
+            entries.for_each(|(guess, (one, two))| *guess = one + 0.5 * (one - two));
+        }
         let may_polish = self.settings.tolerance.is_none() && player.sweep_work(&level) < 0.1 * POLISHING_WORK;
         let aim = Aim {
             precision: (FIXED_POINT_SHARE * if may_polish { POLISHED } else { self.tolerance }).max(LEAST_PRECISION),
@@ -152,11 +162,12 @@ impl Ladder {
         let gaps = |one: [f64; 3], other: [f64; 3]| reporter.gaps(&all, &one, &other);
         let (first, second, between) = (gaps(ALONE[0], ALONE[1]), gaps(ALONE[1], ALONE[2]), gaps(COARSE, FINE));
         let own = if self.weights == FINE { vec![0.0; first.len()] } else { gaps(self.weights, FINE) };
-        let mut sizes = reporter.sizes(all[2]);
+        let (mut sizes, is_smooth) = (reporter.sizes(all[2]), player.equations.is_smooth());
         let of_grid = |k: usize| {
             // If the changes fall more slowly than the step, the extrapolations too are far from their limit.
             let ratio = (second[k] / first[k]).min(0.75);
-            let left = between[k] * (ratio / (1.0 - ratio)).max(1.0);
+            let is_regular = is_smooth && ratio < REGULAR_RATIO;
+            let left = between[k] * if is_regular { REGULAR_SHARE } else { (ratio / (1.0 - ratio)).max(1.0) };
             (own[k] + left.max(LEAST_SHARE * second[k])).hypot(self.of_box[k])
         };
         let of_grid: Vec<f64> = (0..sizes.len()).map(of_grid).collect();
@@ -202,11 +213,15 @@ impl Ladder {
             _ => return Ok(false),
         };
         let is_lost = |parts: &[f64]| largest(parts.iter().copied(), &errors.sizes).1 > aim.max(0.7 * error);
-        let [both, in_time, in_space] = [base.finer(1), base.plus(1, 0), base.plus(0, 2)].map(|it| self.work_from(player, it) <= most);
-        if !(both || in_time || in_space) || is_lost(&errors.of_mean_field) || is_lost(&self.of_box) {
+        let may = |it: Fineness| self.work_from(player, it) <= most;
+        let [both, in_time, in_space, much_in_space] = [base.finer(1), base.plus(1, 0), base.plus(0, 1), base.plus(0, 2)].map(may);
+        let is_cheap = self.work_from(player, base.finer(1)) <= POLISHING_WORK;
+        // If a dear grid has not halved the error, as beside a jump, the few that are left will not divide it by much.
+        let is_hopeless = !is_cheap && self.rungs()[2].work > 0.05 * most && error > 0.5 * earlier && error > 4.0 * aim;
+        if is_hopeless || !(both || in_time || in_space) || is_lost(&errors.of_mean_field) || is_lost(&self.of_box) {
             return Ok(false);
         }
-        if both && error < DOMINANT * aim || error <= self.tolerance {
+        if is_cheap && error < DOMINANT * aim || error <= self.tolerance {
             self.base = base.finer(both.into());
             return Ok(both);
         }
@@ -223,19 +238,19 @@ impl Ladder {
         if std::env::var("GRID_DEBUG").is_ok() { eprintln!("   step {of_step:.1e} spacing {of_spacing:.1e}"); }
         self.base = match (both, in_time, in_space) {
             (_, true, _) if of_step > DOMINANT * of_spacing || !both && of_step >= of_spacing => base.plus(1, 0),
-            (_, _, true) if of_spacing > DOMINANT * of_step || !both && of_spacing >= of_step => base.plus(0, 2),
+            (_, _, true) if of_spacing > DOMINANT * of_step || !both && of_spacing >= of_step => base.plus(0, 1 + u32::from(much_in_space && error > DOMINANT * aim)),
             (true, ..) => base.finer(1),
             _ => return Ok(false),
         };
         Ok(true)
     }
 
-    /// What the best response to the finest grid's mean field saves over its policy.
+    /// What the best response to a grid's mean field saves over its policy, on the coarser grid of the answer.
     pub fn exploitability(&self, player: &mut Player) -> Attempt<f64> {
         if !player.iterates() {
             return Ok(0.0);
         }
-        let (mut flow, value) = (self.finest().flow.clone(), Input::Y(player.equations.form.values().start));
+        let (mut flow, value) = (self.rungs()[finest(self.weights).saturating_sub(1)].flow.clone(), Input::Y(player.equations.form.values().start));
         let mut cost = |guess: Guess| -> Attempt<f64> {
             player.backward(&mut flow, guess)?;
             let crowd = flow.crowd(&player.equations, 0);

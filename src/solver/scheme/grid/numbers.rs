@@ -207,16 +207,16 @@ impl Reporter {
         self.headlines.iter().map(size).collect()
     }
 
-    /// Per headline, how far two mixes of `all` differ. Functions are compared at the first one's nodes.
+    /// Per headline, how far two mixes of `all` differ. Functions are compared at the nodes of the second, under the last one's masses.
     pub fn gaps(&self, all: &[&Numbers], one: &[f64], other: &[f64]) -> Vec<f64> {
         let ([mean, std], [other_mean, other_std]) = (statistics(all, one, self.is_one_path()), statistics(all, other, self.is_one_path()));
-        let (first, last) = (all[0], all[all.len() - 1]);
+        let (first, last) = (all.get(1).unwrap_or(&all[0]), all[all.len() - 1]);
         let differences: Vec<f64> = one.iter().zip(other).map(|(a, b)| a - b).collect();
         let transfers: Vec<Transfer> = all.iter().map(|it| Transfer::new(&it.mesh, &first.mesh)).collect();
         let back = Transfer::new(&first.mesh, &last.mesh);
         // The horizon is left out, where Y is its terminal condition.
         let squares_at = |time: usize| -> Vec<f64> {
-            let masses: Vec<f64> = back.gather(last.masses[time].clone()).into_iter().map(f64::abs).collect();
+            let masses: Vec<f64> = back.gather(last.masses[time].clone()).into_iter().map(|mass| mass.max(0.0)).collect();
             let square = |k: usize| {
                 let mut gaps = vec![0.0; masses.len()];
                 for ((numbers, transfer), weight) in all.iter().zip(&transfers).zip(&differences).filter(|it| *it.1 != 0.0) {

@@ -23,7 +23,7 @@ use crate::solver::tuning::swarm::POLICY_SUBSTEPS;
 use crate::{Error, Result};
 
 /// A grid that misses its tolerance hands over only if its error is above this, which a network may beat.
-const WITHIN_NETWORKS_REACH: f64 = 0.01;
+const WITHIN_NETWORKS_REACH: f64 = 0.1;
 const MEAN_FIELD: &str = "grid.first_mean_field";
 
 /// The problem's form for a grid if that is the quickest sound method, and otherwise why it is not.
@@ -150,7 +150,7 @@ impl Grid {
         let (mut ladder, repeats) = match self.ladder.take() {
             Some(ladder) => (ladder, 0),
             None => {
-                (self.player.share, self.player.work) = (survey.share, survey.work);
+                (self.player.habits, self.player.work) = (survey.habits, survey.work);
                 (Ladder::new(&survey, &self.settings, tolerance), self.progress.stages.len() - 1)
             }
         };

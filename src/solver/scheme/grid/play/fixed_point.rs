@@ -19,6 +19,8 @@ const CAUTION: f64 = 0.4;
 const LEAST_SHARE: f64 = 0.002;
 /// A relative residual this small may rise and fall by rounding alone.
 const NOISE: f64 = 1e-3;
+/// The solution may answer the last residual more than it did the steps before.
+const SAFETY: f64 = 2.0;
 /// The iterations that may pass with no residual a tenth below the least before.
 const PATIENCE: usize = 16;
 /// The times at which two iterates are compared.
@@ -90,8 +92,8 @@ impl Player {
         let mut point = flow.law.concat();
         let memory = (MIXED_FLOATS / point.len()).clamp(MEMORY.0, MEMORY.1);
         let (mut mixer, mut guess) = (Anderson::new(memory), Guess::Later);
-        let (mut best, mut earlier) = (None::<Iterate>, None::<(Sample, Vec<f32>)>);
-        let (mut record, mut since_record) = (f64::INFINITY, 0);
+        let (mut best, mut earlier) = (None::<Iterate>, None::<Earlier>);
+        let (mut record, mut since_record, mut sensitivity) = (f64::INFINITY, 0, f64::INFINITY);
         for sweep in 1.. {
             refill(&mut flow.law, &point);
             let answered = self.respond(&mut flow, start, guess).and_then(|()| Ok(self.measure(&flow)?));
@@ -108,33 +110,39 @@ impl Player {
                 let (residual, sample) = (gap(&law.concat(), &point), Sample::of(self, &flow));
                 let size = norm(&residual, &weights);
                 // How far the solution has moved is its error, unless the step was too short for its residual.
-                flow.unsettled = earlier.as_ref().map_or(f64::INFINITY, |(before, from)| {
+                flow.unsettled = f64::INFINITY;
+                if let Some(Earlier { sample: before, point: from, size: its_size }) = &earlier {
                     let (moved, step) = (sample.distance(before), norm(&gap(&point, from), &weights));
-                    (moved * (size / step).max(1.0)).min(moved.max(size / 3.0))
-                });
-                flow.unsettled = if size == 0.0 { 0.0 } else { flow.unsettled };
-                if std::env::var("GRID_DEBUG").is_ok_and(|it| it == "2") { eprintln!("   sweep {sweep} residual {size:.2e} unsettled {:.2e} share {:.3}", flow.unsettled, self.share); }
+                    flow.unsettled = moved.max(size / 3.0);
+                    // Rounding, and a node that wavers between two wells, only add to what a step moves.
+                    sensitivity = sensitivity.min(moved / step);
+                    self.habits.sensitivity = Some(sensitivity).filter(|it| it.is_finite());
+                    self.habits.stride = self.habits.stride.max(if *its_size > NOISE { step / its_size } else { 0.0 });
+                }
+                let foreseen = self.habits.sensitivity.map_or(f64::INFINITY, |it| SAFETY * it * self.habits.stride * size);
+                flow.unsettled = if size == 0.0 { 0.0 } else { flow.unsettled.min(foreseen) };
+                if std::env::var("GRID_DEBUG").is_ok_and(|it| it == "2") { eprintln!("   sweep {sweep} residual {size:.2e} unsettled {:.2e} share {:.3}", flow.unsettled, self.habits.share); }
                 if flow.unsettled <= aim.precision || is_last {
                     return Ok(Flow { law, ..flow });
                 }
                 if size < 0.9 * record {
                     (record, since_record) = (size, 0);
                 }
-                earlier = Some((sample, point.clone()));
+                earlier = Some(Earlier { sample, point: point.clone(), size });
                 now = Some(Iterate { point, residual, weights, size });
             }
             if sweep <= aim.plain_sweeps && let Some(now) = now {
-                point = Anderson::new(0).next(&now.point, &now.residual, &now.weights, 0.5 * self.share);
+                point = Anderson::new(0).next(&now.point, &now.residual, &now.weights, 0.5 * self.habits.share);
                 (best, record) = (Some(now), f64::INFINITY);
                 continue;
             }
             let is_sound = |now: &Iterate| best.as_ref().is_none_or(|best| now.size <= SETBACK * best.size.max(NOISE));
             let now = now.filter(is_sound).or_else(|| {
-                (mixer, self.share) = (Anderson::new(memory), (CAUTION * self.share).max(LEAST_SHARE));
+                (mixer, self.habits.share) = (Anderson::new(memory), (CAUTION * self.habits.share).max(LEAST_SHARE));
                 best.take()
             });
             let now = now.expect("a first sweep is sound or an error");
-            point = mixer.next(&now.point, &now.residual, &now.weights, self.share);
+            point = mixer.next(&now.point, &now.residual, &now.weights, self.habits.share);
             best = best.filter(|best| best.size < now.size).or(Some(now));
         }
         unreachable!("the last sweep returns")
@@ -181,6 +189,12 @@ fn expect_defined(law: &MeanField, weights: &[f32]) -> Attempt<()> {
         true => Ok(()),
         false => Err(Failure::Unsuited("an average over the population is undefined, or beyond single precision".into())),
     }
+}
+
+struct Earlier {
+    sample: Sample,
+    point: Vec<f32>,
+    size: f64,
 }
 
 struct Iterate {

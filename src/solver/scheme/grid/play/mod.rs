@@ -9,4 +9,4 @@ mod player;
 pub(super) mod start;
 
 pub(super) use fixed_point::Aim;
-pub(super) use player::Player;
+pub(super) use player::{Habits, Player};

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::super::failure::{Attempt, Failure};
 use super::super::frame::Level;
 use super::ends::Ends;
@@ -17,12 +19,28 @@ use crate::problem::GridForm;
 
 /// Work is counted in about the nanoseconds of one core of lavapipe: for a node that a step reads or writes, for
 /// the rest of a node's step, for a step's dispatches, and for an operation on a pair.
-const READ_WORK: f64 = 4.0;
-const NODE_WORK: f64 = 80.0;
+const READ_WORK: f64 = 9.0;
+const NODE_WORK: f64 = 150.0;
 const STEP_WORK: f64 = 40_000.0;
 const PAIR_WORK: f64 = 0.12;
 /// A sweep that loses more of the mass has met a drift that is undefined.
 const MOST_LOST_MASS: f64 = 0.01;
+
+/// What the fixed point on one grid has learned for the next.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(in super::super) struct Habits {
+    /// The share of a residual that is safe to take.
+    pub share: f64,
+    /// The largest step that mixing has taken for a unit of residual, and how far a unit step moves the solution.
+    pub stride: f64,
+    pub sensitivity: Option<f64>,
+}
+
+impl Default for Habits {
+    fn default() -> Self {
+        Self { share: 1.0, stride: 1.0, sensitivity: None }
+    }
+}
 
 pub(in super::super) struct Player {
     pub equations: Equations,
@@ -35,8 +53,7 @@ pub(in super::super) struct Player {
     /// Whether X reads the law, and whether it reads a record, at any remove.
     follows_law: bool,
     pub is_steered: bool,
-    /// The share of a residual that the fixed point has found safe to take.
-    pub share: f64,
+    pub habits: Habits,
     pub work: f64,
 }
 
@@ -61,7 +78,7 @@ impl Player {
             queue: Queue::new(gpu, cancel)?,
             sweeps: Sweeps::new(gpu, &equations)?,
             measures: [Measure::new(gpu, &equations, 0)?, Measure::new(gpu, &equations, 1)?],
-            share: 1.0,
+            habits: Habits::default(),
             work: 0.0,
             equations,
         })

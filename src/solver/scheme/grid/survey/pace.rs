@@ -19,7 +19,8 @@ const GROWTH: f64 = 0.8;
 
 pub(super) struct Pace {
     times: Vec<f64>,
-    /// Per step: the mean rate, and by column and state the mean size of the noise in levels.
+    /// Per step: the mean rate, and by column and state the mean size of the noise in levels, over the
+    /// population or where it meets a jump.
     rates: Vec<f64>,
     volatility: Vec<Vec<Vec<f64>>>,
     states: usize,
@@ -54,7 +55,7 @@ fn strain(mesh: &Mesh, field: &[Vec<f64>]) -> Vec<f64> {
 }
 
 impl Pace {
-    pub fn of(equations: &Equations, coefficients: &Program, flow: &Flow, is_cramped: bool) -> Self {
+    pub fn of(equations: &Equations, coefficients: &Program, flow: &Flow, rough: &[f64], is_cramped: bool) -> Self {
         let (mesh, times, states) = (&flow.level.mesh, flow.level.times.clone(), equations.form.states);
         let per_level = |axis: usize| Vec::from_iter(mesh.axes[axis].widths.iter().map(|it| it / mesh.axes[axis].rise));
         let per_level: Vec<Vec<f64>> = (0..states).map(|axis| mesh.along(axis, &per_level(axis))).collect();
@@ -72,9 +73,9 @@ impl Pace {
             let (drift, noise) = values.split_at(states);
             let of_noise = noise.chunks(states).map(|it| usual(strain(mesh, it)).powi(2));
             let rate = of_noise.sum::<f64>().max(usual(strain(mesh, drift))).max(decay);
-            let total = weights.iter().sum::<f64>().max(f64::MIN_POSITIVE);
             let in_levels = |(values, unit): (&Vec<f64>, &Vec<f64>)| {
-                mean(&weights, values.iter().zip(unit).map(|(it, unit)| (it / unit).abs())) / total
+                let under = |weights: &[f64]| mean(weights, values.iter().zip(unit).map(|(it, unit)| (it / unit).abs())) / weights.iter().sum::<f64>();
+                under(&weights).max(under(rough)).max(0.0)
             };
             (rate, noise.chunks(states).map(|it| it.iter().zip(&per_level).map(in_levels).collect()).collect())
         };

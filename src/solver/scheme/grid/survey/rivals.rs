@@ -19,7 +19,7 @@ const AIM: Aim = Aim {
 
 /// The solutions that differ from `own`, with their numbers.
 pub(super) fn rivals(player: &mut Player, reporter: &Reporter, own: &Flow, numbers: &Numbers) -> Attempt<Vec<(Flow, Numbers)>> {
-    let (mut found, share) = (Vec::new(), player.share);
+    let (mut found, habits) = (Vec::new(), player.habits);
     for (state, side) in (0..own.level.mesh.axes.len()).flat_map(|state| [(state, 0), (state, 1)]) {
         let Some(pushed) = pushed(own, state, side) else {
             continue;
@@ -29,7 +29,7 @@ pub(super) fn rivals(player: &mut Player, reporter: &Reporter, own: &Flow, numbe
             Err(Failure::Unsuited(_)) => None,
             rival => Some(rival?).filter(|it| it.unsettled <= AIM.precision),
         };
-        player.share = share;
+        player.habits = habits;
         let rival = rival.map(|flow| (reporter.numbers(&player.equations, &flow), flow));
         found.extend(rival.filter(|it| reporter.distance(numbers, &it.0) > SAME).map(|(numbers, flow)| (flow, numbers)));
     }

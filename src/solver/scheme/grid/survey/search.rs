@@ -6,7 +6,7 @@ use super::super::failure::{Attempt, Failure};
 use super::super::frame::{Fineness, Frame, Level};
 use super::super::numbers::Reporter;
 use super::super::play::flow::{Flow, MeanField, resampled};
-use super::super::play::{Aim, Player};
+use super::super::play::{Aim, Habits, Player};
 use super::pace::{self, Pace};
 use super::rivals::rivals;
 use super::roughness::Roughness;
@@ -20,7 +20,7 @@ use crate::solver::records::OtherSolution;
 
 /// By the number of states, the nodes of an axis that is `USUAL_LENGTH` levels long, as a normal law's is. Each count
 /// times √2 is nearly whole. A longer axis gets more, up to `MOST_STRETCH` times as many.
-const COUNTS: [f64; 3] = [58.0, 29.0, 17.0];
+const COUNTS: [f64; 3] = [58.0, 34.0, 17.0];
 const USUAL_LENGTH: [f64; 3] = [5.0, 4.5, 4.5];
 const MOST_STRETCH: [f64; 3] = [4.0, 2.0, 1.5];
 /// By the number of states, how many times wider a box is tried for what lies beyond.
@@ -52,7 +52,7 @@ pub(in super::super) struct Survey {
     pub of_box: Vec<f64>,
     pub other: Option<OtherSolution>,
     pub repelling_gain: Option<f64>,
-    pub share: f64,
+    pub habits: Habits,
     pub work: f64,
     /// The mean field on the frame's own grid, which is stored as a tensor.
     #[serde(skip)]
@@ -133,9 +133,8 @@ impl<'a> Surveyor<'a> {
         pairs.map(|(room, &spread)| room.span(spread, COUNTS[states - 1], states)).collect()
     }
 
-    fn spreads(&self, flow: &Flow) -> Option<Vec<Spread>> {
-        let rough = self.roughness.at_nodes(&self.player.equations, flow);
-        (0..self.rooms.len()).map(|state| Spread::of(flow, state, &rough)).collect()
+    fn spreads(&self, flow: &Flow, rough: &[f64]) -> Option<Vec<Spread>> {
+        (0..self.rooms.len()).map(|state| Spread::of(flow, state, rough)).collect()
     }
 
     fn cover(&mut self, spreads: &[Spread]) {
@@ -157,7 +156,7 @@ impl<'a> Surveyor<'a> {
             let numbers = reporter.numbers(&self.player.equations, &flow);
             let sizes = reporter.sizes(&numbers);
             let matters = of_box.iter().zip(sizes).any(|(change, size)| *change > BOX_SHARE * self.tolerance * size);
-            if let Some((wide, spreads)) = wide.filter(|_| matters && widenings < MOST_CHANGES).and_then(|it| self.spreads(&it).map(|spreads| (it, spreads))) {
+            if let Some((wide, spreads)) = wide.filter(|_| matters && widenings < MOST_CHANGES).and_then(|it| self.spreads(&it, &[]).map(|spreads| (it, spreads))) {
                 widenings += 1;
                 for (room, span) in self.rooms.iter_mut().zip(&self.frame.spans) {
                     room.least = [0, 1].map(|side| span.at(span.level(span.limits[side]) + [-0.3, 0.3][side] * widenings as f64));
@@ -196,7 +195,7 @@ impl<'a> Surveyor<'a> {
                 };
             }
             return Ok(Survey {
-                share: self.player.share,
+                habits: self.player.habits,
                 work: self.player.work,
                 frame: self.frame,
                 law: flow.law,
@@ -209,11 +208,11 @@ impl<'a> Surveyor<'a> {
 
     /// Solves on the frame, and fits the frame to the solution, until that changes little.
     fn follow_population(&mut self) -> Attempt<Flow> {
-        let (mut failures, mut piles) = (0, 0);
+        let (mut failures, mut piles, mut refits) = (0, 0, 0);
         for _ in 0..MOST_ROUNDS {
             let level = self.frame.level(Fineness::default());
             let guess = self.guess.as_ref().map(|(law, from)| resampled(&self.player.equations, law, from, &level));
-            self.player.share = self.player.share.sqrt();
+            self.player.habits = Habits { share: self.player.habits.share.sqrt(), ..Habits::default() };
             let flow = match self.player.settle(level, guess, AIM) {
                 Err(Failure::Unsuited(why)) if failures < MOST_CHANGES => {
                     if std::env::var("GRID_DEBUG").is_ok() { eprintln!("failed: {why}"); }
@@ -224,9 +223,10 @@ impl<'a> Surveyor<'a> {
                 Err(Failure::Unsuited(_)) if piles > MOST_CHANGES && self.player.equations.form.choice.is_some() => return Err(no_minimum()),
                 flow => flow?,
             };
-            let spreads = self.spreads(&flow);
+            let rough = self.roughness.at_nodes(&self.player.equations, &flow);
+            let spreads = self.spreads(&flow, &rough);
             let is_cramped = spreads.iter().flatten().flat_map(|it| it.at_edge).any(|mass| mass > 0.1 * PILE);
-            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow, is_cramped);
+            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow, &rough, is_cramped);
             if std::env::var("GRID_DEBUG").is_ok() { eprintln!("survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}", self.frame.counts, flow.level.steps(), self.frame.lattice, flow.unsettled, pace.excess(), self.player.work * 1e-9, self.frame.spans, spreads); }
             let is_open = self.settings.steps.is_none() && self.settings.grading.is_none();
             let knots = pace.knots(&self.player.equations.form.calendar, self.ends_on_a_jump);
@@ -262,7 +262,9 @@ impl<'a> Surveyor<'a> {
             if spans.iter().flat_map(|it| it.limits).any(|limit| !(limit.abs() < 1e17)) {
                 break;
             }
-            let is_alike = self.frame.spans.iter().zip(&spans).all(|(own, new)| is_alike(own, new));
+            // A fit to so coarse a solution can waver for ever.
+            let is_alike = refits >= MOST_CHANGES + 2 || self.frame.spans.iter().zip(&spans).all(|(own, new)| is_alike(own, new));
+            refits += usize::from(!is_alike && at_edge == 0.0);
             if at_edge == 0.0 && is_alike && !regrids && fits_lattice {
                 return Ok(flow);
             }

@@ -2,7 +2,7 @@
 
 use super::super::play::flow::Flow;
 use super::super::play::start;
-use crate::expr::{Id, Input, Node, Op};
+use crate::expr::{Graph, Id, Input, Node, Op};
 use crate::kernels::grid::{Axis, End, Equations, Span};
 use crate::problem::GridForm;
 use crate::problem::boundary::Domain;
@@ -15,6 +15,8 @@ const MARGINS: [f64; 3] = [0.3, 0.15, 0.05];
 const WIDTHS: [f64; 3] = [1.0, 1.3, 2.5];
 /// And in cells, so that no stencil of the population is cut short.
 const MARGIN_CELLS: f64 = 2.0;
+/// A jump draws its full share of nodes if the density there is this share of the peak.
+const NEAR_JUMP: f64 = 0.03;
 /// More mass than this at an edge is no tail.
 pub(super) const PILE: f64 = 0.1;
 /// A span comes no nearer to a pole than this share of the population's distance from it.
@@ -41,7 +43,8 @@ pub(super) struct Room {
 pub(super) struct Spread {
     pub extent: [f64; 2],
     pub median: f64,
-    /// The length over which its bulk varies.
+    /// Where it is densest, and the length over which it varies there.
+    pub centre: f64,
     pub width: f64,
     /// At each open end, the largest mass at the two outermost nodes, if that is more than a tail.
     pub at_edge: [f64; 2],
@@ -57,16 +60,17 @@ fn passing<'a>(points: impl Iterator<Item = (&'a f64, &'a f64)>, share: f64) -> 
 }
 
 /// The ends of a law, beyond which lies only a `tail` of its mass and its variance, with each point's part in those.
-fn extent(places: &[f64], masses: &[f64], tail: f64, least_spread: f64) -> (Option<[f64; 2]>, Vec<f64>) {
+fn extent(places: &[f64], masses: &[f64], tail: f64, cells: &[f64]) -> (Option<[f64; 2]>, Vec<f64>) {
     let total: f64 = masses.iter().sum();
     let moment = |of: &dyn Fn(f64) -> f64| places.iter().zip(masses).map(|(&x, m)| m * of(x)).sum::<f64>() / total;
     let mean = moment(&|x| x);
-    let variance = moment(&|x| (x - mean).powi(2)).max(least_spread.powi(2)).max(f64::MIN_POSITIVE);
+    let cell = cells.get(places.partition_point(|&x| x < mean)).or(cells.last()).unwrap_or(&0.0);
+    let variance = moment(&|x| (x - mean).powi(2)).max(cell.powi(2)).max(f64::MIN_POSITIVE);
     let parts: Vec<f64> = places.iter().zip(masses).map(|(x, m)| m * (1.0 + (x - mean).powi(2) / variance)).collect();
     // A law that is narrower than a cell has ripples of both signs around it, which are no tail.
     let ripple = |side: f64| -places.iter().zip(&parts).filter(|it| side * (it.0 - mean) > 0.0).fold(0.0, |least, it| it.1.min(least));
-    let low = passing(places.iter().zip(&parts), tail.max(ripple(-1.0)));
-    let high = passing(places.iter().zip(&parts).rev(), tail.max(ripple(1.0)));
+    let low = passing(places.iter().zip(&parts), tail.max(ripple(-1.0).min(0.1 * total)));
+    let high = passing(places.iter().zip(&parts).rev(), tail.max(ripple(1.0).min(0.1 * total)));
     (low.zip(high).map(|(low, high)| [low.min(high), high.max(low)]), parts)
 }
 
@@ -76,25 +80,28 @@ impl Spread {
         let total: f64 = masses.iter().sum();
         let quantile = |share: f64| passing(places.iter().zip(masses), share * total).unwrap_or(extent[1]);
         let (deciles, median): (Vec<f64>, _) = ((1..10).map(|k| quantile(0.1 * f64::from(k))).collect(), quantile(0.5));
-        let densest = deciles.windows(5).map(|it| it[4] - it[0]).fold(f64::INFINITY, f64::min);
-        let deviation = places.iter().zip(masses).map(|(x, m)| m * (x - median).abs()).sum::<f64>() / total;
+        // Of windows that are about as dense, the one nearest the median keeps a symmetric law's centre.
+        let length = |it: &&[f64]| it[4] - it[0] + 0.2 * (it[2] - median).abs();
+        let densest = deciles.windows(5).min_by(|a, b| length(a).total_cmp(&length(b))).unwrap_or(&deciles);
+        let deviation = places.iter().zip(masses).map(|(x, m)| m * (x - densest[2]).abs()).sum::<f64>() / total;
         Self {
-            width: (2.0 * densest).max(0.3 * deviation),
+            centre: densest[2],
+            width: (2.0 * (densest[4] - densest[0])).max(0.3 * deviation),
             at_edge: [0.0; 2],
             extent,
             median,
         }
     }
 
-    /// `rough` weighs each node by the population that meets a jump there. Such nodes draw half of a span's.
+    /// `rough` weighs each node by the population that meets a jump there. Such nodes draw over half of a span's.
     pub fn of(flow: &Flow, state: usize, rough: &[f64]) -> Option<Self> {
         let (mesh, times) = (&flow.level.mesh, &flow.level.times);
         let (axis, tail) = (&mesh.axes[state], TAILS[mesh.axes.len() - 1]);
-        let (count, cell) = (axis.count(), axis.span.width * axis.rise);
+        let count = axis.count();
         let (mut whole, mut average, mut at_edge) = (None, vec![0.0; count], [0.0_f64; 2]);
         for (time, masses) in flow.masses.iter().enumerate() {
             let masses = mesh.marginal(state, masses.iter().map(|&mass| mass.into()));
-            let (Some(own), parts) = extent(&axis.nodes, &masses, tail, cell) else {
+            let (Some(own), parts) = extent(&axis.nodes, &masses, tail, &axis.widths) else {
                 continue;
             };
             whole = Some(whole.map_or(own, |[low, high]: [f64; 2]| [low.min(own[0]), high.max(own[1])]));
@@ -108,7 +115,10 @@ impl Spread {
             }
         }
         let rough = mesh.marginal(state, rough.iter().copied());
-        let scale = average.iter().sum::<f64>() / rough.iter().sum::<f64>();
+        let (all, peak) = (rough.iter().sum::<f64>(), average.iter().copied().fold(0.0, f64::max));
+        // A jump far out in a tail must not draw the nodes away from the population.
+        let nearness = rough.iter().zip(&average).map(|(rough, mass)| rough * mass).sum::<f64>() / (all * peak);
+        let scale = 1.2 * (nearness / NEAR_JUMP).clamp(0.0, 1.0) * average.iter().sum::<f64>() / all;
         average.iter_mut().zip(rough).filter(|_| scale.is_finite()).for_each(|(all, rough)| *all += scale * rough);
         Some(Self { at_edge, ..Self::new(whole?, &axis.nodes, &average) })
     }
@@ -134,14 +144,14 @@ impl Room {
                 let mut points: Vec<(f64, f64)> = values.iter().copied().zip(part.weights.iter().copied()).collect();
                 points.sort_by(|a, b| a.0.total_cmp(&b.0));
                 let (places, masses): (Vec<f64>, Vec<f64>) = points.into_iter().unzip();
-                let ends = |tail: f64| extent(&places, &masses, tail, 0.0).0.unwrap_or([f64::NAN; 2]);
+                let ends = |tail: f64| extent(&places, &masses, tail, &[]).0.unwrap_or([f64::NAN; 2]);
                 let whole = ends(TAILS[form.states - 1]);
                 let room = Self {
                     domain: form.boundary.domains[state],
                     poles: poles(form, state, ends(1e-4)),
                     least: whole,
                     start: whole,
-                    anchor: (whole[0] == whole[1]).then_some(whole[0]),
+                    anchor: kink(form, state).or((whole[0] == whole[1]).then_some(whole[0])),
                 };
                 rooms.push((state, (room, Spread::new(whole, &places, &masses))));
             }
@@ -180,7 +190,7 @@ impl Room {
         limits = [limits[0] - missing, limits[1] + missing];
         let length = limits[1] - limits[0];
         let width = if spread.width > 0.0 && missing == 0.0 { (WIDTHS[states - 1] * spread.width).min(length) } else { 0.5 * length };
-        let mut span = Span { centre: f64::from(spread.median as f32), width, limits, ends, anchor: self.anchor };
+        let mut span = Span { centre: f64::from(spread.centre as f32), width, limits, ends, anchor: self.anchor.filter(|it| (limits[0]..=limits[1]).contains(it)) };
         let with_margin = |span: &Span, side: usize| {
             let margin = MARGINS[states - 1] + MARGIN_CELLS * span.length() / count;
             span.at(span.level(span.limits[side]) + [-margin, margin][side])
@@ -231,7 +241,7 @@ impl Room {
 
 /// The roots, on each side of `start`, of what the equations take a logarithm or a root of, or divide by.
 fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
-    let (graph, x) = (&form.graph, Input::X(state));
+    let graph = &form.graph;
     let roots = [&form.drift[..], &form.diffusion, &form.rates, &form.terminal].concat();
     let argument = |id: Id| match graph.node(id) {
         Node::Apply(Op::Log | Op::Sqrt | Op::Pow, [a, ..]) | Node::Apply(Op::Div, [_, a, _]) => Some(a),
@@ -240,19 +250,35 @@ fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
     let (mut open, mut poles) = (Vec::from_iter(graph.reachable(&roots).into_iter().filter_map(argument)), [None::<f64>; 2]);
     let walls = if let Domain::Walls(walls) = form.boundary.domains[state] { walls } else { [None; 2] };
     while let Some(id) = open.pop() {
-        match graph.node(id) {
-            _ if graph.inputs(&[id]) == [x].into() && graph.degree(&[id], |it| it == x) == Some(1) => {
-                let [at_0, at_1] = [0.0, 1.0].map(|x| graph.compile(&[id]).run(|_| x)[0]);
-                let root = at_0 / (at_0 - at_1);
+        match (root(graph, id, state), graph.node(id)) {
+            (Some(root), _) => {
                 if root < start[0] && walls[0].is_none_or(|wall| wall < root) {
                     poles[0] = Some(poles[0].map_or(root, |it| it.max(root)));
                 } else if root > start[1] && walls[1].is_none_or(|wall| wall > root) {
                     poles[1] = Some(poles[1].map_or(root, |it| it.min(root)));
                 }
             }
-            Node::Apply(Op::Mul, [a, b, _]) => open.extend([a].into_iter().chain((a != b).then_some(b))),
+            (_, Node::Apply(Op::Mul, [a, b, _])) => open.extend([a].into_iter().chain((a != b).then_some(b))),
             _ => {}
         }
     }
     poles
+}
+
+/// Where the noise has a kink, as a variance's has at 0. Its error falls regularly only if that is a node of every grid.
+fn kink(form: &GridForm, state: usize) -> Option<f64> {
+    let mut graph = form.graph.clone();
+    graph.applications(&form.diffusion, Op::kinks).into_iter().find_map(|id| {
+        let gap = graph.gap(id);
+        root(&graph, gap, state)
+    })
+}
+
+/// Where `id` is 0, if it is affine in one state and reads nothing else.
+fn root(graph: &Graph, id: Id, state: usize) -> Option<f64> {
+    let x = Input::X(state);
+    (graph.inputs(&[id]) == [x].into() && graph.degree(&[id], |it| it == x) == Some(1)).then(|| {
+        let [at_0, at_1] = [0.0, 1.0].map(|x| graph.compile(&[id]).run(|_| x)[0]);
+        at_0 / (at_0 - at_1)
+    })
 }
