@@ -7,6 +7,7 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _arrays, _native
@@ -16,9 +17,6 @@ from ._errors import InputError, ProblemWarning
 from ._folders import Scratch
 from ._population import Population
 from ._problem import Problem
-
-# Standard deviations from the population's mean beyond which the networks saw no particles.
-_REMOTE = 6.0
 
 
 class Solution(Population):
@@ -59,6 +57,7 @@ class Solution(Population):
 
         Give one keyword per forward variable, as points by size, and `t` as a number or one per
         point. With common noise add the summary that `str(problem)` lists: `**{"E(x)": 0.3}`.
+        The entry `outside` is 1 at a point that the solution does not cover.
         """
         sizes = dict(self.problem._native.point_parts())
         if point.keys() != sizes.keys():
@@ -71,11 +70,13 @@ class Solution(Population):
             raise InputError("there are no points; give at least one.")
         native, cancel = self._open()
         times, states = table[:, 0].tobytes(), table[:, 1:].tobytes()
-        values, remoteness = interruptibly(lambda _: native.evaluate(times, states), cancel)
-        if remoteness > _REMOTE:
+        values, outside = interruptibly(lambda _: native.evaluate(times, states), cancel)
+        if any(outside):
             message = "some points lie far outside where the particles went, so their values are extrapolated."
             warnings.warn(message, ProblemWarning, stacklevel=2)
-        return {name: _arrays.from_bytes(data, len(table), -1) for name, data in values}
+        found = {name: _arrays.from_bytes(data, len(table), -1) for name, data in values}
+        found.setdefault("outside", np.frombuffer(outside, np.uint8).astype(np.float32)[:, None])
+        return found
 
     def simulate(
         self, particles: int | float, seed: int = 1, *, interacting: bool = False

@@ -224,8 +224,8 @@ impl Solution {
         self.with(py, |solution| Ok(binding::views(solution)))
     }
 
-    /// Each quantity's name and rows, and the greatest remoteness of a point.
-    fn evaluate(&self, py: Python, t: &[u8], x: &[u8]) -> PyResult<(Vec<Named>, f32)> {
+    /// Each quantity's name and rows, and a byte for each point that is 1 if it lies outside.
+    fn evaluate(&self, py: Python, t: &[u8], x: &[u8]) -> PyResult<(Vec<Named>, Vec<u8>)> {
         self.with(py, |solution| {
             let values = solution.evaluate(&floats(t), &floats(x))?;
             let named = values
@@ -233,7 +233,7 @@ impl Solution {
                 .filter_map(|name| Some((name.to_owned(), bytes(values.get(name)?))));
             Ok((
                 named.collect(),
-                values.remoteness().iter().copied().fold(0.0, f32::max),
+                values.outside().iter().map(|&it| it.into()).collect(),
             ))
         })
     }

@@ -8,7 +8,7 @@ use clap::Args;
 use super::console;
 use super::options::AdapterOption;
 use crate::problem::{Model, Table};
-use crate::run::text::{rounded, to_csv};
+use crate::run::text::to_csv;
 use crate::run::values::state_columns;
 use crate::run::{Solution, Values};
 use crate::solver::Cancel;
@@ -20,9 +20,6 @@ Examples:
 
 The points need a header row with t and each component of the forward variables: x[0], x[1], ...,
 or just x for a variable of size 1. Other columns are ignored.";
-
-/// Standard deviations from the population's mean beyond which the networks saw no particles.
-const REMOTE: f32 = 6.0;
 
 /// Print Y, Z, the mean-field terms, controls and observed quantities at given (t, x), as CSV
 #[derive(Args)]
@@ -57,7 +54,7 @@ impl Arguments {
         if cancel.is_cancelled() {
             return Err(Error::Interrupted);
         }
-        warn_if_remote(&self.points, values.remoteness());
+        warn_if_outside(&self.points, values.outside());
         Ok(())
     }
 }
@@ -91,6 +88,9 @@ impl Points {
             header.extend_from_slice(&block.columns);
             arrays.push((&block.values, block.columns.len()));
         }
+        // A user's own name wins.
+        let marks_outside = !header.iter().any(|name| name == "outside");
+        header.extend(marks_outside.then(|| "outside".to_owned()));
         output.write_all(&to_csv([header]))?;
 
         let mut digits = zmij::Buffer::new();
@@ -109,6 +109,9 @@ impl Points {
                     line.push_str(digits.format_finite(value));
                 }
             }
+            if marks_outside {
+                line.push_str(if values.outside()[row] { ",1" } else { ",0" });
+            }
             line.push('\n');
             output.write_all(line.as_bytes())?;
         }
@@ -116,29 +119,16 @@ impl Points {
     }
 }
 
-fn warn_if_remote(file: &Path, remoteness: &[f32]) {
-    let remote = || {
-        remoteness
-            .iter()
-            .enumerate()
-            .filter(|(_, far)| **far > REMOTE)
-    };
-    if let Some((index, &furthest)) = remote().max_by(|a, b| a.1.total_cmp(b.1)) {
-        let distance = match furthest {
-            ..1e3 => format!(
-                "{} standard deviations from their mean",
-                rounded(furthest.into())
-            ),
-            _ => "where they have almost no spread".to_owned(),
-        };
+fn warn_if_outside(file: &Path, outside: &[bool]) {
+    if let Some(first) = outside.iter().position(|&it| it) {
         console::warn(format!(
             "{} of the {} points in {} lie far outside where the particles went, so their values \
-             are extrapolated. The furthest is point {}, {distance}. To cover such points, solve \
-             with a wider initial law.",
-            remote().count(),
-            remoteness.len(),
+             are extrapolated. The first is point {}. To cover such points, solve with a wider \
+             initial law.",
+            outside.iter().filter(|&&it| it).count(),
+            outside.len(),
             file.display(),
-            index + 1,
+            first + 1,
         ));
     }
 }

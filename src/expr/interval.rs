@@ -74,7 +74,11 @@ impl Op {
         let wave = |crest: f64| {
             let ends = corners(a, b);
             Interval::new(
-                if a.meets(crest + PI, TAU) { -1.0 } else { ends.low },
+                if a.meets(crest + PI, TAU) {
+                    -1.0
+                } else {
+                    ends.low
+                },
                 if a.meets(crest, TAU) { 1.0 } else { ends.high },
             )
         };

@@ -53,10 +53,37 @@ static TEMPLATES: LazyLock<Environment<'static>> = LazyLock::new(|| {
         "lib/tile"
     ];
     let kernels = sources![
-        "adam", "adjoint", "blend", "bridge", "descend", "feedback", "fit", "gradient", "grid_backward", "grid_forward", "grid_moments", "halve",
-        "map", "merge", "moments", "mutual", "pairs", "peak", "predict", "random", "rank",
-        "regress", "rollout", "scenario", "shocks", "start", "strata", "tally", "targets",
-        "terminal", "totals"
+        "adam",
+        "adjoint",
+        "blend",
+        "bridge",
+        "descend",
+        "feedback",
+        "fit",
+        "gradient",
+        "grid_backward",
+        "grid_forward",
+        "grid_moments",
+        "halve",
+        "map",
+        "merge",
+        "moments",
+        "mutual",
+        "pairs",
+        "peak",
+        "predict",
+        "random",
+        "rank",
+        "regress",
+        "rollout",
+        "scenario",
+        "shocks",
+        "start",
+        "strata",
+        "tally",
+        "targets",
+        "terminal",
+        "totals"
     ];
 
     let mut environment = Environment::new();

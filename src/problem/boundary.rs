@@ -63,7 +63,11 @@ impl FreeStep<'_> {
     /// The end of an Euler step under the increments `dw`.
     pub fn euler(graph: &mut Graph, drift: &[Id], diffusion: &[Id], dw: &[Id], dt: Id) -> Vec<Id> {
         let moved = |(i, row): (usize, &[Id])| {
-            let (x, drift, noise) = (graph.input(Input::X(i)), graph.mul(drift[i], dt), graph.dot(row, dw));
+            let (x, drift, noise) = (
+                graph.input(Input::X(i)),
+                graph.mul(drift[i], dt),
+                graph.dot(row, dw),
+            );
             let change = graph.add(drift, noise);
             graph.add(x, change)
         };
@@ -146,7 +150,10 @@ pub fn moved_to(graph: &mut Graph, roots: &[Id], time: Id, x: &[Id]) -> Vec<Id> 
 pub fn crossing(graph: &mut Graph, margin: Id, moved: &[Id], duration: Id) -> Id {
     let mut inputs: Vec<Input> = (0..moved.len()).map(Input::X).collect();
     inputs.push(Input::Time);
-    let (changes, slopes) = ([moved, &[duration]].concat(), graph.gradient(margin, &inputs));
+    let (changes, slopes) = (
+        [moved, &[duration]].concat(),
+        graph.gradient(margin, &inputs),
+    );
     // The path's own changes may read X and t, which must not move along it.
     let after = |graph: &mut Graph, share: Id| {
         let along = |(&input, &change): (&Input, &Id)| {
@@ -154,10 +161,18 @@ pub fn crossing(graph: &mut Graph, margin: Id, moved: &[Id], duration: Id) -> Id
             graph.add(start, change)
         };
         let point: Vec<Id> = inputs.iter().zip(&changes).map(along).collect();
-        let there = moved_to(graph, &[&[margin], &slopes[..]].concat(), point[moved.len()], &point[..moved.len()]);
+        let there = moved_to(
+            graph,
+            &[&[margin], &slopes[..]].concat(),
+            point[moved.len()],
+            &point[..moved.len()],
+        );
         (there[0], graph.dot(&there[1..], &changes))
     };
-    let is_flat = matches!(graph.degree(&[margin], |it| inputs.contains(&it)), Some(..=1));
+    let is_flat = matches!(
+        graph.degree(&[margin], |it| inputs.contains(&it)),
+        Some(..=1)
+    );
     let (mut share, one) = (graph.constant(0.0), graph.constant(1.0));
     for _ in 0..if is_flat { 1 } else { CROSSING_STEPS } {
         let (left, rise) = after(graph, share);
@@ -170,8 +185,14 @@ pub fn crossing(graph: &mut Graph, margin: Id, moved: &[Id], duration: Id) -> Id
     }
     let ((left, _), (at_end, _)) = (after(graph, share), after(graph, one));
     let (zero, near) = (graph.constant(0.0), graph.scale(TOUCHING, margin));
-    let tests = [graph.apply(Op::AtMost, &[left, near]), graph.less(share, one)];
-    let (touches, ends_beyond) = (graph.mul(tests[0], tests[1]), graph.apply(Op::AtMost, &[at_end, zero]));
+    let tests = [
+        graph.apply(Op::AtMost, &[left, near]),
+        graph.less(share, one),
+    ];
+    let (touches, ends_beyond) = (
+        graph.mul(tests[0], tests[1]),
+        graph.apply(Op::AtMost, &[at_end, zero]),
+    );
     let (crosses, never) = (graph.max(touches, ends_beyond), graph.constant(2.0));
     graph.choose(crosses, share, never)
 }

@@ -63,9 +63,17 @@ impl Calendar {
         let dates = distinct(dates, horizon);
         let is_brief = |pair: &&[f64]| pair[1] - pair[0] < INSTANT * horizon;
         let brief = dates.windows(2).find(is_brief).map(|pair| pair[0]);
-        let is_new = |kink: &f64| dates.iter().all(|date| (date - kink).abs() > INSTANT * horizon);
+        let is_new = |kink: &f64| {
+            dates
+                .iter()
+                .all(|date| (date - kink).abs() > INSTANT * horizon)
+        };
         let has_few_kinks = kinks.len() <= MOST_KINKS;
-        let kinks = kinks.iter().copied().filter(is_new).filter(|_| has_few_kinks);
+        let kinks = kinks
+            .iter()
+            .copied()
+            .filter(is_new)
+            .filter(|_| has_few_kinks);
         let dates = distinct(kinks.chain(dates.iter().copied()).collect(), horizon);
 
         let mut curves = of_time(graph, |op| {
@@ -103,7 +111,10 @@ impl Calendar {
 
     /// The length of the period around `time`.
     pub fn period_at(&self, time: f64) -> f64 {
-        let next = self.knots.partition_point(|&knot| knot <= time).clamp(1, self.knots.len() - 1);
+        let next = self
+            .knots
+            .partition_point(|&knot| knot <= time)
+            .clamp(1, self.knots.len() - 1);
         self.knots[next] - self.knots[next - 1]
     }
 
@@ -116,13 +127,24 @@ impl Calendar {
         });
         let counts: Vec<f64> = [0.0].into_iter().chain(running).collect();
         let read = |from: &[f64], to: &[f64], at: f64| {
-            let k = from.partition_point(|&it| it <= at).clamp(1, from.len() - 1);
+            let k = from
+                .partition_point(|&it| it <= at)
+                .clamp(1, from.len() - 1);
             to[k - 1] + (to[k] - to[k - 1]) * (at - from[k - 1]) / (from[k] - from[k - 1])
         };
         let dates = [&[0.0], &self.dates[..], &[self.horizon()]].concat();
-        let passed: Vec<f64> = dates.iter().map(|&date| read(marks, &counts, date)).collect();
+        let passed: Vec<f64> = dates
+            .iter()
+            .map(|&date| read(marks, &counts, date))
+            .collect();
         let wanted: Vec<f64> = passed.windows(2).map(|pair| pair[1] - pair[0]).collect();
-        let least = |&wanted: &f64| if total.is_some() { 1 } else { (wanted - 0.2).ceil().max(1.0) as usize };
+        let least = |&wanted: &f64| {
+            if total.is_some() {
+                1
+            } else {
+                (wanted - 0.2).ceil().max(1.0) as usize
+            }
+        };
         let mut shares: Vec<usize> = wanted.iter().map(least).collect();
         for _ in shares.len()..total.unwrap_or(0) {
             let length = |&k: &usize| wanted[k] / shares[k] as f64;
@@ -131,7 +153,13 @@ impl Calendar {
         }
         let mut times = vec![0.0];
         for (k, &share) in shares.iter().enumerate() {
-            times.extend((1..share).map(|step| read(&counts, marks, passed[k] + wanted[k] * step as f64 / share as f64)));
+            times.extend((1..share).map(|step| {
+                read(
+                    &counts,
+                    marks,
+                    passed[k] + wanted[k] * step as f64 / share as f64,
+                )
+            }));
             times.push(dates[k + 1]);
         }
         times
@@ -174,7 +202,10 @@ fn switches(graph: &mut Graph, id: Id, horizon: f64) -> Vec<f64> {
                 && span.width() > ROUNDING * horizon
                 && program.bounds(|_| span)[0].width() > 0.0
         {
-            open.extend([Interval::new(middle, span.high), Interval::new(span.low, middle)]);
+            open.extend([
+                Interval::new(middle, span.high),
+                Interval::new(span.low, middle),
+            ]);
         }
     }
     found
@@ -191,11 +222,15 @@ fn at_instants(graph: &mut Graph, id: Id, own: &[f64], dates: &[f64], horizon: f
     let program = graph.compile(&[gap, slope]);
     let holds = |date: &f64| {
         let near = [-ROUNDING, 0.0, ROUNDING].map(|by| program.run(|_| date + by * horizon));
-        near.iter().any(|it| it[0].abs() <= 4.0 * ROUNDING * horizon * it[1].abs())
+        near.iter()
+            .any(|it| it[0].abs() <= 4.0 * ROUNDING * horizon * it[1].abs())
     };
     let mut times = distinct([own, dates].concat(), horizon);
     times.extend([0.0, horizon]);
-    let (time, reach) = (graph.input(Input::Time), graph.constant(0.5 * INSTANT * horizon));
+    let (time, reach) = (
+        graph.input(Input::Time),
+        graph.constant(0.5 * INSTANT * horizon),
+    );
     let mut is_near = graph.constant(0.0);
     for date in times.into_iter().filter(holds) {
         let distance = graph.shift(-date, time);
@@ -236,7 +271,11 @@ fn periods(curves: &Program, dates: &[f64], horizon: f64) -> Vec<f64> {
         let length = |period: usize| knots[period + 1] - knots[period];
         // A curve's tail may lie beside the periods that hold its peak. A date has no tail.
         let is_beside_shorter = |period: usize, other: usize| {
-            let is_halved = |knot: usize| dates.binary_search_by(|it| it.total_cmp(&knots[knot])).is_err();
+            let is_halved = |knot: usize| {
+                dates
+                    .binary_search_by(|it| it.total_cmp(&knots[knot]))
+                    .is_err()
+            };
             other < bounds.len()
                 && length(period) > 2.5 * length(other)
                 && is_halved(period.max(other))

@@ -9,11 +9,11 @@ use super::check::settings::{check_against, read_settings};
 use super::check::value::Context;
 use super::derive::game::{self, Game};
 use super::exact::read_exact;
+use super::grid_form::GridForm;
 use super::print::notation::Derivation;
 use super::read::document::{Document, Entry};
 use super::read::schema::{SECTIONS, keys};
 use super::statement::Statement;
-use super::grid_form::GridForm;
 use super::symbolic::{Label, Refusable};
 use super::{Exact, Formulation, Model, Quantity, Settings, Variable};
 use crate::{Error, Result};
@@ -74,7 +74,11 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
              grid can solve this, because {why}; change one of the two"
         )));
     }
-    let refusal = model.calendar.refusal.clone().map(|why| root.error_near(why));
+    let refusal = model
+        .calendar
+        .refusal
+        .clone()
+        .map(|why| root.error_near(why));
     if model
         .boundary
         .exit
@@ -117,7 +121,12 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
 
 /// Reads the file again, with the law and the controls as a grid has them.
 fn for_grid(root: &Entry, settings: &Settings, model: &Model) -> Refusable<GridForm> {
-    let by_key = || Some(format!("`solver.{}` is given", settings.key_against_grid()?));
+    let by_key = || {
+        Some(format!(
+            "`solver.{}` is given",
+            settings.key_against_grid()?
+        ))
+    };
     if let Some(why) = GridForm::obstacle(model).or_else(by_key) {
         return Err(why);
     }
@@ -210,13 +219,24 @@ fn read_dates(root: &Entry, scope: &mut Scope, horizon: f64) -> Result<Option<Ve
     let Some(entry) = root.get("dates") else {
         return Ok(None);
     };
-    let dates = scope.value(&entry, Context::Equation)?.numbers(&scope.symbolic.graph);
-    let dates = dates.ok_or_else(|| entry.refuse("these must be constants; use only numbers and parameters"))?;
+    let dates = scope
+        .value(&entry, Context::Equation)?
+        .numbers(&scope.symbolic.graph);
+    let dates = dates
+        .ok_or_else(|| entry.refuse("these must be constants; use only numbers and parameters"))?;
     // A date that is computed may miss the horizon by a rounding.
-    let at_end = |date: f64| if (date / horizon - 1.0).abs() < 1e-12 { horizon } else { date };
+    let at_end = |date: f64| {
+        if (date / horizon - 1.0).abs() < 1e-12 {
+            horizon
+        } else {
+            date
+        }
+    };
     let dates: Vec<f64> = dates.into_iter().map(at_end).collect();
     match dates.iter().find(|date| !(0.0..=horizon).contains(*date)) {
-        Some(date) => Err(entry.error(format!("{date} is outside the horizon; use dates from 0 to {horizon}"))),
+        Some(date) => Err(entry.error(format!(
+            "{date} is outside the horizon; use dates from 0 to {horizon}"
+        ))),
         None => Ok(Some(dates)),
     }
 }

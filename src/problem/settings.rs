@@ -75,7 +75,11 @@ impl Settings {
     pub fn key_against_grid(&self) -> Option<&'static str> {
         let keys = [
             ("method", self.network_method().is_some()),
-            ("mean_field", self.mean_field.is_some()),
+            // It only says how networks get the mean field, so it gives way to a grid that is asked for.
+            (
+                "mean_field",
+                self.mean_field.is_some() && !self.asks_for_grid(),
+            ),
             ("particles", self.particles.is_some()),
             ("scenarios", self.scenarios.is_some()),
             ("labelled", self.labelled.is_some()),

@@ -8,10 +8,11 @@ use super::check::scope::Scope;
 use super::derive::form;
 use super::derive::game::Game;
 use super::derive::value::Value;
-use super::model::MOST_STATES;
 use super::lower::{
-    Group, add_calendar, add_exit, condition_on_scenarios, guard_poles, lower, standard_summary, truncate_roots,
+    Group, add_calendar, add_exit, condition_on_scenarios, guard_poles, lower, standard_summary,
+    truncate_roots,
 };
+use super::model::MOST_STATES;
 use super::read::document::Entry;
 use super::symbolic::{Label, Refusable, Symbolic};
 use super::{Common, Cost, Draws, Formulation, Method, Model, Quantity, Settings, Variable};
@@ -58,7 +59,10 @@ impl Statement {
             drift.is_ok_and(|drift| form::has_ridge(graph, &drift, terminal, self.horizon))
         };
         let objective = &mut game.objective;
-        if objective.hessian.is_some() && settings.network_method().is_some_and(|it| it != Method::Markovian)
+        if objective.hessian.is_some()
+            && settings
+                .network_method()
+                .is_some_and(|it| it != Method::Markovian)
         {
             return Err(key("method")?.error(
                 "with a control in the diffusion, this method would lower its loss by turning the noise off; \
@@ -81,7 +85,9 @@ impl Statement {
             && self.forward.common_noise == 0;
         objective.formulation = match (settings.formulation, objective.obstacle_to_value) {
             // A grid has the value's gradient whatever the noise, and the costate then names it.
-            (None | Some(Formulation::Costate), Some(_)) if has_exit && may_have_grid => Formulation::Costate,
+            (None | Some(Formulation::Costate), Some(_)) if has_exit && may_have_grid => {
+                Formulation::Costate
+            }
             (Some(Formulation::Costate), _) if has_exit => {
                 return Err(key("formulation")?.error("a costate cannot see what an agent gains by moving its exit; use `value`, or remove this"));
             }

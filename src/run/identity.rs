@@ -87,21 +87,20 @@ impl Identity {
             })
     }
 
-    /// How `problem` differs from this one, the problem of the run in `folder`. The folder's own
-    /// `problem.json` is no different, although it has more solver keys.
+    /// How `problem` differs from this one, the problem of the run in `folder`. A solver key that it
+    /// adds is no difference if the run took that value, as the folder's `problem.json` says.
     pub fn difference(&self, problem: &Problem, folder: &Path) -> Option<String> {
-        let given = Self::new(problem, problem.document());
-        let mut found = self.differences(&given);
-        if found.is_empty() {
-            return None;
-        }
+        let (given, mut taken) = (Self::new(problem, problem.document()), self.clone());
         let solved = files::read(&folder.join(PROBLEM)).ok();
         let solved = solved.and_then(|bytes| serde_json::from_slice::<Value>(&bytes).ok());
-        if solved.is_some_and(|file| {
-            self.with_settings(&file["solver"])
-                .differences(&given)
-                .is_empty()
-        }) {
+        let solved = solved.unwrap_or_default();
+        for key in keys(&given.problem["solver"]) {
+            if is_same(&given.problem["solver"][key], &solved["solver"][key]) {
+                taken.problem["solver"][key] = solved["solver"][key].clone();
+            }
+        }
+        let mut found = taken.differences(&given);
+        if found.is_empty() {
             return None;
         }
         if found.len() > LISTED_DIFFERENCES {

@@ -56,7 +56,12 @@ impl Solution {
         }
         let saved = ModelFile::read(&folder.join(MODEL))?;
         let record = Record::read_for(folder, saved.identity.to_problem(folder)?)?;
-        let solver = begin(gpu, &record.problem, cancel, Beginning::Resumed(&saved.checkpoint))?;
+        let solver = begin(
+            gpu,
+            &record.problem,
+            cancel,
+            Beginning::Resumed(&saved.checkpoint),
+        )?;
         match record.outcome.filter(|_| solver.verdict().is_some()) {
             Some(outcome) => Ok(Self::new(record.problem, solver, record.history, outcome)),
             None => Err(Error::Input(format!(

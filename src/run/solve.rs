@@ -175,7 +175,12 @@ impl<'a> Solve<'a> {
         let finished = loop {
             let mut hands_over = false;
             let ended = self
-                .start(&gpu, &mut problem, saved.as_ref(), outcome.handed_over.is_some())
+                .start(
+                    &gpu,
+                    &mut problem,
+                    saved.as_ref(),
+                    outcome.handed_over.is_some(),
+                )
                 .and_then(|mut solver| {
                     let records = (&mut history, &mut outcome, &mut clock);
                     let ended = self.carry_on(&mut solver, &mut problem, records, &mut writer);
@@ -187,7 +192,9 @@ impl<'a> Solve<'a> {
                 });
             match (ended, gpu.in_smaller_pieces()) {
                 (Err(why), _) if hands_over => {
-                    writer.iter_mut().for_each(|writer| writer.hand_over(why.to_string()));
+                    writer
+                        .iter_mut()
+                        .for_each(|writer| writer.hand_over(why.to_string()));
                     (outcome.handed_over, saved) = (Some(why.to_string()), None);
                 }
                 (Err(error), Some(smaller)) => (gpu, refusal) = (smaller, refusal.or(Some(error))),
@@ -278,8 +285,19 @@ impl<'a> Solve<'a> {
             .map(Beginning::Resumed)
             .or(related.as_ref().map(Beginning::Related));
         match has_handed_over {
-            true => take_over(gpu, problem.model(), problem.settings(), self.cancel.clone(), beginning.unwrap_or(Beginning::Afresh)),
-            false => begin(gpu, problem, self.cancel.clone(), beginning.unwrap_or(Beginning::Afresh)),
+            true => take_over(
+                gpu,
+                problem.model(),
+                problem.settings(),
+                self.cancel.clone(),
+                beginning.unwrap_or(Beginning::Afresh),
+            ),
+            false => begin(
+                gpu,
+                problem,
+                self.cancel.clone(),
+                beginning.unwrap_or(Beginning::Afresh),
+            ),
         }
     }
 

@@ -113,7 +113,10 @@ pub fn cautions(outcome: &Outcome) -> Vec<String> {
             significant(other.cost, 3)
         )
     });
-    let handed_over = outcome.handed_over.iter().map(|why| format!("A grid was tried first, and gave way because {why}."));
+    let handed_over = outcome
+        .handed_over
+        .iter()
+        .map(|why| format!("A grid was tried first, and gave way because {why}."));
     handed_over.chain(repulsion(outcome)).chain(other).collect()
 }
 

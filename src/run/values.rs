@@ -73,7 +73,10 @@ impl Values {
         }
         // A learned term may be a named entry too, and that may be observed: the last one stays.
         let quantities = model.mean_field.iter().chain(&model.observed);
-        let terms = found.field_names.iter().map(|(name, size)| plain(name, *size));
+        let terms = found
+            .field_names
+            .iter()
+            .map(|(name, size)| plain(name, *size));
         let fields = split(&found.fields, terms);
         for block in fields
             .into_iter()
@@ -96,7 +99,11 @@ impl Values {
                 )));
             }
         }
-        Ok(Self { blocks, remoteness: found.remoteness, outside: found.outside })
+        Ok(Self {
+            blocks,
+            remoteness: found.remoteness,
+            outside: found.outside,
+        })
     }
 }
 

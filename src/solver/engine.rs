@@ -22,9 +22,17 @@ pub(crate) enum Beginning<'a> {
 pub(crate) type Engine = Box<dyn Scheme>;
 
 /// A solve of `problem`, by the quickest sound method.
-pub(crate) fn begin(gpu: &Gpu, problem: &Problem, cancel: Cancel, beginning: Beginning) -> Result<Engine> {
+pub(crate) fn begin(
+    gpu: &Gpu,
+    problem: &Problem,
+    cancel: Cancel,
+    beginning: Beginning,
+) -> Result<Engine> {
     let form = match beginning {
-        Beginning::Resumed(saved) => problem.grid_form().ok().filter(|_| grid::is_checkpoint(saved)),
+        Beginning::Resumed(saved) => problem
+            .grid_form()
+            .ok()
+            .filter(|_| grid::is_checkpoint(saved)),
         _ => grid::choice(problem).ok(),
     };
     let Some(form) = form else {
@@ -39,12 +47,24 @@ pub(crate) fn begin(gpu: &Gpu, problem: &Problem, cancel: Cancel, beginning: Beg
 }
 
 /// The same by a method that takes any problem, and so never hands over.
-pub(crate) fn take_over(gpu: &Gpu, model: &Model, settings: &Settings, cancel: Cancel, beginning: Beginning) -> Result<Engine> {
+pub(crate) fn take_over(
+    gpu: &Gpu,
+    model: &Model,
+    settings: &Settings,
+    cancel: Cancel,
+    beginning: Beginning,
+) -> Result<Engine> {
     Ok(match beginning {
-        Beginning::Resumed(saved) if model.is_particle_system() => Box::new(System::new(gpu, model, settings, cancel, Some(saved))?),
-        _ if model.is_particle_system() => Box::new(System::new(gpu, model, settings, cancel, None)?),
+        Beginning::Resumed(saved) if model.is_particle_system() => {
+            Box::new(System::new(gpu, model, settings, cancel, Some(saved))?)
+        }
+        _ if model.is_particle_system() => {
+            Box::new(System::new(gpu, model, settings, cancel, None)?)
+        }
         Beginning::Resumed(saved) => Box::new(Solver::resume(gpu, model, settings, cancel, saved)?),
-        Beginning::Related(saved) if !grid::is_checkpoint(saved) => Box::new(Solver::start_from(gpu, model, settings, cancel, saved)?),
+        Beginning::Related(saved) if !grid::is_checkpoint(saved) => {
+            Box::new(Solver::start_from(gpu, model, settings, cancel, saved)?)
+        }
         _ => Box::new(Solver::new(gpu, model, settings, cancel)?),
     })
 }
@@ -64,11 +84,20 @@ pub(crate) fn forecast(problem: &Problem) -> (String, u64) {
         }
         Err(why) => why,
     };
-    let name = match settings.method.unwrap_or_else(|| method::first(model, settings)) {
+    let name = match settings
+        .method
+        .unwrap_or_else(|| method::first(model, settings))
+    {
         _ if model.is_particle_system() => "particles".into(),
-        method => serde_json::json!(method).as_str().unwrap_or_default().to_owned(),
+        method => serde_json::json!(method)
+            .as_str()
+            .unwrap_or_default()
+            .to_owned(),
     };
-    (format!("{name}, and no grid, because {against_grid}"), memory::memory_needed(model, settings))
+    (
+        format!("{name}, and no grid, because {against_grid}"),
+        memory::memory_needed(model, settings),
+    )
 }
 
 /// Compiles the kernels that a solve begins with. Budgets are their arguments, so the least solve does.

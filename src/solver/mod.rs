@@ -34,8 +34,6 @@ pub use crate::gpu::Cancel;
 #[cfg(test)]
 pub(crate) use driver::Solver;
 pub(crate) use engine::{Beginning, Engine, begin, forecast, rehearse, take_over};
-#[cfg(test)]
-pub(crate) use scheme::Scheme;
 pub use records::{
     Checkpoint, Errors, Estimate, Exploitability, LargestError, OtherSolution, PointValues,
     Simulation, Stage, Tensor, Verdict,

@@ -15,7 +15,7 @@ use crate::PairSum;
 use crate::gpu::device::lock;
 use crate::gpu::{Cancel, Gpu, Shader, Tiles};
 use crate::problem::Problem;
-use crate::solver::{Beginning, Engine};
+use crate::solver::{Beginning, begin, take_over};
 
 /// WGSL's least limit on the variables of one function, and on the private ones of a shader.
 const VARIABLE_BYTES: u32 = 8192;
@@ -83,7 +83,7 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
             .set_all(brief.map(|key| (format!("solver.{key}"), "1")))
             .unwrap();
         let model = problem.model();
-        let mut solver = Engine::new(
+        let mut solver = take_over(
             &gpu,
             model,
             problem.settings(),
@@ -101,6 +101,18 @@ fn shaders(tiles: Tiles) -> Vec<Shader> {
                 &vec![0.0; model.stated_size() + model.summary().len()],
             )
             .unwrap();
+    }
+    let on_grids = [
+        ("exits", vec![]),
+        ("merton", vec![]),
+        ("contagion", vec![]),
+        ("kuramoto", vec![]),
+        ("sine", vec![("d", "3"), ("solver.method", "grid")]),
+        ("flocking-game", vec![("n", "1"), ("solver.method", "grid")]),
+    ];
+    for (name, changes) in on_grids {
+        let problem = Problem::load_with(name, changes).unwrap();
+        begin(&gpu, &problem, Cancel::default(), Beginning::Afresh).unwrap();
     }
     gpu.peak_flops().unwrap();
     let sum = PairSum::new("E(exp(-norm2(x - x')))", &[("x", 2)]).unwrap();

@@ -129,7 +129,10 @@ impl Axis {
             first,
             rise,
             core: None,
-            nodes: levels.clone().map(|it| f64::from(span.at(it) as f32)).collect(),
+            nodes: levels
+                .clone()
+                .map(|it| f64::from(span.at(it) as f32))
+                .collect(),
             widths: levels.map(|it| span.width * it.cosh() * rise).collect(),
         }
     }
@@ -148,16 +151,23 @@ impl Axis {
         };
         let is_beyond = |[low, high]: [f64; 2]| self.nodes[gap] < low || self.nodes[gap - 1] > high;
         match ends[side] {
-            _ if (1..count).contains(&gap) && self.core.is_some_and(is_beyond) => plain([gap - 1, gap - 1, gap, gap]),
+            _ if (1..count).contains(&gap) && self.core.is_some_and(is_beyond) => {
+                plain([gap - 1, gap - 1, gap, gap])
+            }
             _ if (2..count - 1).contains(&gap) => plain([gap - 2, gap - 1, gap, gap + 1]),
             End::Open => plain([0, 0, 1, 1].map(|node| node + side * (count - 2))),
-            End::Wall if walls == Walls::Blank => plain([0, 1, 2, 3].map(|node| node + side * (count - 4))),
+            End::Wall if walls == Walls::Blank => {
+                plain([0, 1, 2, 3].map(|node| node + side * (count - 4)))
+            }
             end => {
                 let beyond = [0, 1, 2, 3].map(|k| {
                     let node = (gap + k + count - 2) % count;
                     match end {
                         _ if (2..count + 2).contains(&(gap + k)) => (node, self.nodes[node]),
-                        End::Wall => (count - 1 - node, 2.0 * limits[side] - self.nodes[count - 1 - node]),
+                        End::Wall => (
+                            count - 1 - node,
+                            2.0 * limits[side] - self.nodes[count - 1 - node],
+                        ),
                         _ => (node, self.nodes[node] + limits[side] - limits[1 - side]),
                     }
                 });
@@ -191,7 +201,11 @@ impl Axis {
         }
         let slope = 1.0 / (places[2] - places[1]);
         let share = slope * (x - places[1]);
-        let weights = [[0.0, 1.0 - share, share, 0.0], [0.0, -slope, slope, 0.0], [0.0; 4]];
+        let weights = [
+            [0.0, 1.0 - share, share, 0.0],
+            [0.0, -slope, slope, 0.0],
+            [0.0; 4],
+        ];
         Stencil { nodes, weights }
     }
 }

@@ -33,7 +33,10 @@ impl Equations {
         let (mut form, states) = (form.clone(), form.states);
         let mut graph = std::mem::take(&mut form.graph);
         let mut softened = |roots: &[Id]| -> Vec<Id> {
-            roots.iter().map(|&root| soften(&mut graph, root, states).mean).collect()
+            roots
+                .iter()
+                .map(|&root| soften(&mut graph, root, states).mean)
+                .collect()
         };
         let (drift, rates) = (softened(&form.drift), softened(&form.rates));
         let terminal = |&root: &Id| {
@@ -46,7 +49,10 @@ impl Equations {
         Self {
             terminal: form.terminal.iter().map(terminal).collect(),
             columns: columns(&mut graph, &form),
-            is_joint: form.diffusion.iter().any(|&id| graph.reads(id, Reads::BACKWARD)),
+            is_joint: form
+                .diffusion
+                .iter()
+                .any(|&id| graph.reads(id, Reads::BACKWARD)),
             exits: Exits::of(&mut graph, &form),
             matters: matters(&graph, &form),
             gains: gains(&mut graph, &form),
@@ -65,9 +71,23 @@ impl Equations {
     pub fn is_smooth(&self) -> bool {
         let form = &self.form;
         let bodies = form.laws.iter().flat_map(|law| law.bodies());
-        let roots: Vec<Id> = [&form.drift[..], &form.diffusion, &form.rates, &form.terminal].concat().into_iter().chain(bodies).collect();
-        let mut rough = form.graph.applications(&roots, |op| op.jumps() || op.kinks()).into_iter();
-        form.exits.is_empty() && !form.boundary.stops_y() && !rough.any(|id| form.graph.reads(id, Reads::OWN.or(Reads::OTHER)))
+        let roots: Vec<Id> = [
+            &form.drift[..],
+            &form.diffusion,
+            &form.rates,
+            &form.terminal,
+        ]
+        .concat()
+        .into_iter()
+        .chain(bodies)
+        .collect();
+        let mut rough = form
+            .graph
+            .applications(&roots, |op| op.jumps() || op.kinks())
+            .into_iter();
+        form.exits.is_empty()
+            && !form.boundary.stops_y()
+            && !rough.any(|id| form.graph.reads(id, Reads::OWN.or(Reads::OTHER)))
     }
 
     /// The quads of a node's record.
@@ -78,7 +98,10 @@ impl Equations {
     /// The numbers of moments and of pair terms of the running law (0) or the terminal one (1).
     pub fn law_sizes(&self, law: usize) -> [usize; 2] {
         let law = &self.form.laws[law];
-        [law.moments.len(), law.fields.iter().map(|it| it.values.len()).sum()]
+        [
+            law.moments.len(),
+            law.fields.iter().map(|it| it.values.len()).sum(),
+        ]
     }
 
     /// The inputs of the drift and the diffusion.
@@ -88,8 +111,13 @@ impl Equations {
 }
 
 fn columns(graph: &mut Graph, form: &GridForm) -> Vec<Vec<Id>> {
-    let (rows, zero): (Vec<&[Id]>, _) = (form.diffusion.chunks(form.noise).collect(), graph.constant(0.0));
-    let mut columns: Vec<Vec<Id>> = (0..form.noise).map(|j| rows.iter().map(|row| row[j]).collect()).collect();
+    let (rows, zero): (Vec<&[Id]>, _) = (
+        form.diffusion.chunks(form.noise).collect(),
+        graph.constant(0.0),
+    );
+    let mut columns: Vec<Vec<Id>> = (0..form.noise)
+        .map(|j| rows.iter().map(|row| row[j]).collect())
+        .collect();
     columns.retain(|column| column.iter().any(|&id| id != zero));
     let is_constant = graph.inputs(&form.diffusion).is_empty();
     let noisy = rows.iter().filter(|row| row.iter().any(|&id| id != zero));
@@ -104,10 +132,15 @@ fn columns(graph: &mut Graph, form: &GridForm) -> Vec<Vec<Id>> {
             let (whole, taken) = (graph.dot(rows[i], row), graph.dot(&a, &b));
             graph.sub(whole, taken)
         };
-        let covariances: Vec<Id> = (0..rows.len()).map(|i| if i < j { zero } else { left(i) }).collect();
+        let covariances: Vec<Id> = (0..rows.len())
+            .map(|i| if i < j { zero } else { left(i) })
+            .collect();
         let variance = graph.dot(row, row);
         let least = graph.scale(DEGENERATE, variance);
-        let (is_sound, pivot) = (graph.less(least, covariances[j]), graph.sqrt(covariances[j]));
+        let (is_sound, pivot) = (
+            graph.less(least, covariances[j]),
+            graph.sqrt(covariances[j]),
+        );
         let entry = |&covariance: &Id| {
             let entry = graph.div(covariance, pivot);
             graph.only_where(is_sound, entry)
@@ -132,7 +165,9 @@ fn matters(graph: &Graph, form: &GridForm) -> Vec<bool> {
         let is_read = |i: usize| inputs.contains(&Input::X(i)) || inputs.contains(&Input::Cell(i));
         let (matters, before) = (Vec::from_iter((0..form.states).map(is_read)), roots.len());
         for i in (0..form.states).filter(|&i| matters[i]) {
-            let moves = form.diffusion[i * form.noise..][..form.noise].iter().chain([&form.drift[i]]);
+            let moves = form.diffusion[i * form.noise..][..form.noise]
+                .iter()
+                .chain([&form.drift[i]]);
             roots.extend(Vec::from_iter(moves.filter(|id| !roots.contains(id))));
         }
         if roots.len() == before {

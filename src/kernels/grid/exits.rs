@@ -53,14 +53,21 @@ impl Exits {
             let [a, b] = sides(graph, condition);
             let margin = graph.sub(a, b);
             let jumps = |op: Op| op.jumps() || matches!(op, Op::Equal | Op::Unequal);
-            if graph.applications(&[margin], jumps).is_empty() && width(graph, margin, form.states).is_some() {
+            if graph.applications(&[margin], jumps).is_empty()
+                && width(graph, margin, form.states).is_some()
+            {
                 margins.push(margin);
                 continue;
             }
             let holds = soften(graph, condition, form.states).mean;
             let taken = graph.mul(staying, holds);
             staying = graph.sub(staying, taken);
-            let fired = HashMap::from_iter(graph.as_constant(condition).is_none().then_some((condition, one)));
+            let fired = HashMap::from_iter(
+                graph
+                    .as_constant(condition)
+                    .is_none()
+                    .then_some((condition, one)),
+            );
             checks.push((taken, graph.replace(&form.exit_values, &fired)));
         }
         let settled = |(c, i): (usize, usize)| {
@@ -88,10 +95,14 @@ impl Barrier {
         let (states, time) = (form.states, graph.input(Input::Time));
         let x: Vec<Id> = (0..states).map(|i| graph.input(Input::X(i))).collect();
         let free: Vec<Id> = (0..=states).map(|i| graph.input(Input::Free(i))).collect();
-        let (mut depth, mut place, mut first) = (graph.constant(FAR), x.clone(), graph.constant(2.0));
+        let (mut depth, mut place, mut first) =
+            (graph.constant(FAR), x.clone(), graph.constant(2.0));
         for &margin in margins {
             let (own_depth, mut own_place) = towards(graph, margin, &x);
-            if !matches!(graph.degree(&[margin], |it| matches!(it, Input::X(_))), Some(..=1)) {
+            if !matches!(
+                graph.degree(&[margin], |it| matches!(it, Input::X(_))),
+                Some(..=1)
+            ) {
                 own_place = moved_to(graph, &own_place.clone(), time, &own_place);
             }
             let is_nearer = graph.less(own_depth, depth);
@@ -131,5 +142,8 @@ fn towards(graph: &mut Graph, margin: Id, x: &[Id]) -> (Id, Vec<Id>) {
         let moved = graph.mul(normal, distance);
         graph.sub(x[i], moved)
     };
-    (depth, slopes.into_iter().enumerate().map(component).collect())
+    (
+        depth,
+        slopes.into_iter().enumerate().map(component).collect(),
+    )
 }

@@ -58,13 +58,27 @@ impl Mesh {
 
     /// The first node that is nowhere below `point`, or the last one.
     pub fn nearest(&self, point: &[f64]) -> usize {
-        let index = |axis: &Axis, x: f64| axis.nodes.partition_point(|&node| node < x).min(axis.count() - 1);
-        self.axes.iter().enumerate().map(|(i, axis)| index(axis, point[i]) * self.stride(i)).sum()
+        let index = |axis: &Axis, x: f64| {
+            axis.nodes
+                .partition_point(|&node| node < x)
+                .min(axis.count() - 1)
+        };
+        self.axes
+            .iter()
+            .enumerate()
+            .map(|(i, axis)| index(axis, point[i]) * self.stride(i))
+            .sum()
     }
 
     /// Calls `visit` with each node around `point`, and its weight in the value there, or in the
     /// derivative of these `orders`.
-    pub fn around(&self, point: &[f64], orders: [usize; MOST_STATES], walls: Walls, mut visit: impl FnMut(usize, f64)) {
+    pub fn around(
+        &self,
+        point: &[f64],
+        orders: [usize; MOST_STATES],
+        walls: Walls,
+        mut visit: impl FnMut(usize, f64),
+    ) {
         let (mut lines, mut stride) = ([([0; 4], [1.0; 4], 1); MOST_STATES], 1);
         for (i, axis) in self.axes.iter().enumerate() {
             let Stencil { nodes, weights } = axis.stencil(point[i], walls);
@@ -87,21 +101,27 @@ impl Mesh {
             inside[i] = axis.within(point[i]);
         }
         let orders = Default::default();
-        self.around(&inside, orders, Walls::Mirror, |node, weight| masses[node] += mass * weight);
+        self.around(&inside, orders, Walls::Mirror, |node, weight| {
+            masses[node] += mass * weight
+        });
     }
 
     /// The total at each position along `axis`.
     pub fn marginal(&self, axis: usize, masses: impl IntoIterator<Item = f64>) -> Vec<f64> {
         let mut totals = vec![0.0; self.axes[axis].count()];
-        self.indices(axis).zip(masses).for_each(|(index, mass)| totals[index] += mass);
+        self.indices(axis)
+            .zip(masses)
+            .for_each(|(index, mass)| totals[index] += mass);
         totals
     }
 }
 
+type Weighted = ([usize; 4], [f64; 4]);
+
 /// Interpolation from the nodes of one mesh to those of another, axis by axis.
 pub(crate) struct Transfer {
     /// Per axis: the first mesh's count, and for each node of the second its four nodes and weights.
-    axes: Vec<(usize, Vec<([usize; 4], [f64; 4])>)>,
+    axes: Vec<(usize, Vec<Weighted>)>,
 }
 
 impl Transfer {
@@ -145,7 +165,11 @@ impl Transfer {
             for (old, new) in table.chunks(run * before).zip(next.chunks_mut(run * after)) {
                 for (own, (nodes, weights)) in lines.iter().enumerate() {
                     for (&node, weight) in nodes.iter().zip(weights) {
-                        let (from, to) = if is_transposed { (own, node) } else { (node, own) };
+                        let (from, to) = if is_transposed {
+                            (own, node)
+                        } else {
+                            (node, own)
+                        };
                         let pairs = new[to * run..][..run].iter_mut().zip(&old[from * run..]);
                         pairs.for_each(|(new, old)| *new += weight * old);
                     }

@@ -41,7 +41,11 @@ impl WeightedMoments {
     }
 
     /// For each of some `clouds` of rows: per body, the weighted sum of it and that of its size.
-    pub fn run<'a>(&self, queue: &mut Queue, clouds: &[Vec<f32>]) -> Result<Pending<'a, Vec<Vec<[f64; 2]>>>> {
+    pub fn run<'a>(
+        &self,
+        queue: &mut Queue,
+        clouds: &[Vec<f32>],
+    ) -> Result<Pending<'a, Vec<Vec<[f64; 2]>>>> {
         let (mut rows, mut ends, run) = (Vec::new(), Vec::new(), RUN * self.width());
         for cloud in clouds {
             rows.extend(cloud);
@@ -57,7 +61,10 @@ impl WeightedMoments {
         Ok(queue.fetch_all(&sums).map(move |sums| {
             let mut totals = vec![vec![[0.0; 2]; count]; ends.len()];
             for (run, row) in sums.chunks(width).enumerate() {
-                for (k, total) in totals[ends.partition_point(|&end| end <= run)].iter_mut().enumerate() {
+                for (k, total) in totals[ends.partition_point(|&end| end <= run)]
+                    .iter_mut()
+                    .enumerate()
+                {
                     total[0] += f64::from(row[k]);
                     total[1] += f64::from(row[width / 2 + k]);
                 }

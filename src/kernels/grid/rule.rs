@@ -34,7 +34,11 @@ impl Rule {
         };
         // Newton's method, in which the variance's slope is that of an exponential family.
         for _ in 0..5 {
-            let moment = |power: i32| rule.points().map(|(z, weight)| weight * z.powi(power)).sum::<f64>();
+            let moment = |power: i32| {
+                rule.points()
+                    .map(|(z, weight)| weight * z.powi(power))
+                    .sum::<f64>()
+            };
             let [mass, second, fourth] = [0, 2, 4].map(moment);
             let variance = second / mass;
             rule.height /= mass;

@@ -24,7 +24,11 @@ pub(crate) fn soften(graph: &mut Graph, root: Id, states: usize) -> Softened {
         mean: root,
         variance: graph.constant(0.0),
     };
-    for id in graph.applications(&[root], Op::jumps).into_iter().take(MOST_JUMPS) {
+    for id in graph
+        .applications(&[root], Op::jumps)
+        .into_iter()
+        .take(MOST_JUMPS)
+    {
         let (mut gap, Node::Apply(op, _)) = (graph.gap(id), graph.node(id)) else {
             continue;
         };
@@ -41,7 +45,8 @@ pub(crate) fn soften(graph: &mut Graph, root: Id, states: usize) -> Softened {
             Op::Sign => [-1.0, 1.0].map(|side| graph.constant(side)),
             _ => [0.0, 1.0].map(|side| graph.constant(side)),
         };
-        let [below, above] = sides.map(|side| graph.replace(&[root], &HashMap::from([(id, side)]))[0]);
+        let [below, above] =
+            sides.map(|side| graph.replace(&[root], &HashMap::from([(id, side)]))[0]);
         // The share of the hat that lies on the other side.
         let closeness = closeness(graph, gap, width);
         let square = graph.mul(closeness, closeness);
@@ -58,7 +63,10 @@ pub(crate) fn soften(graph: &mut Graph, root: Id, states: usize) -> Softened {
         let (size, largest) = (graph.apply(Op::Abs, &[jump]), graph.constant(1.0 / TINY));
         let tests = [graph.less(size, largest), graph.less(zero, closeness)];
         let counts = graph.mul(tests[0], tests[1]);
-        for (total, term) in [(&mut softened.mean, change), (&mut softened.variance, variance)] {
+        for (total, term) in [
+            (&mut softened.mean, change),
+            (&mut softened.variance, variance),
+        ] {
             let term = graph.only_where(counts, term);
             *total = graph.add(*total, term);
         }

@@ -314,7 +314,10 @@ impl Estimator<'_> {
         });
         let graph = &mut self.symbolic.graph;
         let (missing, within) = (graph.sub(level, below), graph.sub(above, below));
-        let (missing, within) = (graph.at_least(0.0, missing), graph.at_least(LEAST_VARIANCE, within));
+        let (missing, within) = (
+            graph.at_least(0.0, missing),
+            graph.at_least(LEAST_VARIANCE, within),
+        );
         let missing = graph.min(missing, within);
         graph.div(missing, within)
     }

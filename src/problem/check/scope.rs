@@ -154,7 +154,8 @@ impl<'a> Scope<'a> {
             }
             ("on_date", _) => {
                 let dates = self.dates.as_ref();
-                let dates = dates.ok_or("`on_date` needs `dates`; add them, as in \"dates\": [0.25, 0.5]")?;
+                let dates = dates
+                    .ok_or("`on_date` needs `dates`; add them, as in \"dates\": [0.25, 0.5]")?;
                 let (time, never) = (graph.input(Input::Time), graph.constant(0.0));
                 let is_listed = dates.iter().fold(never, |earlier, &date| {
                     let date = graph.constant(date);

@@ -34,14 +34,29 @@ pub fn read_settings(block: &Entry, scope: &mut Scope) -> Result<Settings> {
 
 /// Refuses settings that cannot serve these equations.
 /// `against_grid` says why no grid can, if that is so.
-pub fn check_against(block: &Entry, settings: &Settings, model: &Model, against_grid: Option<&String>) -> Result<()> {
+pub fn check_against(
+    block: &Entry,
+    settings: &Settings,
+    model: &Model,
+    against_grid: Option<&String>,
+) -> Result<()> {
     let key = |name: &str| block.require(name, "1");
     if let Some(why) = against_grid.filter(|_| settings.asks_for_grid()) {
-        let asking = if settings.nodes.is_some() { "nodes" } else { "method" };
-        return Err(key(asking)?.error(format!("no grid can solve this, because {why}; remove this, or that")));
+        let asking = if settings.nodes.is_some() {
+            "nodes"
+        } else {
+            "method"
+        };
+        return Err(key(asking)?.error(format!(
+            "no grid can solve this, because {why}; remove this, or that"
+        )));
     }
     let states = model.stated_size();
-    if let Some(nodes) = settings.nodes.as_ref().filter(|it| ![1, states].contains(&it.len())) {
+    if let Some(nodes) = settings
+        .nodes
+        .as_ref()
+        .filter(|it| ![1, states].contains(&it.len()))
+    {
         return Err(key("nodes")?.error(format!(
             "this has {} numbers for {states} states; give one for each, or one for all",
             nodes.len()
@@ -113,7 +128,9 @@ impl Holds {
             Holds::Widths => {
                 Holds::Count(1, MAX_WIDTH).read_list(entry, scope, MAX_LAYERS, "[24, 24]")
             }
-            Holds::Nodes if entry.value.is_array() => NODES.read_list(entry, scope, MOST_STATES, "[64, 32]"),
+            Holds::Nodes if entry.value.is_array() => {
+                NODES.read_list(entry, scope, MOST_STATES, "[64, 32]")
+            }
             Holds::Nodes => Ok(vec![NODES.read(entry, scope)?].into()),
             Holds::Schedule if entry.value.is_string() => Ok(choice(entry, SCHEDULES)?.into()),
             Holds::Schedule => Holds::Fraction.read_list(entry, scope, MAX_CUTS, "[0.5, 0.75]"),

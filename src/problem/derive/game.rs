@@ -298,7 +298,9 @@ fn bind_costates(
     let (states, noise) = (forward.drift.len(), forward.noise);
     let graph = &mut scope.symbolic.graph;
     let z = if scope.is_for_grid {
-        let hessian: Vec<Id> = (0..states * states).map(|i| graph.input(Input::Z(i))).collect();
+        let hessian: Vec<Id> = (0..states * states)
+            .map(|i| graph.input(Input::Z(i)))
+            .collect();
         graph.times_diffusion(&hessian, &forward.diffusion, noise)
     } else {
         let sizes = (states, noise, forward.common_noise);

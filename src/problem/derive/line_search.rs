@@ -103,7 +103,13 @@ impl Curve {
 
 /// Where `value` is least in `unknown`, within its bounds and where it is defined. `None` if it
 /// plainly has no least value. Unless `is_exact`, the Y and Z that it reads may be rough guesses.
-pub fn minimiser(graph: &mut Graph, value: Id, unknown: Input, bounds: Bounds, is_exact: bool) -> Option<Id> {
+pub fn minimiser(
+    graph: &mut Graph,
+    value: Id,
+    unknown: Input,
+    bounds: Bounds,
+    is_exact: bool,
+) -> Option<Id> {
     let value = part_with(graph, value, unknown);
     let slope = graph.gradient(value, &[unknown])[0];
     let curvature = graph.gradient(slope, &[unknown])[0];
@@ -157,7 +163,10 @@ fn of_parabola(graph: &mut Graph, curve: &Curve, bounds: Bounds, is_exact: bool)
         None => {
             let far = SPAN.exp();
             let open_end = graph.constant(if bounds.max.is_some() { -far } else { far });
-            let (opens_down, uphill) = (graph.less(curve.curvature, zero), graph.apply(Op::Sign, &[slope]));
+            let (opens_down, uphill) = (
+                graph.less(curve.curvature, zero),
+                graph.apply(Op::Sign, &[slope]),
+            );
             let downhill = graph.scale(-far, uphill);
             graph.choose(opens_down, open_end, downhill)
         }

@@ -25,7 +25,11 @@ impl System {
     }
 
     /// Gauss-Jordan elimination. It stops at a constant pivot that is not `sound`, and gives its row.
-    pub fn eliminate(&mut self, graph: &mut Graph, sound: fn(f64) -> bool) -> Refusable<Option<usize>> {
+    pub fn eliminate(
+        &mut self,
+        graph: &mut Graph,
+        sound: fn(f64) -> bool,
+    ) -> Refusable<Option<usize>> {
         let (size, zero) = (self.rows.len(), graph.constant(0.0));
         for i in 0..size {
             let pivot = self.rows[i].clone();

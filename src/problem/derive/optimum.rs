@@ -48,7 +48,10 @@ pub fn optimal_controls(
 ) -> Refusable<Vec<Id>> {
     if hamiltonian.is_for_grid {
         // A grid can afford the search, and then does not depend on the user's formula.
-        let without_formula = |choice: &Choice| Choice { optimal: None, ..choice.clone() };
+        let without_formula = |choice: &Choice| Choice {
+            optimal: None,
+            ..choice.clone()
+        };
         let searched: Vec<Choice> = choices.iter().map(without_formula).collect();
         let mut trial = symbolic.clone();
         return match minimisers(&mut trial, hamiltonian, &searched) {
@@ -153,7 +156,11 @@ fn in_closed_form(
         }
     }
     let values = free.iter().zip(system.solution(graph));
-    Ok(Some(values.map(|(&j, value)| choices[j].bounds.clamp(graph, value)).collect()))
+    Ok(Some(
+        values
+            .map(|(&j, value)| choices[j].bounds.clamp(graph, value))
+            .collect(),
+    ))
 }
 
 /// Minimises over each of the `free` choices in turn, for as many sweeps as random points need.
@@ -317,7 +324,9 @@ fn close_over_means(
         let graph = &mut symbolic.graph;
         if let Some(row) = system.eliminate(graph, |pivot| pivot.abs() > 1e-12)? {
             let label = &labels[row];
-            return Err(format!("the optimality condition does not determine `{label}`; change its weight"));
+            return Err(format!(
+                "the optimality condition does not determine `{label}`; change its weight"
+            ));
         }
         for (mean, step) in solution.iter_mut().zip(system.solution(graph)) {
             *mean = graph.add(*mean, step);

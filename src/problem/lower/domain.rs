@@ -44,7 +44,13 @@ pub fn add_calendar(model: &mut Model, listed: &[f64]) {
     let exits = model.boundary.exit.iter().flat_map(|exit| &exit.conditions);
     let (mut roots, horizon) = (Vec::from_iter(exits.copied()), model.horizon);
     let all = Expressions::of(model);
-    roots.extend(all.equations.into_iter().flatten().chain(all.averages).map(|id| *id));
+    roots.extend(
+        all.equations
+            .into_iter()
+            .flatten()
+            .chain(all.averages)
+            .map(|id| *id),
+    );
     let (calendar, instants) = Calendar::of(all.graph, &roots, listed, horizon);
     replace(model, &instants);
     if let Some(exit) = &mut model.boundary.exit {

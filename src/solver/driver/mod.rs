@@ -159,11 +159,7 @@ impl Solver {
         progress.has_lost_newton = before.has_lost_newton || has_failed && before.newton.is_some();
         self.settings = progress.settings(&self.given);
         (self.simulator, self.state) = (simulator, state);
-        if has_failed {
-            self.advance()
-        } else {
-            Ok(())
-        }
+        if has_failed { self.advance() } else { Ok(()) }
     }
 
     /// Whether a blow-up is more likely a rare path's, under a decoupling field that is nearly right.
@@ -241,5 +237,4 @@ impl Solver {
         drop(workspace);
         self.end_round(state, &outcome)
     }
-
 }

@@ -1,15 +1,15 @@
 //! The networks' solve as a scheme: its settings, fresh populations and values at points.
 
 use crate::Result;
-use crate::kernels::{Course, Design};
 use crate::gpu::Cancel;
-use crate::solver::output::checkpoint;
-use crate::solver::scheme::Scheme;
+use crate::kernels::{Course, Design};
 use crate::problem::{self, Exact, MeanField, Method, Model, Schedule, Settings, Storage};
 use crate::solver::approx::solution::{RUNNING, Solution};
+use crate::solver::output::checkpoint;
 use crate::solver::output::evaluate::{self, Evaluator};
 use crate::solver::plan::{accuracy, memory, sizes};
 use crate::solver::records::{Checkpoint, PointValues, Simulation, Stage, Verdict};
+use crate::solver::scheme::Scheme;
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics;
 use crate::solver::swarm;
@@ -31,7 +31,6 @@ impl Solver {
         let members = self.simulator.design.members;
         (members > 0).then(|| sizes::scenarios(&self.settings, members, self.reported_particles()))
     }
-
 }
 
 impl Scheme for Solver {

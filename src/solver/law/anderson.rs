@@ -30,25 +30,49 @@ impl Anderson {
 
     /// The next point: the mix of the past ones whose residual is least, plus `share` of that residual.
     /// Each entry of a residual counts times its weight.
-    pub fn next(&mut self, point: &[f32], residual: &[f32], weights: &[f32], share: f64) -> Vec<f32> {
-        if let Some([earlier, its_residual]) = self.last.replace([point.to_vec(), residual.to_vec()]) {
-            self.changes.push_back([difference(point, &earlier), difference(residual, &its_residual)]);
+    pub fn next(
+        &mut self,
+        point: &[f32],
+        residual: &[f32],
+        weights: &[f32],
+        share: f64,
+    ) -> Vec<f32> {
+        if let Some([earlier, its_residual]) =
+            self.last.replace([point.to_vec(), residual.to_vec()])
+        {
+            self.changes.push_back([
+                difference(point, &earlier),
+                difference(residual, &its_residual),
+            ]);
         }
-        self.changes.drain(..self.changes.len().saturating_sub(self.memory));
+        self.changes
+            .drain(..self.changes.len().saturating_sub(self.memory));
         let (count, share) = (self.changes.len(), share as f32);
         let columns = self.changes.iter().map(|it| &it[1][..]).chain([residual]);
         let weighted = columns.flat_map(|column| column.iter().zip(weights).map(|(a, b)| a * b));
         let weighted = DMatrix::from_iterator(point.len(), count + 1, weighted);
         let products = weighted.tr_mul(&weighted).cast::<f64>();
         let mut gram = products.view((0, 0), (count, count)).into_owned();
-        gram.set_diagonal(&gram.diagonal().map(|it| it * (1.0 + RIDGE) + f64::MIN_POSITIVE));
+        gram.set_diagonal(
+            &gram
+                .diagonal()
+                .map(|it| it * (1.0 + RIDGE) + f64::MIN_POSITIVE),
+        );
         let right = DVector::from_fn(count, |i, _| products[(i, count)]);
-        let mix = gram.cholesky().map(|factor| factor.solve(&right)).filter(|mix| mix.iter().all(|it| it.is_finite()));
+        let mix = gram
+            .cholesky()
+            .map(|factor| factor.solve(&right))
+            .filter(|mix| mix.iter().all(|it| it.is_finite()));
 
-        let mut next: Vec<f32> = point.iter().zip(residual).map(|(x, r)| x + share * r).collect();
+        let mut next: Vec<f32> = point
+            .iter()
+            .zip(residual)
+            .map(|(x, r)| x + share * r)
+            .collect();
         for ([moved, changed], &weight) in self.changes.iter().zip(mix.iter().flatten()) {
             let entries = next.iter_mut().zip(moved).zip(changed);
-            entries.for_each(|((x, moved), changed)| *x -= weight as f32 * (moved + share * changed));
+            entries
+                .for_each(|((x, moved), changed)| *x -= weight as f32 * (moved + share * changed));
         }
         next
     }

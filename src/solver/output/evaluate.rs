@@ -1,13 +1,12 @@
 //! A finished solution's values at any points.
 
-use super::points;
+use super::points::{self, Policy};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, quads};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
 use crate::solver::records::PointValues;
 use crate::solver::simulate::simulator::Simulator;
-use crate::solver::swarm::Policy;
 use crate::solver::tuning::batching::POINTS;
 use crate::solver::tuning::remoteness::*;
 use crate::{Error, Result};
@@ -20,7 +19,12 @@ pub(crate) fn evaluate(
     points: &[f32],
 ) -> Result<PointValues> {
     let (model, mut values) = (&evaluator.simulator.model, PointValues::default());
-    values.field_names = model.law.fields.iter().map(|it| (it.name.clone(), it.values.len())).collect();
+    values.field_names = model
+        .law
+        .fields
+        .iter()
+        .map(|it| (it.name.clone(), it.values.len()))
+        .collect();
     let width = model.stated_size() + model.summary().len();
     for (times, points) in times
         .chunks(evaluator.most)
@@ -329,7 +333,9 @@ impl Evaluator<'_> {
             values.fields.extend(&record[rows.field_columns()]);
             values.z.extend(&record[rows.z_columns()]);
 
-            values.remoteness.push(self.remoteness(t, record));
+            let remoteness = self.remoteness(t, record);
+            values.remoteness.push(remoteness);
+            values.outside.push(remoteness > REMOTE);
         }
 
         let quads = self.observe.quads;

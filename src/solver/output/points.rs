@@ -1,9 +1,17 @@
 //! From the points that a user gives to the records that kernels read.
 
+use crate::Result;
 use crate::expr::{Id, Input};
+use crate::gpu::Queue;
 use crate::kernels::{Rows, Slots};
 use crate::problem::Model;
 use crate::problem::boundary::{Domain, moved_to};
+
+/// What gives records their Y and Z.
+pub(crate) trait Policy {
+    /// Fills those into records at one time, which hold all else.
+    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()>;
+}
 
 /// A record for each time and point, with no Y or Z yet. A point is brought into its domain, and one
 /// beyond an exit leaves there and then. `moments` has a row for each point, or none.

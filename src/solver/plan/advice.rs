@@ -59,7 +59,12 @@ pub(super) fn on_error(
 }
 
 pub(crate) fn on_size(worst: &Headline, tolerance: f64) -> String {
-    on_number(&worst.subject.to_string(), worst.parts.whole(), worst.relative_error(), tolerance)
+    on_number(
+        &worst.subject.to_string(),
+        worst.parts.whole(),
+        worst.relative_error(),
+        tolerance,
+    )
 }
 
 pub(crate) fn on_number(number: &str, error: f64, relative: f64, tolerance: f64) -> String {

@@ -36,7 +36,12 @@ pub(crate) trait Scheme: Send {
     fn settings(&self) -> Settings;
 
     /// The solve's own reported population, unless a size is given, and its distance from `exact`.
-    fn simulate(&mut self, particles: Option<usize>, seed: Option<u64>, exact: Option<&Exact>) -> Result<Simulation>;
+    fn simulate(
+        &mut self,
+        particles: Option<usize>,
+        seed: Option<u64>,
+        exact: Option<&Exact>,
+    ) -> Result<Simulation>;
 
     /// A finite population that follows the solution, and feels its own averages.
     fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation>;

@@ -8,4 +8,4 @@ mod saved;
 
 pub(crate) use equations::Kernels;
 pub(crate) use plan::Plan;
-pub(crate) use run::{Policy, Swarm};
+pub(crate) use run::Swarm;

@@ -42,6 +42,7 @@ impl Kernels {
         let mut values = PointValues {
             named: vec![0.0; times.len() * named.len()],
             remoteness: vec![0.0; times.len()],
+            outside: vec![false; times.len()],
             ..PointValues::default()
         };
 

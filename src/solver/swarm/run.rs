@@ -10,18 +10,13 @@ use crate::Result;
 use crate::gpu::{Array, Queue};
 use crate::kernels::{Between, Block, Cloud, Deal, Grid, Modes, Noise, Stream, Totals, quads};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
+use crate::solver::output::points::Policy;
 use crate::solver::plan::memory;
 use crate::solver::records::Simulation;
 use crate::solver::simulate::columns::Columns;
 use crate::solver::simulate::cost;
 use crate::solver::tuning::batching::BLOCK;
 use crate::solver::tuning::sample::*;
-
-/// What gives the particles of a swarm their Y and Z.
-pub(crate) trait Policy {
-    /// Fills those into records at one time, which hold all else.
-    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()>;
-}
 
 pub(crate) struct Swarm {
     plan: Plan,

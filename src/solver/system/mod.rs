@@ -291,7 +291,6 @@ impl System {
         (self.saved, self.swarm) = (saved, Some(swarm));
         Ok(error)
     }
-
 }
 
 impl Scheme for System {
@@ -354,7 +353,12 @@ impl Scheme for System {
         }
     }
 
-    fn simulate(&mut self, particles: Option<usize>, seed: Option<u64>, _: Option<&Exact>) -> Result<Simulation> {
+    fn simulate(
+        &mut self,
+        particles: Option<usize>,
+        seed: Option<u64>,
+        _: Option<&Exact>,
+    ) -> Result<Simulation> {
         let (own, stage) = (self.plan(&self.progress), self.stages().len());
         let mut simulation = match particles.map(|particles| (particles, seed.unwrap_or(0))) {
             None => self

@@ -10,6 +10,7 @@ mod symmetry;
 mod verdicts;
 
 use super::records::Series;
+use super::scheme::Scheme;
 use super::{Cancel, Simulation, Solver, Verdict};
 use crate::gpu::Gpu;
 use crate::gpu::tests::profiles;

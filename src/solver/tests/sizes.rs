@@ -53,7 +53,9 @@ fn a_run_that_cannot_fit_is_refused_with_the_size_that_would() {
     let message = refusal("solver.particles=10000000");
     let most = message.rsplit(' ').next().unwrap();
     let fitting = problem("sine", &format!("{BUDGET} solver.particles={most}"));
-    assert!(crate::solver::memory_needed(fitting.model(), fitting.settings()) <= 1 << 28);
+    assert!(
+        crate::solver::plan::memory::memory_needed(fitting.model(), fitting.settings()) <= 1 << 28
+    );
     assert!(most.parse::<usize>().unwrap() > 100_000, "{message}");
     assert!(refusal("solver.labelled=4000000").contains("`solver.labelled` to at most"));
 }

@@ -136,6 +136,8 @@ pub(crate) mod sample {
 
 /// How far a point is from the population.
 pub(crate) mod remoteness {
+    /// Standard deviations from the population's mean beyond which the networks saw no particles.
+    pub const REMOTE: f32 = 6.0;
     /// At a fixed start the fit reaches about this share of the first step's spread.
     pub const FIRST_STEP_SHARE: f32 = 0.5;
     /// A component with no spread is measured against this share of its mean.

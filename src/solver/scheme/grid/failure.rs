@@ -3,14 +3,14 @@
 use crate::Error;
 
 #[derive(Debug)]
-pub(super) enum Failure {
+pub(crate) enum Failure {
     /// No other method would do better.
     Final(Error),
     /// The grid cannot serve, for this reason. Another method may.
     Unsuited(String),
 }
 
-pub(super) type Attempt<T> = Result<T, Failure>;
+pub(crate) type Attempt<T> = Result<T, Failure>;
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {

@@ -6,7 +6,7 @@ use crate::kernels::grid::{Mesh, Rule, Span};
 
 /// The coarsest grid. Every other divides its steps evenly, and has more nodes on its spans.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Frame {
+pub(crate) struct Frame {
     pub spans: Vec<Span>,
     pub counts: Vec<f64>,
     /// The nodes at which pair terms are summed, unless they need all.
@@ -21,7 +21,7 @@ pub(super) struct Frame {
 /// The errors of the step and of the spacing are both proportional to the step if the spacing falls as
 /// its root. So one extrapolation along [`Fineness::finer`] removes both.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Fineness {
+pub(crate) struct Fineness {
     /// Each halves the step.
     pub time: u32,
     /// Each halves the square of the spacing, and the fourth power of the lattice's.
@@ -42,7 +42,7 @@ impl Fineness {
 }
 
 #[derive(Debug, Clone)]
-pub(super) struct Level {
+pub(crate) struct Level {
     pub mesh: Mesh,
     pub lattice: Vec<usize>,
     pub times: Vec<f64>,
@@ -61,11 +61,17 @@ impl Frame {
     pub fn level(&self, fineness: Fineness) -> Level {
         let scaled = |counts: &[f64], power: f64| -> Vec<usize> {
             let factor = (power * f64::from(fineness.space)).exp2();
-            counts.iter().map(|count| (factor * count).round() as usize).collect()
+            counts
+                .iter()
+                .map(|count| (factor * count).round() as usize)
+                .collect()
         };
         let (counts, substeps) = (scaled(&self.counts, 0.5), 1_usize << fineness.time);
         let mesh = Mesh::new(&self.spans, &counts);
-        let lattice = self.lattice.as_ref().map_or(counts.clone(), |it| scaled(it, 0.25));
+        let lattice = self
+            .lattice
+            .as_ref()
+            .map_or(counts.clone(), |it| scaled(it, 0.25));
         let within = |pair: &[f64]| {
             let (start, length) = (pair[0], (pair[1] - pair[0]) / substeps as f64);
             (0..substeps).map(move |step| start + length * step as f64)
@@ -73,15 +79,32 @@ impl Frame {
         let rules = |(pair, columns): (&[f64], &Vec<Vec<f64>>)| {
             let root = ((pair[1] - pair[0]) / substeps as f64).sqrt();
             let rule = |column: &Vec<f64>| {
-                let cells = column.iter().zip(&mesh.axes).map(|(it, axis)| it * root / axis.rise);
+                let cells = column
+                    .iter()
+                    .zip(&mesh.axes)
+                    .map(|(it, axis)| it * root / axis.rise);
                 Rule::for_cells(cells.fold(0.0, f64::max), mesh.axes.len())
             };
             columns.iter().map(rule).collect()
         };
         Level {
-            lattice: lattice.iter().zip(&counts).map(|(&own, &all)| own.min(all)).collect(),
-            times: self.knots.windows(2).flat_map(within).chain(self.knots.last().copied()).collect(),
-            rules: self.knots.windows(2).zip(&self.volatility).map(rules).collect(),
+            lattice: lattice
+                .iter()
+                .zip(&counts)
+                .map(|(&own, &all)| own.min(all))
+                .collect(),
+            times: self
+                .knots
+                .windows(2)
+                .flat_map(within)
+                .chain(self.knots.last().copied())
+                .collect(),
+            rules: self
+                .knots
+                .windows(2)
+                .zip(&self.volatility)
+                .map(rules)
+                .collect(),
             substeps,
             mesh,
         }

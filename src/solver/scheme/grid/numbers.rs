@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::frame::Level;
-use super::play::flow::{Flow, mean};
-use crate::expr::{Input, Program};
+use super::play::flow::{self, Flow, mean};
+use crate::expr::{Graph, Id, Input, Node, Program};
 use crate::kernels::grid::{Equations, Mesh, Transfer, soften};
 use crate::problem::Model;
 use crate::solver::records::OtherSolution;
@@ -17,7 +17,7 @@ const OTHER_SIGN: f64 = 1e-2;
 
 /// One of the numbers that a verdict covers, of the variable with this index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Headline {
+pub(crate) enum Headline {
     /// Its mean or spread, at the worst time.
     Statistics(usize),
     /// Its value at t = 0, as a root mean square over the starts.
@@ -27,7 +27,7 @@ pub(super) enum Headline {
     Cost,
 }
 
-pub(super) struct Reporter {
+pub(crate) struct Reporter {
     /// The means of the reported components over a cell, and then their variances there.
     program: Program,
     /// The same variances of the terminal values, with the components that they are.
@@ -42,7 +42,7 @@ pub(super) struct Reporter {
 }
 
 /// Each table has a row for each reported time.
-pub(super) struct Numbers {
+pub(crate) struct Numbers {
     pub times: Vec<f64>,
     pub mean: Vec<Vec<f64>>,
     pub variance: Vec<Vec<f64>>,
@@ -65,19 +65,45 @@ impl Numbers {
     /// Each time's share of the horizon.
     fn shares(&self) -> impl Iterator<Item = f64> {
         let (times, last) = (&self.times, self.times.len() - 1);
-        (0..=last).map(move |k| 0.5 * (times[(k + 1).min(last)] - times[k.saturating_sub(1)]) / times[last])
+        (0..=last).map(move |k| {
+            0.5 * (times[(k + 1).min(last)] - times[k.saturating_sub(1)]) / times[last]
+        })
     }
 }
 
 /// The means and standard deviations of a mix of some grids' numbers.
-pub(super) fn statistics(all: &[&Numbers], weights: &[f64], is_one_path: bool) -> [Vec<Vec<f64>>; 2] {
+pub(super) fn statistics(
+    all: &[&Numbers],
+    weights: &[f64],
+    is_one_path: bool,
+) -> [Vec<Vec<f64>>; 2] {
     let mixed = |of: fn(&Numbers) -> &Vec<Vec<f64>>, then: &dyn Fn(f64) -> f64| -> Vec<Vec<f64>> {
-        let entry = |time: usize, k: usize| then(all.iter().zip(weights).map(|(it, weight)| weight * of(it)[time][k]).sum());
-        of(all[0]).iter().enumerate().map(|(time, row)| (0..row.len()).map(|k| entry(time, k)).collect()).collect()
+        let entry = |time: usize, k: usize| {
+            then(
+                all.iter()
+                    .zip(weights)
+                    .map(|(it, weight)| weight * of(it)[time][k])
+                    .sum(),
+            )
+        };
+        of(all[0])
+            .iter()
+            .enumerate()
+            .map(|(time, row)| (0..row.len()).map(|k| entry(time, k)).collect())
+            .collect()
     };
     // Not `max`, which would hide a NaN.
-    let root = |variance: f64| if variance < 0.0 || is_one_path { 0.0 } else { variance.sqrt() };
-    [mixed(|it| &it.mean, &|mean| mean), mixed(|it| &it.variance, &root)]
+    let root = |variance: f64| {
+        if variance < 0.0 || is_one_path {
+            0.0
+        } else {
+            variance.sqrt()
+        }
+    };
+    [
+        mixed(|it| &it.mean, &|mean| mean),
+        mixed(|it| &it.variance, &root),
+    ]
 }
 
 fn worse(a: f64, b: f64) -> f64 {
@@ -87,27 +113,56 @@ fn worse(a: f64, b: f64) -> f64 {
 impl Reporter {
     pub fn new(equations: &Equations, model: &Model, keeps_every_step: bool) -> Self {
         let (form, mut graph, mut first) = (&equations.form, equations.form.graph.clone(), 0);
-        let softened: Vec<_> = form.reported.iter().map(|&it| soften(&mut graph, it, form.states)).collect();
+        let softened: Vec<_> = form
+            .reported
+            .iter()
+            .map(|&it| soften(&mut graph, it, form.states))
+            .collect();
         let variable = |(name, size): (&str, usize)| {
             first += size;
             (name.to_owned(), first - size..first)
         };
-        let variables: Vec<(String, Range<usize>)> = model.variables().into_iter().map(variable).collect();
+        let variables: Vec<(String, Range<usize>)> =
+            model.variables().into_iter().map(variable).collect();
         let backward = model.forward.len()..model.forward.len() + model.backward.len();
-        let is_recorded = |&k: &usize| form.choice.is_some() && form.column(input_of(&graph, form.reported[k])).is_some_and(|it| it < form.values().start);
+        let is_recorded = |&k: &usize| {
+            form.choice.is_some()
+                && form
+                    .column(input_of(&graph, form.reported[k]))
+                    .is_some_and(|it| it < form.values().start)
+        };
         let mut functions = form.states..form.states + model.y_size();
-        functions.end += (functions.end..form.reported.len()).take(form.values().start).take_while(is_recorded).count();
+        functions.end += (functions.end..form.reported.len())
+            .take(form.values().start)
+            .take_while(is_recorded)
+            .count();
         let mut headlines = Vec::from_iter(form.choice.as_ref().map(|_| Headline::Cost));
         for (index, (_, range)) in variables.iter().enumerate() {
             headlines.extend([Headline::Statistics(index), Headline::Start(index)]);
-            headlines.extend((functions.contains(&range.start) && range.end <= functions.end).then_some(Headline::Path(index)));
+            headlines.extend(
+                (functions.contains(&range.start) && range.end <= functions.end)
+                    .then_some(Headline::Path(index)),
+            );
         }
-        let ending = form.values().zip(&equations.terminal).filter_map(|(value, terminal)| {
-            Some((terminal.variance, form.reported.iter().position(|&it| input_of(&graph, it) == Input::Y(value))?))
-        });
+        let ending = form
+            .values()
+            .zip(&equations.terminal)
+            .filter_map(|(value, terminal)| {
+                Some((
+                    terminal.variance,
+                    form.reported
+                        .iter()
+                        .position(|&it| input_of(&graph, it) == Input::Y(value))?,
+                ))
+            });
         let (variances, components): (Vec<_>, _) = ending.unzip();
         Self {
-            program: graph.compile(&Vec::from_iter(softened.iter().map(|it| it.mean).chain(softened.iter().map(|it| it.variance)))),
+            program: graph.compile(&Vec::from_iter(
+                softened
+                    .iter()
+                    .map(|it| it.mean)
+                    .chain(softened.iter().map(|it| it.variance)),
+            )),
             terminal: (graph.compile(&variances), components),
             model: model.clone(),
             variables,
@@ -126,20 +181,38 @@ impl Reporter {
     /// The indices of the reported times in any of a frame's grids.
     pub fn reported(&self, level: &Level) -> Vec<usize> {
         let steps = level.steps() / level.substeps;
-        let stride = if self.keeps_every_step { 1 } else { steps.div_ceil(MOST_TIMES) };
+        let stride = if self.keeps_every_step {
+            1
+        } else {
+            steps.div_ceil(MOST_TIMES)
+        };
         let is_kept = |&knot: &usize| {
             let time = level.times[knot * level.substeps];
-            (knot % stride == 0 || knot == steps || self.model.calendar.dates.contains(&time)) && is_reported(&self.model, time)
+            (knot % stride == 0 || knot == steps || self.model.calendar.dates.contains(&time))
+                && is_reported(&self.model, time)
         };
-        (0..=steps).filter(is_kept).map(|knot| knot * level.substeps).collect()
+        (0..=steps)
+            .filter(is_kept)
+            .map(|knot| knot * level.substeps)
+            .collect()
     }
 
     pub fn numbers(&self, equations: &Equations, flow: &Flow) -> Numbers {
-        let (form, mesh, reported) = (&equations.form, &flow.level.mesh, self.reported(&flow.level));
+        let (form, mesh, reported) = (
+            &equations.form,
+            &flow.level.mesh,
+            self.reported(&flow.level),
+        );
         let first = flow.crowd(equations, 0);
-        let costs = form.values().last().map_or(Vec::new(), |own| first.values(Input::Y(own)));
+        let costs = form
+            .values()
+            .last()
+            .map_or(Vec::new(), |own| first.values(Input::Y(own)));
         let mut numbers = Numbers {
-            times: reported.iter().map(|&time| flow.level.times[time]).collect(),
+            times: reported
+                .iter()
+                .map(|&time| flow.level.times[time])
+                .collect(),
             cost_size: mean(&first.weights(), costs.iter().map(|cost| cost.abs())),
             cost: mean(&first.weights(), costs),
             mesh: mesh.clone(),
@@ -150,34 +223,79 @@ impl Reporter {
         };
         for time in reported {
             let crowd = flow.crowd(equations, time);
-            let (weights, mut values) = (crowd.weights(), self.program.run_many(crowd.count(), |input| crowd.column(input)));
+            let (weights, mut values) = (
+                crowd.weights(),
+                self.program
+                    .run_many(crowd.count(), |input| crowd.column(input)),
+            );
             let mut within = values.split_off(form.reported.len());
             if time == flow.level.steps() {
                 let ending = flow.crowd(equations, time + 1);
-                let variances = self.terminal.0.run_many(ending.count(), |input| ending.column(input));
-                self.terminal.1.iter().zip(variances).for_each(|(&k, variance)| within[k] = variance);
+                let variances = self
+                    .terminal
+                    .0
+                    .run_many(ending.count(), |input| ending.column(input));
+                self.terminal
+                    .1
+                    .iter()
+                    .zip(variances)
+                    .for_each(|(&k, variance)| within[k] = variance);
             }
-            let means: Vec<f64> = values.iter().map(|it| mean(&weights, it.iter().copied())).collect();
-            let variance = |k: usize| mean(&weights, values[k].iter().zip(&within[k]).map(|(it, own)| (it - means[k]).powi(2) + own));
-            numbers.variance.push((0..means.len()).map(variance).collect());
+            let means: Vec<f64> = values
+                .iter()
+                .map(|it| mean(&weights, it.iter().copied()))
+                .collect();
+            let variance = |k: usize| {
+                mean(
+                    &weights,
+                    values[k]
+                        .iter()
+                        .zip(&within[k])
+                        .map(|(it, own)| (it - means[k]).powi(2) + own),
+                )
+            };
+            numbers
+                .variance
+                .push((0..means.len()).map(variance).collect());
             numbers.mean.push(means);
             numbers.masses.push(weights[..mesh.count()].to_vec());
-            let at_nodes = |values: &Vec<f64>| values[..mesh.count()].iter().map(|&it| it as f32).collect();
-            numbers.functions.push(values[self.functions.clone()].iter().map(at_nodes).collect());
+            let at_nodes =
+                |values: &Vec<f64>| values[..mesh.count()].iter().map(|&it| it as f32).collect();
+            numbers.functions.push(
+                values[self.functions.clone()]
+                    .iter()
+                    .map(at_nodes)
+                    .collect(),
+            );
         }
         numbers
     }
 
     /// The root mean square of some components over the population, at a time or else over the horizon.
     fn size(&self, numbers: &Numbers, range: &Range<usize>, time: Option<usize>) -> f64 {
-        let square = |time: usize| range.clone().map(|k| numbers.mean[time][k].powi(2) + numbers.variance[time][k].max(0.0)).sum::<f64>();
-        let over_horizon = || numbers.shares().enumerate().map(|(time, share)| share * square(time)).sum();
+        let square = |time: usize| {
+            range
+                .clone()
+                .map(|k| numbers.mean[time][k].powi(2) + numbers.variance[time][k].max(0.0))
+                .sum::<f64>()
+        };
+        let over_horizon = || {
+            numbers
+                .shares()
+                .enumerate()
+                .map(|(time, share)| share * square(time))
+                .sum()
+        };
         (time.map_or_else(over_horizon, square) / range.len() as f64).sqrt()
     }
 
     /// The size of all of Y over the horizon.
     pub fn y_size(&self, numbers: &Numbers) -> f64 {
-        self.size(numbers, &(self.functions.start..self.functions.start + self.model.y_size()), None)
+        self.size(
+            numbers,
+            &(self.functions.start..self.functions.start + self.model.y_size()),
+            None,
+        )
     }
 
     /// What each headline's error is held against.
@@ -186,7 +304,9 @@ impl Reporter {
             let mut sides = [0.0_f64; 2];
             for (masses, functions) in numbers.masses.iter().zip(&numbers.functions) {
                 let pairs = masses.iter().zip(&functions[k - self.functions.start]);
-                pairs.for_each(|(mass, &value)| sides[usize::from(value > 0.0)] += (mass * f64::from(value)).abs());
+                pairs.for_each(|(mass, &value)| {
+                    sides[usize::from(value > 0.0)] += (mass * f64::from(value)).abs()
+                });
             }
             sides[0].min(sides[1]) <= OTHER_SIGN * sides[0].max(sides[1])
         };
@@ -197,7 +317,9 @@ impl Reporter {
                 let whole = self.size(numbers, range, None);
                 match headline {
                     Headline::Path(_) => 2.0 * whole,
-                    Headline::Start(_) if self.backward.contains(&index) && range.clone().all(keeps_sign) => {
+                    Headline::Start(_)
+                        if self.backward.contains(&index) && range.clone().all(keeps_sign) =>
+                    {
                         whole.min(self.size(numbers, range, Some(0)))
                     }
                     _ => whole,
@@ -209,33 +331,74 @@ impl Reporter {
 
     /// Per headline, how far two mixes of `all` differ. Functions are compared at the nodes of the second, under the last one's masses.
     pub fn gaps(&self, all: &[&Numbers], one: &[f64], other: &[f64]) -> Vec<f64> {
-        let ([mean, std], [other_mean, other_std]) = (statistics(all, one, self.is_one_path()), statistics(all, other, self.is_one_path()));
+        let ([mean, std], [other_mean, other_std]) = (
+            statistics(all, one, self.is_one_path()),
+            statistics(all, other, self.is_one_path()),
+        );
         let (first, last) = (all.get(1).unwrap_or(&all[0]), all[all.len() - 1]);
         let differences: Vec<f64> = one.iter().zip(other).map(|(a, b)| a - b).collect();
-        let transfers: Vec<Transfer> = all.iter().map(|it| Transfer::new(&it.mesh, &first.mesh)).collect();
+        let transfers: Vec<Transfer> = all
+            .iter()
+            .map(|it| Transfer::new(&it.mesh, &first.mesh))
+            .collect();
         let back = Transfer::new(&first.mesh, &last.mesh);
         // The horizon is left out, where Y is its terminal condition.
         let squares_at = |time: usize| -> Vec<f64> {
-            let masses: Vec<f64> = back.gather(last.masses[time].clone()).into_iter().map(|mass| mass.max(0.0)).collect();
+            let masses: Vec<f64> = back
+                .gather(last.masses[time].clone())
+                .into_iter()
+                .map(|mass| mass.max(0.0))
+                .collect();
             let square = |k: usize| {
                 let mut gaps = vec![0.0; masses.len()];
-                for ((numbers, transfer), weight) in all.iter().zip(&transfers).zip(&differences).filter(|it| *it.1 != 0.0) {
-                    let values = transfer.sample(numbers.functions[time][k].iter().map(|&it| it.into()).collect(), 1);
-                    gaps.iter_mut().zip(values).for_each(|(gap, value)| *gap += weight * value);
+                for ((numbers, transfer), weight) in all
+                    .iter()
+                    .zip(&transfers)
+                    .zip(&differences)
+                    .filter(|it| *it.1 != 0.0)
+                {
+                    let values = transfer.sample(
+                        numbers.functions[time][k]
+                            .iter()
+                            .map(|&it| it.into())
+                            .collect(),
+                        1,
+                    );
+                    gaps.iter_mut()
+                        .zip(values)
+                        .for_each(|(gap, value)| *gap += weight * value);
                 }
-                super::play::flow::mean(&masses, gaps.into_iter().map(|gap| gap * gap))
+                flow::mean(&masses, gaps.into_iter().map(|gap| gap * gap))
             };
             (0..self.functions.len()).map(square).collect()
         };
         let squares: Vec<Vec<f64>> = (0..first.times.len() - 1).map(squares_at).collect();
-        let of_function = |range: &Range<usize>, time: usize| range.clone().map(|k| squares[time][k - self.functions.start]).sum::<f64>() / range.len() as f64;
+        let of_function = |range: &Range<usize>, time: usize| {
+            range
+                .clone()
+                .map(|k| squares[time][k - self.functions.start])
+                .sum::<f64>()
+                / range.len() as f64
+        };
         let of_statistics = |range: &Range<usize>, time: usize| {
-            let gaps = range.clone().flat_map(|k| [mean[time][k] - other_mean[time][k], std[time][k] - other_std[time][k]]);
+            let gaps = range.clone().flat_map(|k| {
+                [
+                    mean[time][k] - other_mean[time][k],
+                    std[time][k] - other_std[time][k],
+                ]
+            });
             gaps.map(f64::abs).fold(0.0, worse)
         };
         let gap = |headline: &Headline| match *headline {
-            Headline::Cost => all.iter().zip(&differences).map(|(it, weight)| weight * it.cost).sum::<f64>().abs(),
-            Headline::Statistics(index) => (0..mean.len()).map(|time| of_statistics(&self.variables[index].1, time)).fold(0.0, worse),
+            Headline::Cost => all
+                .iter()
+                .zip(&differences)
+                .map(|(it, weight)| weight * it.cost)
+                .sum::<f64>()
+                .abs(),
+            Headline::Statistics(index) => (0..mean.len())
+                .map(|time| of_statistics(&self.variables[index].1, time))
+                .fold(0.0, worse),
             Headline::Start(index) if self.headlines.contains(&Headline::Path(index)) => {
                 let range = &self.variables[index].1;
                 worse(of_function(range, 0).sqrt(), of_statistics(range, 0))
@@ -243,32 +406,45 @@ impl Reporter {
             Headline::Start(index) => of_statistics(&self.variables[index].1, 0),
             Headline::Path(index) => {
                 let shares = first.shares().take(squares.len()).enumerate();
-                shares.map(|(time, share)| share * of_function(&self.variables[index].1, time)).sum::<f64>().sqrt()
+                shares
+                    .map(|(time, share)| share * of_function(&self.variables[index].1, time))
+                    .sum::<f64>()
+                    .sqrt()
             }
         };
-        self.headlines.iter().map(|it| worse(0.0, gap(it))).collect()
+        self.headlines
+            .iter()
+            .map(|it| worse(0.0, gap(it)))
+            .collect()
     }
 
     /// The largest relative difference between the headlines of two solutions.
     pub fn distance(&self, one: &Numbers, other: &Numbers) -> f64 {
-        let gaps = self.gaps(&[one, other], &[1.0, 0.0], &[0.0, 1.0]).into_iter().zip(self.sizes(one));
+        let gaps = self
+            .gaps(&[one, other], &[1.0, 0.0], &[0.0, 1.0])
+            .into_iter()
+            .zip(self.sizes(one));
         gaps.map(|(gap, size)| gap / size).fold(0.0, f64::max)
     }
 
     pub fn name(&self, headline: Headline) -> String {
         match headline {
             Headline::Cost => "the expected cost".into(),
-            Headline::Statistics(index) => format!("the mean or spread of `{}`", self.variables[index].0),
+            Headline::Statistics(index) => {
+                format!("the mean or spread of `{}`", self.variables[index].0)
+            }
             Headline::Start(index) => format!("`{}` at t = 0", self.variables[index].0),
-            Headline::Path(index) => format!("`{}` as a function of the state", self.variables[index].0),
+            Headline::Path(index) => {
+                format!("`{}` as a function of the state", self.variables[index].0)
+            }
         }
     }
 }
 
 /// The input that a node is, or else the time, which no record holds.
-fn input_of(graph: &crate::expr::Graph, id: crate::expr::Id) -> Input {
+fn input_of(graph: &Graph, id: Id) -> Input {
     match graph.node(id) {
-        crate::expr::Node::Input(input) => input,
+        Node::Input(input) => input,
         _ => Input::Time,
     }
 }

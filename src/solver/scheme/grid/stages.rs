@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::super::Scheme;
 use super::failure::{Attempt, Failure};
-use super::frame::Fineness;
+use super::frame::{Fineness, Level};
 use super::ladder::{Errors, Ladder};
 use super::numbers::{Headline, Reporter, statistics};
 use super::play::Player;
@@ -12,12 +12,14 @@ use super::play::flow::Flow;
 use super::solution::{Answer, Layout, Table};
 use super::survey::{Survey, Surveyor};
 use super::verdict::{self, Evidence};
-use crate::gpu::{Cancel, Gpu};
+use crate::gpu::{Cancel, Gpu, Queue};
 use crate::kernels::Timeline;
 use crate::problem::{self, Exact, GridForm, Method, Model, Problem, Settings, Storage};
+use crate::solver::output::points::Policy;
 use crate::solver::plan::accuracy;
 use crate::solver::records::{Checkpoint, PointValues, Simulation, Stage, Tensor, Verdict};
-use crate::solver::swarm::{self, Policy};
+use crate::solver::simulate::statistics::reported;
+use crate::solver::swarm;
 use crate::solver::tuning::remoteness::{FIRST_STEP_SHARE, SPREAD_IN_MEAN};
 use crate::solver::tuning::swarm::POLICY_SUBSTEPS;
 use crate::{Error, Result};
@@ -31,8 +33,15 @@ pub(crate) fn choice(problem: &Problem) -> std::result::Result<&GridForm, &str> 
     let (form, model) = (problem.grid_form()?, problem.model());
     match form.states {
         _ if problem.settings().asks_for_grid() || model.needs_grid() => Ok(form),
-        3 if model.is_linear_gaussian() && !model.is_particle_system() && form.calendar.knots.len() == 2 => Err("its equations are affine in three states, which a linear Y solves sooner"),
-        2.. if model.is_particle_system() && !model.diffuses() && !model.has_mean_field() => Err("its particles have no noise and do not interact, so they are quicker to follow one by one"),
+        3 if model.is_linear_gaussian()
+            && !model.is_particle_system()
+            && form.calendar.knots.len() == 2 =>
+        {
+            Err("its equations are affine in three states, which a linear Y solves sooner")
+        }
+        2.. if model.is_particle_system() && !model.diffuses() && !model.has_mean_field() => Err(
+            "its particles have no noise and do not interact, so they are quicker to follow one by one",
+        ),
         _ => Ok(form),
     }
 }
@@ -40,15 +49,20 @@ pub(crate) fn choice(problem: &Problem) -> std::result::Result<&GridForm, &str> 
 /// About the bytes that a solve takes, on grids of the usual size.
 pub(crate) fn memory_needed(form: &GridForm, settings: &Settings) -> u64 {
     let usual = [280, 82, 40][form.states - 1];
-    let nodes: usize = (0..form.states).map(|i| settings.nodes.as_ref().map_or(usual, |it| it[i % it.len()])).product();
-    let steps = settings.steps.map_or(4 * form.calendar.knots.len().max(16), |steps| 8 * steps);
+    let nodes: usize = (0..form.states)
+        .map(|i| settings.nodes.as_ref().map_or(usual, |it| it[i % it.len()]))
+        .product();
+    let steps = settings
+        .steps
+        .map_or(4 * form.calendar.knots.len().max(16), |steps| 8 * steps);
     let fields = form.laws[0].field_values().len();
     (4 * nodes * steps * (4 * form.width() + 16 * fields + 4)) as u64
 }
 
 /// Whether a grid wrote `checkpoint`.
 pub(crate) fn is_checkpoint(checkpoint: &Checkpoint) -> bool {
-    serde_json::from_str::<serde_json::Value>(&checkpoint.progress).is_ok_and(|it| it.get("survey").is_some())
+    serde_json::from_str::<serde_json::Value>(&checkpoint.progress)
+        .is_ok_and(|it| it.get("survey").is_some())
 }
 
 /// What the answer's grids gave.
@@ -86,7 +100,10 @@ pub(crate) struct Grid {
 
 impl Grid {
     pub fn new(gpu: &Gpu, problem: &Problem, form: &GridForm, cancel: Cancel) -> Result<Self> {
-        let (player, settings) = (Player::new(gpu, form, cancel.clone())?, problem.settings().clone());
+        let (player, settings) = (
+            Player::new(gpu, form, cancel.clone())?,
+            problem.settings().clone(),
+        );
         Ok(Self {
             reporter: Reporter::new(&player.equations, problem.model(), settings.steps.is_some()),
             gpu: gpu.clone(),
@@ -104,18 +121,37 @@ impl Grid {
 
     fn read(&self, checkpoint: &Checkpoint) -> Option<Progress> {
         let mut progress: Progress = serde_json::from_str(&checkpoint.progress).ok()?;
-        let survey = progress.survey.as_mut().filter(|it| it.frame.spans.len() == self.player.equations.form.states)?;
-        survey.law = Flow::blank(&self.player.equations, survey.frame.level(Fineness::default())).law;
-        let stored = checkpoint.tensors.get(MEAN_FIELD).map_or(&[][..], |it| &it.values);
-        survey.law.iter_mut().flatten().zip(stored).for_each(|(entry, &value)| *entry = value);
+        let survey = progress
+            .survey
+            .as_mut()
+            .filter(|it| it.frame.spans.len() == self.player.equations.form.states)?;
+        survey.law = Flow::blank(
+            &self.player.equations,
+            survey.frame.level(Fineness::default()),
+        )
+        .law;
+        let stored = checkpoint
+            .tensors
+            .get(MEAN_FIELD)
+            .map_or(&[][..], |it| &it.values);
+        survey
+            .law
+            .iter_mut()
+            .flatten()
+            .zip(stored)
+            .for_each(|(entry, &value)| *entry = value);
         (stored.len() == survey.law.iter().flatten().count()).then_some(progress)
     }
 
     pub fn resumed(mut self, checkpoint: &Checkpoint) -> Result<Self> {
-        let unusable = || Error::Input("the saved model does not fit this problem. Solve from the start".into());
+        let unusable = || {
+            Error::Input("the saved model does not fit this problem. Solve from the start".into())
+        };
         self.progress = self.read(checkpoint).ok_or_else(unusable)?;
         let layout = self.progress.findings.as_ref().map(|it| it.layout.clone());
-        self.table = layout.map(|it| Table::restore(&self.player.equations, it, &checkpoint.tensors)).transpose()?;
+        self.table = layout
+            .map(|it| Table::restore(&self.player.equations, it, &checkpoint.tensors))
+            .transpose()?;
         Ok(self)
     }
 
@@ -125,7 +161,7 @@ impl Grid {
         self
     }
 
-    fn record(&mut self, flow_level: &super::frame::Level, y0_mean: Vec<f64>, error: Option<f64>) {
+    fn record(&mut self, flow_level: &Level, y0_mean: Vec<f64>, error: Option<f64>) {
         let number = self.progress.stages.len() + 1;
         self.progress.stages.push(Stage {
             stage: number,
@@ -142,7 +178,13 @@ impl Grid {
     fn advance(&mut self) -> Attempt<()> {
         let tolerance = accuracy::tolerance(&self.settings);
         let Some(survey) = self.progress.survey.clone() else {
-            let survey = Surveyor::new(&mut self.player, &self.settings, tolerance, self.related.as_ref()).run(&self.reporter)?;
+            let survey = Surveyor::new(
+                &mut self.player,
+                &self.settings,
+                tolerance,
+                self.related.as_ref(),
+            )
+            .run(&self.reporter)?;
             self.record(&survey.frame.level(Fineness::default()), Vec::new(), None);
             self.progress.survey = Some(survey);
             return Ok(());
@@ -151,7 +193,10 @@ impl Grid {
             Some(ladder) => (ladder, 0),
             None => {
                 (self.player.habits, self.player.work) = (survey.habits, survey.work);
-                (Ladder::new(&survey, &self.settings, tolerance), self.progress.stages.len() - 1)
+                (
+                    Ladder::new(&survey, &self.settings, tolerance),
+                    self.progress.stages.len() - 1,
+                )
             }
         };
         for _ in 0..repeats {
@@ -162,16 +207,35 @@ impl Grid {
         let (level, states) = (ladder.finest().flow.level.clone(), self.model.stated_size());
         let y0_mean = findings.statistics[0][0][states..][..self.model.y_size()].to_vec();
         if !ladder.refine(&mut self.player, &self.reporter, &errors)? {
-            let saving = self.model.cost.map(|_| ladder.exploitability(&mut self.player)).transpose()?;
-            let evidence = Evidence { reporter: &self.reporter, ladder: &ladder, survey: &survey, errors: &errors, saving };
-            let (verdict, (worst, relative)) = (evidence.verdict(&self.settings, tolerance), errors.worst());
-            if !verdict.converged && relative > WITHIN_NETWORKS_REACH && self.may_hand_over() && self.settings.steps.is_none() {
+            let saving = self
+                .model
+                .cost
+                .map(|_| ladder.exploitability(&mut self.player))
+                .transpose()?;
+            let evidence = Evidence {
+                reporter: &self.reporter,
+                ladder: &ladder,
+                survey: &survey,
+                errors: &errors,
+                saving,
+            };
+            let (verdict, (worst, relative)) =
+                (evidence.verdict(&self.settings, tolerance), errors.worst());
+            if !verdict.converged
+                && relative > WITHIN_NETWORKS_REACH
+                && self.may_hand_over()
+                && self.settings.steps.is_none()
+            {
                 let name = self.reporter.name(self.reporter.headlines[worst]);
-                return Err(Failure::Unsuited(format!("its finest grid left {name} uncertain by {:.1}%", 100.0 * relative.min(9.99))));
+                return Err(Failure::Unsuited(format!(
+                    "its finest grid left {name} uncertain by {:.1}%",
+                    100.0 * relative.min(9.99)
+                )));
             }
             self.progress.verdict = Some(verdict);
         }
-        let error = (!self.model.is_particle_system()).then(|| verdict::of_start(&self.reporter, &errors));
+        let error =
+            (!self.model.is_particle_system()).then(|| verdict::of_start(&self.reporter, &errors));
         self.record(&level, y0_mean, error.or(Some(errors.worst().1)));
         self.ladder = self.progress.verdict.is_none().then_some(ladder);
         (self.table, self.progress.findings) = (Some(table), Some(findings));
@@ -180,8 +244,16 @@ impl Grid {
 
     fn climb(&mut self, ladder: &mut Ladder) -> Attempt<(Errors, Table, Findings)> {
         let mut errors = ladder.climb(&mut self.player, &self.reporter)?;
-        let parts: Vec<_> = ladder.rungs().into_iter().zip(ladder.weights).filter(|it| it.1 != 0.0).collect();
-        let (all, weights): (Vec<_>, Vec<f64>) = parts.iter().map(|(it, weight)| (&it.numbers, weight)).unzip();
+        let parts: Vec<_> = ladder
+            .rungs()
+            .into_iter()
+            .zip(ladder.weights)
+            .filter(|it| it.1 != 0.0)
+            .collect();
+        let (all, weights): (Vec<_>, Vec<f64>) = parts
+            .iter()
+            .map(|(it, weight)| (&it.numbers, weight))
+            .unzip();
         let table = Table::mixed(&self.player.equations, &parts);
         // A cost that is near 0 only on average has the size of its paths'.
         if self.reporter.headlines[errors.worst().0] == Headline::Cost {
@@ -191,11 +263,29 @@ impl Grid {
         let findings = Findings {
             layout: table.layout.clone(),
             statistics: statistics(&all, &weights, self.reporter.is_one_path()),
-            cost: self.model.cost.map(|_| all.iter().zip(&weights).map(|(it, weight)| weight * it.cost).sum()),
+            cost: self.model.cost.map(|_| {
+                all.iter()
+                    .zip(&weights)
+                    .map(|(it, weight)| weight * it.cost)
+                    .sum()
+            }),
         };
-        if let Some(k) = findings.statistics.iter().flatten().find_map(|row| row.iter().position(|it| !it.is_finite())) {
-            let name = &self.reporter.variables.iter().find(|it| it.1.contains(&k)).expect("each component is a variable's").0;
-            return Err(Failure::Unsuited(format!("`{name}` is undefined where the population goes")));
+        if let Some(k) = findings
+            .statistics
+            .iter()
+            .flatten()
+            .find_map(|row| row.iter().position(|it| !it.is_finite()))
+        {
+            let name = &self
+                .reporter
+                .variables
+                .iter()
+                .find(|it| it.1.contains(&k))
+                .expect("each component is a variable's")
+                .0;
+            return Err(Failure::Unsuited(format!(
+                "`{name}` is undefined where the population goes"
+            )));
         }
         Ok((errors, table, findings))
     }
@@ -205,12 +295,19 @@ impl Grid {
     }
 
     fn answer_of<'a>(&'a self, table: &'a Table) -> Answer<'a> {
-        Answer::new(&self.player.equations, &self.player.ends, table, &self.model, &self.cancel)
+        Answer::new(
+            &self.player.equations,
+            &self.player.ends,
+            table,
+            &self.model,
+            &self.cancel,
+        )
     }
 
     fn answer(&self) -> Result<(Answer<'_>, &Findings)> {
         let found = self.table.as_ref().zip(self.progress.findings.as_ref());
-        let (table, findings) = found.ok_or_else(|| Error::Diverged("no grid has been solved yet".into()))?;
+        let (table, findings) =
+            found.ok_or_else(|| Error::Diverged("no grid has been solved yet".into()))?;
         Ok((self.answer_of(table), findings))
     }
 }
@@ -243,17 +340,34 @@ impl Scheme for Grid {
     }
 
     fn checkpoint(&self) -> Checkpoint {
-        let (mut progress, table) = (self.progress.clone(), self.table.as_ref().filter(|_| self.verdict().is_some()));
+        let (mut progress, table) = (
+            self.progress.clone(),
+            self.table.as_ref().filter(|_| self.verdict().is_some()),
+        );
         progress.findings.take_if(|_| table.is_none());
         let mut tensors = table.map(Table::tensors).unwrap_or_default();
-        let values = progress.survey.as_ref().map_or(Vec::new(), |it| it.law.concat());
-        tensors.extend((!values.is_empty()).then(|| (MEAN_FIELD.to_owned(), Tensor { shape: vec![values.len()], values })));
+        let values = progress
+            .survey
+            .as_ref()
+            .map_or(Vec::new(), |it| it.law.concat());
+        tensors.extend((!values.is_empty()).then(|| {
+            (
+                MEAN_FIELD.to_owned(),
+                Tensor {
+                    shape: vec![values.len()],
+                    values,
+                },
+            )
+        }));
         let progress = serde_json::to_string(&progress).expect("the keys are all strings");
         Checkpoint { progress, tensors }
     }
 
     fn settings(&self) -> Settings {
-        let (given, table) = (&self.settings, self.table.as_ref().filter(|_| self.verdict().is_some()));
+        let (given, table) = (
+            &self.settings,
+            self.table.as_ref().filter(|_| self.verdict().is_some()),
+        );
         Settings {
             formulation: self.model.formulation(),
             method: Some(Method::Grid),
@@ -267,7 +381,12 @@ impl Scheme for Grid {
         }
     }
 
-    fn simulate(&mut self, particles: Option<usize>, seed: Option<u64>, exact: Option<&Exact>) -> Result<Simulation> {
+    fn simulate(
+        &mut self,
+        particles: Option<usize>,
+        seed: Option<u64>,
+        exact: Option<&Exact>,
+    ) -> Result<Simulation> {
         let ((answer, findings), seed) = (self.answer()?, seed.or(self.settings.seed).unwrap_or(0));
         let mut simulation = match particles {
             Some(particles) => answer.simulate(particles, seed, &findings.statistics[0])?,
@@ -278,28 +397,50 @@ impl Scheme for Grid {
     }
 
     fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
-        let mut queue = crate::gpu::Queue::new(&self.gpu, self.cancel.clone())?;
+        let mut queue = Queue::new(&self.gpu, self.cancel.clone())?;
         let (answer, findings) = self.answer()?;
         let timeline = Timeline::of(self.model.horizon, &self.settings);
         let kernels = swarm::Kernels::new(&self.gpu, &self.model, timeline, Storage::F32)?;
         let steps = POLICY_SUBSTEPS * (findings.layout.times.len() - 1);
-        let plan = swarm::Plan::independent(&self.model, particles, (steps, POLICY_SUBSTEPS), seed)?;
+        let plan =
+            swarm::Plan::independent(&self.model, particles, (steps, POLICY_SUBSTEPS), seed)?;
         let policy = (!self.model.is_particle_system()).then_some(&answer as &dyn Policy);
         let simulation = kernels.simulate(&mut queue, &plan, policy, self.stages().len())?;
-        Ok(crate::solver::simulate::statistics::reported(&self.model, simulation))
+        Ok(reported(&self.model, simulation))
     }
 
     fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {
         let (answer, findings) = self.answer()?;
-        let (mut values, times, [mean, std]) = (answer.evaluate(t, x)?, &findings.layout.reported, &findings.statistics);
+        let (mut values, times, [mean, std]) = (
+            answer.evaluate(t, x)?,
+            &findings.layout.reported,
+            &findings.statistics,
+        );
         let remoteness = |(&time, point): (&f32, &[f32])| {
-            let next = times.partition_point(|&it| it <= time.into()).clamp(1, times.len() - 1);
+            let next = times
+                .partition_point(|&it| it <= time.into())
+                .clamp(1, times.len() - 1);
             let share = (f64::from(time) - times[next - 1]) / (times[next] - times[next - 1]);
-            let at = |table: &[Vec<f64>], i: usize| (table[next - 1][i] + share * (table[next][i] - table[next - 1][i])) as f32;
-            let spread = |i: usize| at(std, i).max(FIRST_STEP_SHARE * std[1][i] as f32).max(SPREAD_IN_MEAN * at(mean, i).abs()).max(1e-30);
-            point.iter().enumerate().map(|(i, x)| (x - at(mean, i)).abs() / spread(i)).fold(0.0, f32::max)
+            let at = |table: &[Vec<f64>], i: usize| {
+                (table[next - 1][i] + share * (table[next][i] - table[next - 1][i])) as f32
+            };
+            let spread = |i: usize| {
+                at(std, i)
+                    .max(FIRST_STEP_SHARE * std[1][i] as f32)
+                    .max(SPREAD_IN_MEAN * at(mean, i).abs())
+                    .max(1e-30)
+            };
+            point
+                .iter()
+                .enumerate()
+                .map(|(i, x)| (x - at(mean, i)).abs() / spread(i))
+                .fold(0.0, f32::max)
         };
-        values.remoteness = t.iter().zip(x.chunks(self.model.stated_size())).map(remoteness).collect();
+        values.remoteness = t
+            .iter()
+            .zip(x.chunks(self.model.stated_size()))
+            .map(remoteness)
+            .collect();
         Ok(values)
     }
 }

@@ -14,15 +14,20 @@ const ROUNDING: f64 = 2e-6;
 pub(super) fn of_start(reporter: &Reporter, errors: &Errors) -> f64 {
     let (mut squares, mut count) = (0.0, 0);
     for (k, headline) in reporter.headlines.iter().enumerate() {
-        if let Headline::Start(index) = *headline && reporter.backward.contains(&index) {
+        if let Headline::Start(index) = *headline
+            && reporter.backward.contains(&index)
+        {
             let size = reporter.variables[index].1.len();
-            (squares, count) = (squares + size as f64 * errors.whole(k).powi(2), count + size);
+            (squares, count) = (
+                squares + size as f64 * errors.whole(k).powi(2),
+                count + size,
+            );
         }
     }
     (squares / count.max(1) as f64).sqrt()
 }
 
-pub(super) struct Evidence<'a> {
+pub(crate) struct Evidence<'a> {
     pub reporter: &'a Reporter,
     pub ladder: &'a Ladder,
     pub survey: &'a Survey,
@@ -33,14 +38,24 @@ pub(super) struct Evidence<'a> {
 
 impl Evidence<'_> {
     pub fn verdict(&self, settings: &Settings, tolerance: f64) -> Verdict {
-        let Self { reporter, errors, .. } = *self;
+        let Self {
+            reporter, errors, ..
+        } = *self;
         let find = |headline: Headline| reporter.headlines.iter().position(|&it| it == headline);
-        let published = |k: usize| errors.whole(k).max(ROUNDING * errors.sizes[k]).clamp(f32::MIN_POSITIVE.into(), f64::MAX);
+        let published = |k: usize| {
+            errors
+                .whole(k)
+                .max(ROUNDING * errors.sizes[k])
+                .clamp(f32::MIN_POSITIVE.into(), f64::MAX)
+        };
         let estimate = |index: usize| {
             let start = find(Headline::Start(index)).expect("every variable has a start");
             let (initial, mean_field) = (published(start), errors.of_mean_field[start]);
             Estimate {
-                time_step: (initial.powi(2) - mean_field.powi(2)).max(0.0).sqrt().min(initial),
+                time_step: (initial.powi(2) - mean_field.powi(2))
+                    .max(0.0)
+                    .sqrt()
+                    .min(initial),
                 training: 0.0,
                 statistics: find(Headline::Statistics(index)).map(published),
                 path: find(Headline::Path(index)).map(published),
@@ -50,23 +65,41 @@ impl Evidence<'_> {
         };
         let (worst, relative) = errors.worst();
         let cost = find(Headline::Cost);
-        let exploited = self.saving.zip(cost).map(|(saving, k)| (saving, saving / errors.sizes[k])).filter(|it| it.1 > tolerance);
+        let exploited = self
+            .saving
+            .zip(cost)
+            .map(|(saving, k)| (saving, saving / errors.sizes[k]))
+            .filter(|it| it.1 > tolerance);
         let advice = match exploited {
             _ if relative > tolerance => Some(self.advice(worst, settings, tolerance)),
-            Some((saving, share)) => Some(format!("Another policy saves {saving:.2e}, or {:.1}% of the cost, so this one is no best response. {}", 100.0 * share, Self::UNSETTLED)),
+            Some((saving, share)) => Some(format!(
+                "Another policy saves {saving:.2e}, or {:.1}% of the cost, so this one is no best response. {}",
+                100.0 * share,
+                Self::UNSETTLED
+            )),
             None => None,
         };
         let y_size = reporter.y_size(&self.ladder.finest().numbers);
         Verdict {
             converged: advice.is_none(),
             estimates: reporter.backward.clone().map(estimate).collect(),
-            others: (0..reporter.variables.len()).filter(|it| !reporter.backward.contains(it)).map(estimate).collect(),
+            others: (0..reporter.variables.len())
+                .filter(|it| !reporter.backward.contains(it))
+                .map(estimate)
+                .collect(),
             cost_error: cost.map(published),
-            exploitability: self.saving.map(|mean| Exploitability { mean, standard_error: 0.0 }),
+            exploitability: self.saving.map(|mean| Exploitability {
+                mean,
+                standard_error: 0.0,
+            }),
             other_solution: self.survey.other.clone(),
-            largest_error: Some(LargestError { number: reporter.name(reporter.headlines[worst]), relative: relative.clamp(ROUNDING, f64::MAX) }),
+            largest_error: Some(LargestError {
+                number: reporter.name(reporter.headlines[worst]),
+                relative: relative.clamp(ROUNDING, f64::MAX),
+            }),
             particles: None,
-            relative_error: (of_start(reporter, errors) / y_size).max(ROUNDING).min(f64::MAX),
+            relative_error: (of_start(reporter, errors) / y_size.max(1e-300))
+                .clamp(ROUNDING, f64::MAX),
             repelling_gain: self.survey.repelling_gain,
             advice,
             tolerance,

@@ -30,7 +30,7 @@ const GAIN_DIRECTIONS: usize = 8;
 const PROBE: f64 = 0.01;
 
 #[derive(Debug, Clone, Copy)]
-pub(in super::super) struct Aim {
+pub(crate) struct Aim {
     /// The relative error that may be left.
     pub precision: f64,
     pub most_sweeps: usize,
@@ -39,8 +39,14 @@ pub(in super::super) struct Aim {
 }
 
 fn norm(values: &[f32], weights: &[f32]) -> f64 {
-    let terms = values.iter().zip(weights).filter(|(_, weight)| **weight != 0.0);
-    terms.map(|(value, weight)| f64::from(value * weight).powi(2)).sum::<f64>().sqrt()
+    let terms = values
+        .iter()
+        .zip(weights)
+        .filter(|(_, weight)| **weight != 0.0);
+    terms
+        .map(|(value, weight)| f64::from(value * weight).powi(2))
+        .sum::<f64>()
+        .sqrt()
 }
 
 /// `a` less `b`, wherever there is a weight.
@@ -49,7 +55,10 @@ fn gap(a: &[f32], b: &[f32]) -> Vec<f32> {
 }
 
 fn refill(law: &mut MeanField, values: &[f32]) {
-    law.iter_mut().flatten().zip(values).for_each(|(entry, &value)| *entry = value);
+    law.iter_mut()
+        .flatten()
+        .zip(values)
+        .for_each(|(entry, &value)| *entry = value);
 }
 
 impl Player {
@@ -74,7 +83,13 @@ impl Player {
 
     /// The best response to a mean field, and the population that plays it.
     pub fn answer(&mut self, level: Level, law: MeanField) -> Attempt<Flow> {
-        let (start, mut flow) = (self.start(&level), Flow { law, ..Flow::blank(&self.equations, level) });
+        let (start, mut flow) = (
+            self.start(&level),
+            Flow {
+                law,
+                ..Flow::blank(&self.equations, level)
+            },
+        );
         self.backward(&mut flow, Guess::Later)?;
         self.forward(&mut flow, &start, false)?;
         Ok(flow)
@@ -96,14 +111,21 @@ impl Player {
         let (mut record, mut since_record, mut sensitivity) = (f64::INFINITY, 0, f64::INFINITY);
         for sweep in 1.. {
             refill(&mut flow.law, &point);
-            let answered = self.respond(&mut flow, start, guess).and_then(|()| Ok(self.measure(&flow)?));
-            let answered = answered.and_then(|(law, weights)| expect_defined(&law, &weights).map(|()| (law, weights)));
+            let answered = self
+                .respond(&mut flow, start, guess)
+                .and_then(|()| Ok(self.measure(&flow)?));
+            let answered = answered
+                .and_then(|(law, weights)| expect_defined(&law, &weights).map(|()| (law, weights)));
             let is_last = sweep >= aim.most_sweeps || since_record >= PATIENCE;
             let found = match answered {
                 Err(Failure::Unsuited(_)) if best.is_some() && !is_last => None,
                 answered => Some(answered?),
             };
-            guess = if found.is_some() { Guess::Own } else { Guess::Later };
+            guess = if found.is_some() {
+                Guess::Own
+            } else {
+                Guess::Later
+            };
             since_record += 1;
             let mut now = None;
             if let Some((law, weights)) = found {
@@ -111,34 +133,78 @@ impl Player {
                 let size = norm(&residual, &weights);
                 // How far the solution has moved is its error, unless the step was too short for its residual.
                 flow.unsettled = f64::INFINITY;
-                if let Some(Earlier { sample: before, point: from, size: its_size }) = &earlier {
-                    let (moved, step) = (sample.distance(before), norm(&gap(&point, from), &weights));
+                if let Some(Earlier {
+                    sample: before,
+                    point: from,
+                    size: its_size,
+                }) = &earlier
+                {
+                    let (moved, step) =
+                        (sample.distance(before), norm(&gap(&point, from), &weights));
                     flow.unsettled = moved.max(size / 3.0);
                     // Rounding, and a node that wavers between two wells, only add to what a step moves.
                     sensitivity = sensitivity.min(moved / step);
                     self.habits.sensitivity = Some(sensitivity).filter(|it| it.is_finite());
-                    self.habits.stride = self.habits.stride.max(if *its_size > NOISE { step / its_size } else { 0.0 });
+                    self.habits.stride = self.habits.stride.max(if *its_size > NOISE {
+                        step / its_size
+                    } else {
+                        0.0
+                    });
                 }
-                let foreseen = self.habits.sensitivity.map_or(f64::INFINITY, |it| SAFETY * it * self.habits.stride * size);
-                flow.unsettled = if size == 0.0 { 0.0 } else { flow.unsettled.min(foreseen) };
-                if std::env::var("GRID_DEBUG").is_ok_and(|it| it == "2") { eprintln!("   sweep {sweep} residual {size:.2e} unsettled {:.2e} share {:.3}", flow.unsettled, self.habits.share); }
+                let foreseen = self
+                    .habits
+                    .sensitivity
+                    .map_or(f64::INFINITY, |it| SAFETY * it * self.habits.stride * size);
+                flow.unsettled = if size == 0.0 {
+                    0.0
+                } else {
+                    flow.unsettled.min(foreseen)
+                };
+                if std::env::var("GRID_DEBUG").is_ok_and(|it| it == "2") {
+                    eprintln!(
+                        "   sweep {sweep} residual {size:.2e} unsettled {:.2e} share {:.3}",
+                        flow.unsettled, self.habits.share
+                    );
+                }
                 if flow.unsettled <= aim.precision || is_last {
                     return Ok(Flow { law, ..flow });
                 }
                 if size < 0.9 * record {
                     (record, since_record) = (size, 0);
                 }
-                earlier = Some(Earlier { sample, point: point.clone(), size });
-                now = Some(Iterate { point, residual, weights, size });
+                earlier = Some(Earlier {
+                    sample,
+                    point: point.clone(),
+                    size,
+                });
+                now = Some(Iterate {
+                    point,
+                    residual,
+                    weights,
+                    size,
+                });
             }
-            if sweep <= aim.plain_sweeps && let Some(now) = now {
-                point = Anderson::new(0).next(&now.point, &now.residual, &now.weights, 0.5 * self.habits.share);
+            if sweep <= aim.plain_sweeps
+                && let Some(now) = now
+            {
+                point = Anderson::new(0).next(
+                    &now.point,
+                    &now.residual,
+                    &now.weights,
+                    0.5 * self.habits.share,
+                );
                 (best, record) = (Some(now), f64::INFINITY);
                 continue;
             }
-            let is_sound = |now: &Iterate| best.as_ref().is_none_or(|best| now.size <= SETBACK * best.size.max(NOISE));
+            let is_sound = |now: &Iterate| {
+                best.as_ref()
+                    .is_none_or(|best| now.size <= SETBACK * best.size.max(NOISE))
+            };
             let now = now.filter(is_sound).or_else(|| {
-                (mixer, self.habits.share) = (Anderson::new(memory), (CAUTION * self.habits.share).max(LEAST_SHARE));
+                (mixer, self.habits.share) = (
+                    Anderson::new(memory),
+                    (CAUTION * self.habits.share).max(LEAST_SHARE),
+                );
                 best.take()
             });
             let now = now.expect("a first sweep is sound or an error");
@@ -154,14 +220,25 @@ impl Player {
         let (start, centre, mut probe) = (self.start(&flow.level), flow.law.concat(), flow.clone());
         let weights = DVector::from_vec(self.measure(flow)?.1);
         let mut answer = |direction: &DVector<f32>| -> Attempt<DVector<f32>> {
-            let moved = centre.iter().zip(direction).map(|(x, by)| x + PROBE as f32 * by);
+            let moved = centre
+                .iter()
+                .zip(direction)
+                .map(|(x, by)| x + PROBE as f32 * by);
             refill(&mut probe.law, &Vec::from_iter(moved));
             self.respond(&mut probe, &start, Guess::Own)?;
             Ok(DVector::from_vec(defined(self.measure(&probe)?.0.concat())) / PROBE as f32)
         };
-        let product = |a: &DVector<f32>, b: &DVector<f32>| f64::from(a.component_mul(&weights).dot(&b.component_mul(&weights)));
-        let (mut next, mut basis) = (DVector::from_vec(gap(&towards.concat(), &centre)), Vec::<DVector<f32>>::new());
-        let (at_rest, mut projection) = (answer(&(&next * 0.0))?, DMatrix::zeros(GAIN_DIRECTIONS, GAIN_DIRECTIONS));
+        let product = |a: &DVector<f32>, b: &DVector<f32>| {
+            f64::from(a.component_mul(&weights).dot(&b.component_mul(&weights)))
+        };
+        let (mut next, mut basis) = (
+            DVector::from_vec(gap(&towards.concat(), &centre)),
+            Vec::<DVector<f32>>::new(),
+        );
+        let (at_rest, mut projection) = (
+            answer(&(&next * 0.0))?,
+            DMatrix::zeros(GAIN_DIRECTIONS, GAIN_DIRECTIONS),
+        );
         let (mut length, mut gains) = (product(&next, &next).sqrt(), Vec::new());
         while basis.len() < GAIN_DIRECTIONS && length > PROBE {
             let column = basis.len();
@@ -171,23 +248,45 @@ impl Player {
                 projection[(row, column)] = product(&next, earlier);
                 next -= earlier * projection[(row, column)] as f32;
             }
-            let schur = projection.view((0, 0), (column + 1, column + 1)).into_owned().try_schur(1e-9, 1000);
-            let roots = schur.iter().flat_map(|it| Vec::from_iter(it.complex_eigenvalues().iter().copied()));
-            gains.push(roots.filter(|it| it.im == 0.0).map(|it| it.re).fold(0.0, f64::max));
+            let schur = projection
+                .view((0, 0), (column + 1, column + 1))
+                .into_owned()
+                .try_schur(1e-9, 1000);
+            let roots = schur
+                .iter()
+                .flat_map(|it| Vec::from_iter(it.complex_eigenvalues().iter().copied()));
+            gains.push(
+                roots
+                    .filter(|it| it.im == 0.0)
+                    .map(|it| it.re)
+                    .fold(0.0, f64::max),
+            );
             length = product(&next, &next).sqrt();
             if let Some(entry) = projection.get_mut((column + 1, column)) {
                 *entry = length;
             }
         }
-        let is_steady = |last: f64| length <= PROBE || (gains[gains.len() - 2] / last - 1.0).abs() < 0.05;
-        Ok(gains.last().copied().filter(|&last| last > 1.0 + PROBE && is_steady(last)))
+        let is_steady =
+            |last: f64| length <= PROBE || (gains[gains.len() - 2] / last - 1.0).abs() < 0.05;
+        Ok(gains
+            .last()
+            .copied()
+            .filter(|&last| last > 1.0 + PROBE && is_steady(last)))
     }
 }
 
 fn expect_defined(law: &MeanField, weights: &[f32]) -> Attempt<()> {
-    match law.iter().flatten().zip(weights).all(|(value, &weight)| value.is_finite() || weight == 0.0) && weights.iter().all(|it| it.is_finite()) {
+    match law
+        .iter()
+        .flatten()
+        .zip(weights)
+        .all(|(value, &weight)| value.is_finite() || weight == 0.0)
+        && weights.iter().all(|it| it.is_finite())
+    {
         true => Ok(()),
-        false => Err(Failure::Unsuited("an average over the population is undefined, or beyond single precision".into())),
+        false => Err(Failure::Unsuited(
+            "an average over the population is undefined, or beyond single precision".into(),
+        )),
     }
 }
 
@@ -214,20 +313,38 @@ struct Sample {
 impl Sample {
     fn of(player: &Player, flow: &Flow) -> Self {
         let (form, mesh, steps) = (&player.equations.form, &flow.level.mesh, flow.level.steps());
-        let times = (0..steps).step_by(steps.div_ceil(COMPARED_TIMES)).chain([steps]);
+        let times = (0..steps)
+            .step_by(steps.div_ceil(COMPARED_TIMES))
+            .chain([steps]);
         let width = 4 * player.equations.record_quads();
-        let column = |k: usize| times.clone().flat_map(|time| flow.records_at(time)[k..].iter().step_by(width)).copied().collect();
+        let column = |k: usize| {
+            times
+                .clone()
+                .flat_map(|time| flow.records_at(time)[k..].iter().step_by(width))
+                .copied()
+                .collect()
+        };
         let shape = |axis: usize| {
             let of_time = |time: usize| {
                 let masses = mesh.marginal(axis, flow.masses[time].iter().map(|&it| it.into()));
-                let moment = |of: &dyn Fn(f64) -> f64| masses.iter().zip(&mesh.axes[axis].nodes).map(|(m, &x)| m * of(x)).sum::<f64>();
+                let moment = |of: &dyn Fn(f64) -> f64| {
+                    masses
+                        .iter()
+                        .zip(&mesh.axes[axis].nodes)
+                        .map(|(m, &x)| m * of(x))
+                        .sum::<f64>()
+                };
                 let mean = moment(&|x| x);
                 [mean, moment(&|x| (x - mean).powi(2)).abs().sqrt()]
             };
             times.clone().flat_map(of_time).collect()
         };
         Self {
-            masses: times.clone().flat_map(|time| &flow.masses[time]).map(|mass| mass.abs().sqrt()).collect(),
+            masses: times
+                .clone()
+                .flat_map(|time| &flow.masses[time])
+                .map(|mass| mass.abs().sqrt())
+                .collect(),
             columns: (0..form.y_size).map(column).collect(),
             shapes: (0..form.states).map(shape).collect(),
         }
@@ -235,7 +352,11 @@ impl Sample {
 
     /// The largest relative difference.
     fn distance(&self, other: &Self) -> f64 {
-        let columns = self.columns.iter().zip(&other.columns).map(|(a, b)| norm(&gap(a, b), &self.masses) / norm(a, &self.masses));
+        let columns = self
+            .columns
+            .iter()
+            .zip(&other.columns)
+            .map(|(a, b)| norm(&gap(a, b), &self.masses) / norm(a, &self.masses));
         let shapes = self.shapes.iter().zip(&other.shapes).map(|(a, b)| {
             let (a, b) = (DVector::from_column_slice(a), DVector::from_column_slice(b));
             (&a - b).norm() / a.norm()

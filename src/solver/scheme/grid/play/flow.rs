@@ -10,10 +10,10 @@ use crate::kernels::grid::{Equations, Mesh, Point, Transfer};
 const NODES_PER_BANDWIDTH: f64 = 9.0;
 
 /// Per time of a grid and then for the terminal law, a row: the moments, and then each node's pair terms.
-pub(in super::super) type MeanField = Vec<Vec<f32>>;
+pub(crate) type MeanField = Vec<Vec<f32>>;
 
 #[derive(Clone)]
-pub(in super::super) struct Flow {
+pub(crate) struct Flow {
     pub level: Level,
     /// Times by nodes by whole quads.
     pub records: Vec<f32>,
@@ -28,7 +28,7 @@ pub(in super::super) struct Flow {
 
 /// The mass that exits near one node in one step.
 #[derive(Debug, Clone)]
-pub(in super::super) struct Exited {
+pub(crate) struct Exited {
     /// The first time of the grid at which it has.
     pub since: usize,
     pub time: f64,
@@ -72,7 +72,9 @@ impl Flow {
             clock: self.level.times[time],
             masses: &self.masses[time],
             records: self.records_at(time),
-            exited: Cow::Borrowed(&self.exited[..self.exited.partition_point(|it| it.since <= time)]),
+            exited: Cow::Borrowed(
+                &self.exited[..self.exited.partition_point(|it| it.since <= time)],
+            ),
             law: row - time,
             row: Cow::Borrowed(&self.law[row]),
             sums: Vec::new(),
@@ -81,26 +83,43 @@ impl Flow {
 }
 
 /// The mean field of one grid on another, linear in time.
-pub(in super::super) fn resampled(equations: &Equations, law: &MeanField, from: &Level, to: &Level) -> MeanField {
+pub(crate) fn resampled(
+    equations: &Equations,
+    law: &MeanField,
+    from: &Level,
+    to: &Level,
+) -> MeanField {
     let transfer = Transfer::new(&from.mesh, &to.mesh);
     let moved = |(index, row): (usize, &Vec<f32>)| -> Vec<f32> {
         let [moments, fields] = equations.law_sizes(index / from.times.len());
         let terms = transfer.sample(row[moments..].iter().map(|&it| it.into()).collect(), fields);
-        row[..moments].iter().copied().chain(terms.into_iter().map(|it| it as f32)).collect()
+        row[..moments]
+            .iter()
+            .copied()
+            .chain(terms.into_iter().map(|it| it as f32))
+            .collect()
     };
     let mut rows: MeanField = law.iter().enumerate().map(moved).collect();
     let terminal = rows.pop();
     let between = |&time: &f64| {
-        let step = from.times.partition_point(|&it| it <= time).clamp(1, from.steps()) - 1;
+        let step = from
+            .times
+            .partition_point(|&it| it <= time)
+            .clamp(1, from.steps())
+            - 1;
         let share = ((time - from.times[step]) / (from.times[step + 1] - from.times[step])) as f32;
-        rows[step].iter().zip(&rows[step + 1]).map(|(a, b)| a + share * (b - a)).collect()
+        rows[step]
+            .iter()
+            .zip(&rows[step + 1])
+            .map(|(a, b)| a + share * (b - a))
+            .collect()
     };
     to.times.iter().map(between).chain(terminal).collect()
 }
 
 /// Weighted particles at one time.
 #[derive(Clone)]
-pub(in super::super) struct Crowd<'a> {
+pub(crate) struct Crowd<'a> {
     pub equations: &'a Equations,
     pub mesh: &'a Mesh,
     pub clock: f64,
@@ -137,7 +156,9 @@ impl Crowd<'_> {
     /// One input at every particle.
     pub fn column(&self, input: Input) -> Column {
         let (form, [moments, fields]) = (&self.equations.form, self.equations.law_sizes(self.law));
-        let strided = |table: &[f32], stride: usize| Vec::from_iter(table.iter().step_by(stride).map(|&it| f64::from(it)));
+        let strided = |table: &[f32], stride: usize| {
+            Vec::from_iter(table.iter().step_by(stride).map(|&it| f64::from(it)))
+        };
         let mut values = match input {
             Input::Time => return Column::Same(self.clock),
             Input::Moment(k) => return Column::Same(self.row[k].into()),
@@ -176,8 +197,11 @@ impl Crowd<'_> {
 }
 
 /// The mean of some values, of which those with no weight may be undefined.
-pub(in super::super) fn mean(weights: &[f64], values: impl IntoIterator<Item = f64>) -> f64 {
+pub(crate) fn mean(weights: &[f64], values: impl IntoIterator<Item = f64>) -> f64 {
     // Ghosts and the far corners of a box hold a trace of mass where no agent goes.
-    let terms = weights.iter().zip(values).filter(|(weight, value)| value.is_finite() || weight.abs() > 1e-7);
+    let terms = weights
+        .iter()
+        .zip(values)
+        .filter(|(weight, value)| value.is_finite() || weight.abs() > 1e-7);
     terms.map(|(weight, value)| weight * value).sum()
 }

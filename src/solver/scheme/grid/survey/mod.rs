@@ -5,5 +5,6 @@ mod rivals;
 mod roughness;
 mod search;
 mod spans;
+mod trials;
 
 pub(super) use search::{Survey, Surveyor};

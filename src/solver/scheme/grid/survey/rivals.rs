@@ -18,7 +18,12 @@ const AIM: Aim = Aim {
 };
 
 /// The solutions that differ from `own`, with their numbers.
-pub(super) fn rivals(player: &mut Player, reporter: &Reporter, own: &Flow, numbers: &Numbers) -> Attempt<Vec<(Flow, Numbers)>> {
+pub(super) fn rivals(
+    player: &mut Player,
+    reporter: &Reporter,
+    own: &Flow,
+    numbers: &Numbers,
+) -> Attempt<Vec<(Flow, Numbers)>> {
     let (mut found, habits) = (Vec::new(), player.habits);
     for (state, side) in (0..own.level.mesh.axes.len()).flat_map(|state| [(state, 0), (state, 1)]) {
         let Some(pushed) = pushed(own, state, side) else {
@@ -31,7 +36,11 @@ pub(super) fn rivals(player: &mut Player, reporter: &Reporter, own: &Flow, numbe
         };
         player.habits = habits;
         let rival = rival.map(|flow| (reporter.numbers(&player.equations, &flow), flow));
-        found.extend(rival.filter(|it| reporter.distance(numbers, &it.0) > SAME).map(|(numbers, flow)| (flow, numbers)));
+        found.extend(
+            rival
+                .filter(|it| reporter.distance(numbers, &it.0) > SAME)
+                .map(|(numbers, flow)| (flow, numbers)),
+        );
     }
     Ok(found)
 }

@@ -11,10 +11,11 @@ use super::pace::{self, Pace};
 use super::rivals::rivals;
 use super::roughness::Roughness;
 use super::spans::{PILE, Room, Spread};
+use super::trials::FIRST_LATTICE;
 use crate::Error;
 use crate::expr::{Input, Program};
 use crate::kernels::Timeline;
-use crate::kernels::grid::{Mesh, Span};
+use crate::kernels::grid::Span;
 use crate::problem::Settings;
 use crate::solver::records::OtherSolution;
 
@@ -23,19 +24,11 @@ use crate::solver::records::OtherSolution;
 const COUNTS: [f64; 3] = [58.0, 34.0, 17.0];
 const USUAL_LENGTH: [f64; 3] = [5.0, 4.5, 4.5];
 const MOST_STRETCH: [f64; 3] = [4.0, 2.0, 1.5];
-/// By the number of states, how many times wider a box is tried for what lies beyond.
-const WIDER: [f64; 3] = [30.0, 6.0, 2.5];
 /// The share of the tolerance that a wider box may change.
 const BOX_SHARE: f64 = 0.1;
 const MOST_ROUNDS: usize = 24;
 /// How often the steps are spread anew, a wider box is taken on, and a better solution is carried on from.
 const MOST_CHANGES: usize = 3;
-/// The lattice's first count, its growth, and the relative change of the pair terms at which it stops.
-const FIRST_LATTICE: f64 = 7.0;
-const LATTICE_GROWTH: f64 = 1.25;
-const LATTICE_CHANGE: f64 = 0.015;
-/// By the number of states, the most nodes that it may have along one.
-const MOST_LATTICE: [f64; 3] = [f64::INFINITY, f64::INFINITY, 11.0];
 /// A planner's rival is better if it saves this share of the cost, which is beyond a coarse grid's noise.
 const LEAST_SAVING: f64 = 0.005;
 const AIM: Aim = Aim {
@@ -46,7 +39,7 @@ const AIM: Aim = Aim {
 
 /// What a survey has found.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(in super::super) struct Survey {
+pub(crate) struct Survey {
     pub frame: Frame,
     /// Per headline, what a wider box changes.
     pub of_box: Vec<f64>,
@@ -59,15 +52,15 @@ pub(in super::super) struct Survey {
     pub law: MeanField,
 }
 
-pub(in super::super) struct Surveyor<'a> {
-    player: &'a mut Player,
+pub(crate) struct Surveyor<'a> {
+    pub(super) player: &'a mut Player,
     settings: &'a Settings,
     tolerance: f64,
-    rooms: Vec<Room>,
+    pub(super) rooms: Vec<Room>,
     coefficients: Program,
     roughness: Roughness,
     ends_on_a_jump: bool,
-    frame: Frame,
+    pub(super) frame: Frame,
     /// The last mean field, with its grid.
     guess: Option<(MeanField, Level)>,
     regrids: usize,
@@ -75,9 +68,15 @@ pub(in super::super) struct Surveyor<'a> {
 
 impl<'a> Surveyor<'a> {
     /// A `related` survey, of a problem with the same sizes, gives the first frame and mean field.
-    pub fn new(player: &'a mut Player, settings: &'a Settings, tolerance: f64, related: Option<&Survey>) -> Self {
+    pub fn new(
+        player: &'a mut Player,
+        settings: &'a Settings,
+        tolerance: f64,
+        related: Option<&Survey>,
+    ) -> Self {
         let (equations, form) = (&player.equations, &player.equations.form);
-        let (rooms, mut spreads): (Vec<Room>, Vec<Spread>) = Room::all(equations).into_iter().unzip();
+        let (rooms, mut spreads): (Vec<Room>, Vec<Spread>) =
+            Room::all(equations).into_iter().unzip();
         let coefficients = pace::coefficients(equations);
         // With no control yet, the larger of what 0 and 1 would do gives a scale.
         let at_start = [0.0, f64::from(form.choice.is_some())].map(|control| {
@@ -90,26 +89,55 @@ impl<'a> Surveyor<'a> {
         });
         let finite = |value: f64| if value.is_finite() { value } else { 0.0 };
         for (i, spread) in spreads.iter_mut().enumerate() {
-            let variance = |all: &Vec<f64>| finite(all[form.states..all.len() - 1].iter().skip(i).step_by(form.states).map(|it| it * it).sum());
+            let variance = |all: &Vec<f64>| {
+                finite(
+                    all[form.states..all.len() - 1]
+                        .iter()
+                        .skip(i)
+                        .step_by(form.states)
+                        .map(|it| it * it)
+                        .sum(),
+                )
+            };
             let reach = (variance(&at_start[0]).max(variance(&at_start[1])) * form.horizon).sqrt();
             let moved = finite(at_start[0][i] * form.horizon);
             let widened = |end: f64| (end - spread.median).hypot(5.0 * reach);
-            spread.extent = [spread.median - widened(spread.extent[0]) + moved.min(0.0), spread.median + widened(spread.extent[1]) + moved.max(0.0)];
+            spread.extent = [
+                spread.median - widened(spread.extent[0]) + moved.min(0.0),
+                spread.median + widened(spread.extent[1]) + moved.max(0.0),
+            ];
             spread.width = spread.width.max(2.0 * reach).max(0.5 * moved.abs());
             if let Some(span) = related.map(|it| it.frame.spans[i]) {
-                spread.extent = [spread.extent[0].min(span.limits[0]), spread.extent[1].max(span.limits[1])];
+                spread.extent = [
+                    spread.extent[0].min(span.limits[0]),
+                    spread.extent[1].max(span.limits[1]),
+                ];
             }
         }
-        let ends_on_a_jump = player.is_steered && equations.terminal.iter().any(|it| !form.graph.is_zero(it.variance));
+        let ends_on_a_jump = player.is_steered
+            && equations
+                .terminal
+                .iter()
+                .any(|it| !form.graph.is_zero(it.variance));
         let knots = match settings.steps {
             Some(steps) => Timeline::of(form.horizon, settings).around(&form.calendar, steps),
-            None if settings.grading.is_some() => Timeline::of(form.horizon, settings).around(&form.calendar, pace::LEAST_STEPS + form.calendar.knots.len() - 2),
+            None if settings.grading.is_some() => Timeline::of(form.horizon, settings).around(
+                &form.calendar,
+                pace::LEAST_STEPS + form.calendar.knots.len() - 2,
+            ),
             None => pace::knots(&form.calendar, &[], ends_on_a_jump, |_| f64::INFINITY),
         };
         let mut surveyor = Self {
             frame: Frame {
-                volatility: vec![vec![vec![0.5 / form.horizon.sqrt(); form.states]; equations.columns.len()]; knots.len() - 1],
-                lattice: (player.lattice_needs() == Some(false)).then(|| vec![FIRST_LATTICE; form.states]),
+                volatility: vec![
+                    vec![
+                        vec![0.5 / form.horizon.sqrt(); form.states];
+                        equations.columns.len()
+                    ];
+                    knots.len() - 1
+                ],
+                lattice: (player.lattice_needs() == Some(false))
+                    .then(|| vec![FIRST_LATTICE; form.states]),
                 spans: Vec::new(),
                 counts: Vec::new(),
                 knots,
@@ -130,20 +158,34 @@ impl<'a> Surveyor<'a> {
 
     fn spans(&self, spreads: &[Spread]) -> Vec<Span> {
         let (states, pairs) = (self.rooms.len(), self.rooms.iter().zip(spreads));
-        pairs.map(|(room, &spread)| room.span(spread, COUNTS[states - 1], states)).collect()
+        pairs
+            .map(|(room, &spread)| room.span(spread, COUNTS[states - 1], states))
+            .collect()
     }
 
     fn spreads(&self, flow: &Flow, rough: &[f64]) -> Option<Vec<Spread>> {
-        (0..self.rooms.len()).map(|state| Spread::of(flow, state, rough)).collect()
+        (0..self.rooms.len())
+            .map(|state| Spread::of(flow, state, rough))
+            .collect()
     }
 
     fn cover(&mut self, spreads: &[Spread]) {
         let (spans, by) = (self.spans(spreads), spreads.len() - 1);
         for (i, (old, new)) in self.frame.spans.iter().zip(&spans).enumerate() {
-            let per_level = |span: &Span| span.width.hypot(spreads[i].median - span.centre).hypot(0.5 * spreads[i].width);
-            self.frame.volatility.iter_mut().flatten().for_each(|column| column[i] *= per_level(old) / per_level(new));
+            let per_level = |span: &Span| {
+                span.width
+                    .hypot(spreads[i].median - span.centre)
+                    .hypot(0.5 * spreads[i].width)
+            };
+            self.frame
+                .volatility
+                .iter_mut()
+                .flatten()
+                .for_each(|column| column[i] *= per_level(old) / per_level(new));
         }
-        let count = |span: &Span| (COUNTS[by] * (span.length() / USUAL_LENGTH[by]).clamp(1.0, MOST_STRETCH[by])).round();
+        let count = |span: &Span| {
+            (COUNTS[by] * (span.length() / USUAL_LENGTH[by]).clamp(1.0, MOST_STRETCH[by])).round()
+        };
         self.frame.counts = spans.iter().map(count).collect();
         self.frame.spans = spans;
     }
@@ -155,11 +197,20 @@ impl<'a> Surveyor<'a> {
             let (of_box, wide) = self.try_wider_box(reporter, &flow)?;
             let numbers = reporter.numbers(&self.player.equations, &flow);
             let sizes = reporter.sizes(&numbers);
-            let matters = of_box.iter().zip(sizes).any(|(change, size)| *change > BOX_SHARE * self.tolerance * size);
-            if let Some((wide, spreads)) = wide.filter(|_| matters && widenings < MOST_CHANGES).and_then(|it| self.spreads(&it, &[]).map(|spreads| (it, spreads))) {
+            let matters = of_box
+                .iter()
+                .zip(sizes)
+                .any(|(change, size)| *change > BOX_SHARE * self.tolerance * size);
+            if let Some((wide, spreads)) = wide
+                .filter(|_| matters && widenings < MOST_CHANGES)
+                .and_then(|it| self.spreads(&it, &[]).map(|spreads| (it, spreads)))
+            {
                 widenings += 1;
                 for (room, span) in self.rooms.iter_mut().zip(&self.frame.spans) {
-                    room.least = [0, 1].map(|side| span.at(span.level(span.limits[side]) + [-0.3, 0.3][side] * widenings as f64));
+                    room.least = [0, 1].map(|side| {
+                        span.at(span.level(span.limits[side])
+                                + [-0.3, 0.3][side] * widenings as f64)
+                    });
                 }
                 self.cover(&spreads);
                 self.guess = Some((wide.law, wide.level));
@@ -168,8 +219,15 @@ impl<'a> Surveyor<'a> {
 
             let choice = self.player.equations.form.choice.clone();
             let is_planned = choice.as_ref().is_some_and(|it| it.is_planned);
-            let may_have_others = self.player.iterates() && choice.as_ref().is_some_and(|it| !(is_planned && it.is_convex));
-            let mut found = if may_have_others { rivals(self.player, reporter, &flow, &numbers)? } else { Vec::new() };
+            let may_have_others = self.player.iterates()
+                && choice
+                    .as_ref()
+                    .is_some_and(|it| !(is_planned && it.is_convex));
+            let mut found = if may_have_others {
+                rivals(self.player, reporter, &flow, &numbers)?
+            } else {
+                Vec::new()
+            };
             found.sort_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
             let mut repelling_gain = None;
             if let Some((rival, its)) = found.into_iter().next() {
@@ -186,9 +244,14 @@ impl<'a> Surveyor<'a> {
                 } else if is_better && is_planned {
                     return Err(no_minimum());
                 }
-                other = (!is_planned || saving > -LEAST_SAVING).then(|| its.as_other(self.rooms.len()));
+                other =
+                    (!is_planned || saving > -LEAST_SAVING).then(|| its.as_other(self.rooms.len()));
             } else if choice.is_none() && self.player.iterates() {
-                let ones = flow.law.iter().map(|row| row.iter().map(|it| 2.0 * it + 1.0).collect()).collect();
+                let ones = flow
+                    .law
+                    .iter()
+                    .map(|row| row.iter().map(|it| 2.0 * it + 1.0).collect())
+                    .collect();
                 repelling_gain = match self.player.repelling_gain(&flow, &ones) {
                     Err(Failure::Unsuited(_)) => None,
                     gain => gain?,
@@ -211,27 +274,64 @@ impl<'a> Surveyor<'a> {
         let (mut failures, mut piles, mut refits) = (0, 0, 0);
         for _ in 0..MOST_ROUNDS {
             let level = self.frame.level(Fineness::default());
-            let guess = self.guess.as_ref().map(|(law, from)| resampled(&self.player.equations, law, from, &level));
-            self.player.habits = Habits { share: self.player.habits.share.sqrt(), ..Habits::default() };
+            let guess = self
+                .guess
+                .as_ref()
+                .map(|(law, from)| resampled(&self.player.equations, law, from, &level));
+            self.player.habits = Habits {
+                share: self.player.habits.share.sqrt(),
+                ..Habits::default()
+            };
             let flow = match self.player.settle(level, guess, AIM) {
                 Err(Failure::Unsuited(why)) if failures < MOST_CHANGES => {
-                    if std::env::var("GRID_DEBUG").is_ok() { eprintln!("failed: {why}"); }
+                    if std::env::var("GRID_DEBUG").is_ok() {
+                        eprintln!("failed: {why}");
+                    }
                     failures += 1;
                     self.retreat();
                     continue;
                 }
-                Err(Failure::Unsuited(_)) if piles > MOST_CHANGES && self.player.equations.form.choice.is_some() => return Err(no_minimum()),
+                Err(Failure::Unsuited(_))
+                    if piles > MOST_CHANGES && self.player.equations.form.choice.is_some() =>
+                {
+                    return Err(no_minimum());
+                }
                 flow => flow?,
             };
             let rough = self.roughness.at_nodes(&self.player.equations, &flow);
             let spreads = self.spreads(&flow, &rough);
-            let is_cramped = spreads.iter().flatten().flat_map(|it| it.at_edge).any(|mass| mass > 0.1 * PILE);
-            let pace = Pace::of(&self.player.equations, &self.coefficients, &flow, &rough, is_cramped);
-            if std::env::var("GRID_DEBUG").is_ok() { eprintln!("survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}", self.frame.counts, flow.level.steps(), self.frame.lattice, flow.unsettled, pace.excess(), self.player.work * 1e-9, self.frame.spans, spreads); }
+            let is_cramped = spreads
+                .iter()
+                .flatten()
+                .flat_map(|it| it.at_edge)
+                .any(|mass| mass > 0.1 * PILE);
+            let pace = Pace::of(
+                &self.player.equations,
+                &self.coefficients,
+                &flow,
+                &rough,
+                is_cramped,
+            );
+            if std::env::var("GRID_DEBUG").is_ok() {
+                eprintln!(
+                    "survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}",
+                    self.frame.counts,
+                    flow.level.steps(),
+                    self.frame.lattice,
+                    flow.unsettled,
+                    pace.excess(),
+                    self.player.work * 1e-9,
+                    self.frame.spans,
+                    spreads
+                );
+            }
             let is_open = self.settings.steps.is_none() && self.settings.grading.is_none();
             let knots = pace.knots(&self.player.equations.form.calendar, self.ends_on_a_jump);
-            let is_ill_spread = pace.excess() > 1.5 || 2 * knots.len() < self.frame.knots.len() && failures == 0;
-            let regrids = is_open && is_ill_spread && self.regrids < MOST_CHANGES + usize::from(pace.is_unstable());
+            let is_ill_spread =
+                pace.excess() > 1.5 || 2 * knots.len() < self.frame.knots.len() && failures == 0;
+            let regrids = is_open
+                && is_ill_spread
+                && self.regrids < MOST_CHANGES + usize::from(pace.is_unstable());
             if regrids {
                 (self.frame.knots, self.regrids) = (knots, self.regrids + 1);
             }
@@ -244,10 +344,17 @@ impl<'a> Surveyor<'a> {
             let Some(mut spreads) = spreads else {
                 return Ok(flow);
             };
-            for ((spread, room), span) in spreads.iter_mut().zip(&mut self.rooms).zip(&self.frame.spans) {
+            for ((spread, room), span) in spreads
+                .iter_mut()
+                .zip(&mut self.rooms)
+                .zip(&self.frame.spans)
+            {
                 for side in (0..2).filter(|&side| room.is_at_pole(span, side)) {
                     if std::mem::take(&mut spread.at_edge[side]) > 1e-3 {
-                        return Err(Failure::Unsuited("the population reaches a point where its equations are undefined".into()));
+                        return Err(Failure::Unsuited(
+                            "the population reaches a point where its equations are undefined"
+                                .into(),
+                        ));
                     }
                 }
                 // A box that has cut off a tail is never tried again.
@@ -259,11 +366,21 @@ impl<'a> Surveyor<'a> {
             let at_edge = spreads.iter().flat_map(|it| it.at_edge).fold(0.0, f64::max);
             piles = if at_edge > PILE { piles + 1 } else { 0 };
             let spans = self.spans(&spreads);
-            if spans.iter().flat_map(|it| it.limits).any(|limit| !(limit.abs() < 1e17)) {
+            if spans
+                .iter()
+                .flat_map(|it| it.limits)
+                .any(|limit| !(..1e17).contains(&limit.abs()))
+            {
                 break;
             }
             // A fit to so coarse a solution can waver for ever.
-            let is_alike = refits >= MOST_CHANGES + 2 || self.frame.spans.iter().zip(&spans).all(|(own, new)| is_alike(own, new));
+            let is_alike = refits >= MOST_CHANGES + 2
+                || self
+                    .frame
+                    .spans
+                    .iter()
+                    .zip(&spans)
+                    .all(|(own, new)| is_alike(own, new));
             refits += usize::from(!is_alike && at_edge == 0.0);
             if at_edge == 0.0 && is_alike && !regrids && fits_lattice {
                 return Ok(flow);
@@ -283,7 +400,12 @@ impl<'a> Surveyor<'a> {
     fn retreat(&mut self) {
         if self.settings.steps.is_none() {
             let finer = self.frame.level(Fineness::default().plus(1, 0));
-            self.frame.volatility = self.frame.volatility.iter().flat_map(|it| [it.clone(), it.clone()]).collect();
+            self.frame.volatility = self
+                .frame
+                .volatility
+                .iter()
+                .flat_map(|it| [it.clone(), it.clone()])
+                .collect();
             self.frame.knots = finer.times;
         }
         for (span, room) in self.frame.spans.iter_mut().zip(&self.rooms) {
@@ -291,61 +413,20 @@ impl<'a> Surveyor<'a> {
         }
         self.guess = None;
     }
-
-    /// Grows the lattice until its pair terms no longer change, and tells whether it was fine enough.
-    fn fit_lattice(&mut self, flow: &Flow) -> Attempt<bool> {
-        if self.frame.lattice.is_none() {
-            return Ok(true);
-        }
-        let (mut trial, mut before, mut growths) = (flow.clone(), flow.law.concat(), 0);
-        while let Some(lattice) = &self.frame.lattice {
-            let finer: Vec<f64> = lattice.iter().map(|count| (LATTICE_GROWTH * count).round()).collect();
-            let is_whole = finer.iter().zip(&self.frame.counts).all(|(own, all)| own > all);
-            trial.level.lattice = finer.iter().zip(&self.frame.counts).map(|(own, &all)| own.min(all) as usize).collect();
-            let (law, weights) = self.player.measure_all(&trial)?;
-            let law = law.concat();
-            let squares = law.iter().zip(&before).zip(weights).filter(|it| it.1 > 0.0).map(|((a, b), weight)| f64::from((a - b) * weight).powi(2));
-            if finer[0] > MOST_LATTICE[self.rooms.len() - 1] || !is_whole && squares.sum::<f64>().sqrt() <= LATTICE_CHANGE {
-                break;
-            }
-            (self.frame.lattice, before, growths) = ((!is_whole).then_some(finer), law, growths + 1);
-        }
-        Ok(growths <= 1)
-    }
-
-    /// What each headline gains if agents may go much further, under the same mean field. Also gives that solution.
-    fn try_wider_box(&mut self, reporter: &Reporter, flow: &Flow) -> Attempt<(Vec<f64>, Option<Flow>)> {
-        let own = self.player.answer(flow.level.clone(), flow.law.clone())?;
-        let own = reporter.numbers(&self.player.equations, &own);
-        // Far out the equations may overflow, and then a less wide box must do.
-        for share in [1.0, 0.4, 0.15] {
-            let levels = share * WIDER[self.rooms.len() - 1].ln();
-            let (spans, counts): (Vec<Span>, Vec<usize>) = self.rooms.iter().zip(&flow.level.mesh.axes).map(|(room, axis)| room.extended(axis, levels)).unzip();
-            if counts == flow.level.mesh.counts() {
-                break;
-            }
-            let mut level = Level { mesh: Mesh::new(&spans, &counts), ..flow.level.clone() };
-            level.mesh.axes.iter_mut().zip(&self.frame.spans).for_each(|(axis, span)| axis.core = Some(span.limits));
-            let law = resampled(&self.player.equations, &flow.law, &flow.level, &level);
-            let wide = match self.player.answer(level, law) {
-                Err(Failure::Unsuited(_)) => continue,
-                wide => wide?,
-            };
-            let numbers = reporter.numbers(&self.player.equations, &wide);
-            if std::env::var("GRID_DEBUG").is_ok() { eprintln!("wide {:?}: {:.1e} cost {} {}", counts, reporter.distance(&own, &numbers), own.cost, numbers.cost); }
-            return Ok((reporter.gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0]), Some(wide)));
-        }
-        Ok((reporter.gaps(&[&own], &[1.0], &[1.0]), None))
-    }
 }
 
 /// Whether a frame with the span `own` would gain little from taking `new`.
 fn is_alike(own: &Span, new: &Span) -> bool {
-    let beyond = [0, 1].map(|side| (own.level(new.limits[side]) - own.level(own.limits[side])) * [-1.0, 1.0][side]);
+    let beyond = [0, 1].map(|side| {
+        (own.level(new.limits[side]) - own.level(own.limits[side])) * [-1.0, 1.0][side]
+    });
     let spacing = |span: &Span, x: f64| span.width.hypot(x - span.centre) * span.length();
     let bulk = new.at(0.5 * (new.level(new.limits[0]) + new.level(new.limits[1])));
-    let is_fine = [new.centre.clamp(new.limits[0], new.limits[1]), bulk].map(|x| spacing(own, x) <= 1.35 * spacing(new, x));
-    own.ends == new.ends && beyond.iter().all(|&it| it <= 0.04 * own.length()) && is_fine == [true; 2]
+    let is_fine = [new.centre.clamp(new.limits[0], new.limits[1]), bulk]
+        .map(|x| spacing(own, x) <= 1.35 * spacing(new, x));
+    own.ends == new.ends
+        && beyond.iter().all(|&it| it <= 0.04 * own.length())
+        && is_fine == [true; 2]
 }
 
 fn no_minimum() -> Failure {

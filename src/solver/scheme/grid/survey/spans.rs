@@ -60,30 +60,79 @@ fn passing<'a>(points: impl Iterator<Item = (&'a f64, &'a f64)>, share: f64) -> 
 }
 
 /// The ends of a law, beyond which lies only a `tail` of its mass and its variance, with each point's part in those.
-fn extent(places: &[f64], masses: &[f64], tail: f64, cells: &[f64]) -> (Option<[f64; 2]>, Vec<f64>) {
+fn extent(
+    places: &[f64],
+    masses: &[f64],
+    tail: f64,
+    cells: &[f64],
+) -> (Option<[f64; 2]>, Vec<f64>) {
     let total: f64 = masses.iter().sum();
-    let moment = |of: &dyn Fn(f64) -> f64| places.iter().zip(masses).map(|(&x, m)| m * of(x)).sum::<f64>() / total;
+    let moment = |of: &dyn Fn(f64) -> f64| {
+        places
+            .iter()
+            .zip(masses)
+            .map(|(&x, m)| m * of(x))
+            .sum::<f64>()
+            / total
+    };
     let mean = moment(&|x| x);
-    let cell = cells.get(places.partition_point(|&x| x < mean)).or(cells.last()).unwrap_or(&0.0);
-    let variance = moment(&|x| (x - mean).powi(2)).max(cell.powi(2)).max(f64::MIN_POSITIVE);
-    let parts: Vec<f64> = places.iter().zip(masses).map(|(x, m)| m * (1.0 + (x - mean).powi(2) / variance)).collect();
+    let cell = cells
+        .get(places.partition_point(|&x| x < mean))
+        .or(cells.last())
+        .unwrap_or(&0.0);
+    let variance = moment(&|x| (x - mean).powi(2))
+        .max(cell.powi(2))
+        .max(f64::MIN_POSITIVE);
+    let parts: Vec<f64> = places
+        .iter()
+        .zip(masses)
+        .map(|(x, m)| m * (1.0 + (x - mean).powi(2) / variance))
+        .collect();
     // A law that is narrower than a cell has ripples of both signs around it, which are no tail.
-    let ripple = |side: f64| -places.iter().zip(&parts).filter(|it| side * (it.0 - mean) > 0.0).fold(0.0, |least, it| it.1.min(least));
-    let low = passing(places.iter().zip(&parts), tail.max(ripple(-1.0).min(0.1 * total)));
-    let high = passing(places.iter().zip(&parts).rev(), tail.max(ripple(1.0).min(0.1 * total)));
-    (low.zip(high).map(|(low, high)| [low.min(high), high.max(low)]), parts)
+    let ripple = |side: f64| {
+        -places
+            .iter()
+            .zip(&parts)
+            .filter(|it| side * (it.0 - mean) > 0.0)
+            .fold(0.0, |least, it| it.1.min(least))
+    };
+    let low = passing(
+        places.iter().zip(&parts),
+        tail.max(ripple(-1.0).min(0.1 * total)),
+    );
+    let high = passing(
+        places.iter().zip(&parts).rev(),
+        tail.max(ripple(1.0).min(0.1 * total)),
+    );
+    (
+        low.zip(high)
+            .map(|(low, high)| [low.min(high), high.max(low)]),
+        parts,
+    )
 }
 
 impl Spread {
     /// From ordered `places` with masses that are not negative.
     fn new(extent: [f64; 2], places: &[f64], masses: &[f64]) -> Self {
         let total: f64 = masses.iter().sum();
-        let quantile = |share: f64| passing(places.iter().zip(masses), share * total).unwrap_or(extent[1]);
-        let (deciles, median): (Vec<f64>, _) = ((1..10).map(|k| quantile(0.1 * f64::from(k))).collect(), quantile(0.5));
+        let quantile =
+            |share: f64| passing(places.iter().zip(masses), share * total).unwrap_or(extent[1]);
+        let (deciles, median): (Vec<f64>, _) = (
+            (1..10).map(|k| quantile(0.1 * f64::from(k))).collect(),
+            quantile(0.5),
+        );
         // Of windows that are about as dense, the one nearest the median keeps a symmetric law's centre.
         let length = |it: &&[f64]| it[4] - it[0] + 0.2 * (it[2] - median).abs();
-        let densest = deciles.windows(5).min_by(|a, b| length(a).total_cmp(&length(b))).unwrap_or(&deciles);
-        let deviation = places.iter().zip(masses).map(|(x, m)| m * (x - densest[2]).abs()).sum::<f64>() / total;
+        let densest = deciles
+            .windows(5)
+            .min_by(|a, b| length(a).total_cmp(&length(b)))
+            .unwrap_or(&deciles);
+        let deviation = places
+            .iter()
+            .zip(masses)
+            .map(|(x, m)| m * (x - densest[2]).abs())
+            .sum::<f64>()
+            / total;
         Self {
             centre: densest[2],
             width: (2.0 * (densest[4] - densest[0])).max(0.3 * deviation),
@@ -104,31 +153,61 @@ impl Spread {
             let (Some(own), parts) = extent(&axis.nodes, &masses, tail, &axis.widths) else {
                 continue;
             };
-            whole = Some(whole.map_or(own, |[low, high]: [f64; 2]| [low.min(own[0]), high.max(own[1])]));
+            whole = Some(whole.map_or(own, |[low, high]: [f64; 2]| {
+                [low.min(own[0]), high.max(own[1])]
+            }));
             let duration = times[(time + 1).min(times.len() - 1)] - times[time.saturating_sub(1)];
-            average.iter_mut().zip(&masses).for_each(|(all, mass)| *all += duration * mass.max(0.0));
+            average
+                .iter_mut()
+                .zip(&masses)
+                .for_each(|(all, mass)| *all += duration * mass.max(0.0));
             for (side, first) in [0, count - 2].into_iter().enumerate() {
                 let is_reached = (axis.nodes[first]..=axis.nodes[first + 1]).contains(&own[side]);
-                if is_reached && axis.span.ends[side] == End::Open && parts[first] + parts[first + 1] > 3.0 * tail {
-                    at_edge[side] = at_edge[side].max((masses[first] + masses[first + 1]).max(f64::MIN_POSITIVE));
+                if is_reached
+                    && axis.span.ends[side] == End::Open
+                    && parts[first] + parts[first + 1] > 3.0 * tail
+                {
+                    at_edge[side] = at_edge[side]
+                        .max((masses[first] + masses[first + 1]).max(f64::MIN_POSITIVE));
                 }
             }
         }
         let rough = mesh.marginal(state, rough.iter().copied());
-        let (all, peak) = (rough.iter().sum::<f64>(), average.iter().copied().fold(0.0, f64::max));
+        let (all, peak) = (
+            rough.iter().sum::<f64>(),
+            average.iter().copied().fold(0.0, f64::max),
+        );
         // A jump far out in a tail must not draw the nodes away from the population.
-        let nearness = rough.iter().zip(&average).map(|(rough, mass)| rough * mass).sum::<f64>() / (all * peak);
-        let scale = 1.2 * (nearness / NEAR_JUMP).clamp(0.0, 1.0) * average.iter().sum::<f64>() / all;
-        average.iter_mut().zip(rough).filter(|_| scale.is_finite()).for_each(|(all, rough)| *all += scale * rough);
-        Some(Self { at_edge, ..Self::new(whole?, &axis.nodes, &average) })
+        let nearness = rough
+            .iter()
+            .zip(&average)
+            .map(|(rough, mass)| rough * mass)
+            .sum::<f64>()
+            / (all * peak);
+        let scale =
+            1.2 * (nearness / NEAR_JUMP).clamp(0.0, 1.0) * average.iter().sum::<f64>() / all;
+        average
+            .iter_mut()
+            .zip(rough)
+            .filter(|_| scale.is_finite())
+            .for_each(|(all, rough)| *all += scale * rough);
+        Some(Self {
+            at_edge,
+            ..Self::new(whole?, &axis.nodes, &average)
+        })
     }
 
     /// The same, reaching much further at each edge that it has met.
     pub fn widened(mut self, span: &Span) -> Self {
-        for (side, sign) in [(0, -1.0), (1, 1.0)].into_iter().filter(|it| self.at_edge[it.0] > 0.0) {
+        for (side, sign) in [(0, -1.0), (1, 1.0)]
+            .into_iter()
+            .filter(|it| self.at_edge[it.0] > 0.0)
+        {
             let (level, centre) = (span.level(span.limits[side]), span.level(self.median));
             // A tail is outgrown by a little. A population that piles up at the edge has much further to go.
-            let further = (level - centre).abs() * if self.at_edge[side] > PILE { 0.5 } else { 0.2 } + f64::from(self.at_edge[side] > PILE);
+            let further = (level - centre).abs()
+                * if self.at_edge[side] > PILE { 0.5 } else { 0.2 }
+                + f64::from(self.at_edge[side] > PILE);
             self.extent[side] = span.at(level + sign * further);
         }
         self
@@ -141,10 +220,18 @@ impl Room {
         let (form, mut rooms) = (&equations.form, Vec::new());
         for part in start::parts(equations, 16) {
             for (&state, values) in part.states.iter().zip(&part.values) {
-                let mut points: Vec<(f64, f64)> = values.iter().copied().zip(part.weights.iter().copied()).collect();
+                let mut points: Vec<(f64, f64)> = values
+                    .iter()
+                    .copied()
+                    .zip(part.weights.iter().copied())
+                    .collect();
                 points.sort_by(|a, b| a.0.total_cmp(&b.0));
                 let (places, masses): (Vec<f64>, Vec<f64>) = points.into_iter().unzip();
-                let ends = |tail: f64| extent(&places, &masses, tail, &[]).0.unwrap_or([f64::NAN; 2]);
+                let ends = |tail: f64| {
+                    extent(&places, &masses, tail, &[])
+                        .0
+                        .unwrap_or([f64::NAN; 2])
+                };
                 let whole = ends(TAILS[form.states - 1]);
                 let room = Self {
                     domain: form.boundary.domains[state],
@@ -170,15 +257,29 @@ impl Room {
     /// Whether `span` has come as near to a pole on this side as any may.
     pub fn is_at_pole(&self, span: &Span, side: usize) -> bool {
         let start = self.start[1 - side];
-        self.poles[side].is_some_and(|pole| (span.limits[side] - pole).abs() <= 2.0 * NEAREST_TO_POLE * (start - pole).abs())
+        self.poles[side].is_some_and(|pole| {
+            (span.limits[side] - pole).abs() <= 2.0 * NEAREST_TO_POLE * (start - pole).abs()
+        })
     }
 
     /// A span of about `count` nodes for a population, in a grid of so many `states`.
     pub fn span(&self, spread: Spread, count: f64, states: usize) -> Span {
-        let (mut limits, mut ends) = ([spread.extent[0].min(self.least[0]), spread.extent[1].max(self.least[1])], [End::Open; 2]);
+        let (mut limits, mut ends) = (
+            [
+                spread.extent[0].min(self.least[0]),
+                spread.extent[1].max(self.least[1]),
+            ],
+            [End::Open; 2],
+        );
         if let Domain::Circle(period) = self.domain {
             let (centre, width) = (f64::from(0.5 * period as f32), CIRCLE_WIDTH * period);
-            return Span { centre, width, limits: [0.0, period], ends: [End::Circle; 2], anchor: None };
+            return Span {
+                centre,
+                width,
+                limits: [0.0, period],
+                ends: [End::Circle; 2],
+                anchor: None,
+            };
         }
         let size = spread.median.abs();
         let least = match limits[0] < limits[1] {
@@ -189,18 +290,41 @@ impl Room {
         let missing = 0.5 * (least - (limits[1] - limits[0])).max(0.0);
         limits = [limits[0] - missing, limits[1] + missing];
         let length = limits[1] - limits[0];
-        let width = if spread.width > 0.0 && missing == 0.0 { (WIDTHS[states - 1] * spread.width).min(length) } else { 0.5 * length };
-        let mut span = Span { centre: f64::from(spread.centre as f32), width, limits, ends, anchor: self.anchor.filter(|it| (limits[0]..=limits[1]).contains(it)) };
+        let width = if spread.width > 0.0 && missing == 0.0 {
+            (WIDTHS[states - 1] * spread.width).min(length)
+        } else {
+            0.5 * length
+        };
+        let mut span = Span {
+            centre: f64::from(spread.centre as f32),
+            width,
+            limits,
+            ends,
+            anchor: self
+                .anchor
+                .filter(|it| (limits[0]..=limits[1]).contains(it)),
+        };
         let with_margin = |span: &Span, side: usize| {
             let margin = MARGINS[states - 1] + MARGIN_CELLS * span.length() / count;
             span.at(span.level(span.limits[side]) + [-margin, margin][side])
         };
 
         // Towards a pole that the population nears, the nodes are geometric.
-        let room_left = |side: usize| self.poles[side].map(|pole| (with_margin(&span, side) - pole) / (spread.median - pole));
-        let nearest = (0..2).filter_map(|side| Some((side, room_left(side)?))).min_by(|a, b| a.1.total_cmp(&b.1));
-        let floors = [0, 1].map(|side| self.poles[side].map(|pole| pole + NEAREST_TO_POLE * (self.start[1 - side] - pole)));
-        let inside = |limits: [f64; 2], ends: [Option<f64>; 2]| [ends[0].map_or(limits[0], |it| it.max(limits[0])), ends[1].map_or(limits[1], |it| it.min(limits[1]))];
+        let room_left = |side: usize| {
+            self.poles[side].map(|pole| (with_margin(&span, side) - pole) / (spread.median - pole))
+        };
+        let nearest = (0..2)
+            .filter_map(|side| Some((side, room_left(side)?)))
+            .min_by(|a, b| a.1.total_cmp(&b.1));
+        let floors = [0, 1].map(|side| {
+            self.poles[side].map(|pole| pole + NEAREST_TO_POLE * (self.start[1 - side] - pole))
+        });
+        let inside = |limits: [f64; 2], ends: [Option<f64>; 2]| {
+            [
+                ends[0].map_or(limits[0], |it| it.max(limits[0])),
+                ends[1].map_or(limits[1], |it| it.min(limits[1])),
+            ]
+        };
         span.limits = inside(span.limits, floors);
         if let Some((side, _)) = nearest.filter(|it| it.1 < 0.25) {
             span.centre = f64::from(self.poles[side].unwrap_or_default() as f32);
@@ -208,17 +332,25 @@ impl Room {
         }
         limits = inside([0, 1].map(|side| with_margin(&span, side)), floors);
         for (side, wall) in self.walls().into_iter().enumerate() {
-            let room = wall.map(|wall| (span.level(wall) - span.level(limits[side])) * [-1.0, 1.0][side]);
+            let room =
+                wall.map(|wall| (span.level(wall) - span.level(limits[side])) * [-1.0, 1.0][side]);
             if let Some(wall) = wall.filter(|_| room < Some(0.15 * span.length())) {
                 (limits[side], ends[side]) = (wall, End::Wall);
             }
         }
-        Span { limits, ends, ..span }
+        Span {
+            limits,
+            ends,
+            ..span
+        }
     }
 
     /// `span` with half its levels beyond the start.
     pub fn narrowed(&self, mut span: Span) -> Span {
-        for side in (0..2).filter(|&side| span.ends[side] == End::Open).collect::<Vec<_>>() {
+        for side in (0..2)
+            .filter(|&side| span.ends[side] == End::Open)
+            .collect::<Vec<_>>()
+        {
             let start = span.level(self.start[side]);
             span.limits[side] = span.at(0.5 * (start + span.level(span.limits[side])));
         }
@@ -229,11 +361,20 @@ impl Room {
     pub fn extended(&self, axis: &Axis, levels: f64) -> (Span, usize) {
         let (mut span, mut count) = (axis.span, axis.count());
         let rise = span.length() / count as f64;
-        for (side, sign) in [(0, -1.0), (1, 1.0)].into_iter().filter(|it| axis.span.ends[it.0] == End::Open) {
-            let (level, end) = (span.level(span.limits[side]), self.walls()[side].or(self.poles[side]));
-            let room = end.map_or(levels, |end| (sign * (span.level(end) - level) - rise).clamp(0.0, levels));
+        for (side, sign) in [(0, -1.0), (1, 1.0)]
+            .into_iter()
+            .filter(|it| axis.span.ends[it.0] == End::Open)
+        {
+            let (level, end) = (
+                span.level(span.limits[side]),
+                self.walls()[side].or(self.poles[side]),
+            );
+            let room = end.map_or(levels, |end| {
+                (sign * (span.level(end) - level) - rise).clamp(0.0, levels)
+            });
             let cells = (room / rise).floor();
-            (span.limits[side], count) = (span.at(level + sign * cells * rise), count + cells as usize);
+            (span.limits[side], count) =
+                (span.at(level + sign * cells * rise), count + cells as usize);
         }
         (span, count)
     }
@@ -242,13 +383,28 @@ impl Room {
 /// The roots, on each side of `start`, of what the equations take a logarithm or a root of, or divide by.
 fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
     let graph = &form.graph;
-    let roots = [&form.drift[..], &form.diffusion, &form.rates, &form.terminal].concat();
+    let roots = [
+        &form.drift[..],
+        &form.diffusion,
+        &form.rates,
+        &form.terminal,
+    ]
+    .concat();
     let argument = |id: Id| match graph.node(id) {
-        Node::Apply(Op::Log | Op::Sqrt | Op::Pow, [a, ..]) | Node::Apply(Op::Div, [_, a, _]) => Some(a),
+        Node::Apply(Op::Log | Op::Sqrt | Op::Pow, [a, ..]) | Node::Apply(Op::Div, [_, a, _]) => {
+            Some(a)
+        }
         _ => None,
     };
-    let (mut open, mut poles) = (Vec::from_iter(graph.reachable(&roots).into_iter().filter_map(argument)), [None::<f64>; 2]);
-    let walls = if let Domain::Walls(walls) = form.boundary.domains[state] { walls } else { [None; 2] };
+    let (mut open, mut poles) = (
+        Vec::from_iter(graph.reachable(&roots).into_iter().filter_map(argument)),
+        [None::<f64>; 2],
+    );
+    let walls = if let Domain::Walls(walls) = form.boundary.domains[state] {
+        walls
+    } else {
+        [None; 2]
+    };
     while let Some(id) = open.pop() {
         match (root(graph, id, state), graph.node(id)) {
             (Some(root), _) => {
@@ -258,7 +414,9 @@ fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
                     poles[1] = Some(poles[1].map_or(root, |it| it.min(root)));
                 }
             }
-            (_, Node::Apply(Op::Mul, [a, b, _])) => open.extend([a].into_iter().chain((a != b).then_some(b))),
+            (_, Node::Apply(Op::Mul, [a, b, _])) => {
+                open.extend([a].into_iter().chain((a != b).then_some(b)))
+            }
             _ => {}
         }
     }
@@ -268,10 +426,13 @@ fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
 /// Where the noise has a kink, as a variance's has at 0. Its error falls regularly only if that is a node of every grid.
 fn kink(form: &GridForm, state: usize) -> Option<f64> {
     let mut graph = form.graph.clone();
-    graph.applications(&form.diffusion, Op::kinks).into_iter().find_map(|id| {
-        let gap = graph.gap(id);
-        root(&graph, gap, state)
-    })
+    graph
+        .applications(&form.diffusion, Op::kinks)
+        .into_iter()
+        .find_map(|id| {
+            let gap = graph.gap(id);
+            root(&graph, gap, state)
+        })
 }
 
 /// Where `id` is 0, if it is affine in one state and reads nothing else.

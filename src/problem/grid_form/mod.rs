@@ -1,15 +1,17 @@
 //! A problem as a grid solves it: a table of values steps back in time, and the controls are unknowns of each step.
 
+mod parts;
+
 use std::collections::HashMap;
 
-use super::boundary::Boundary;
+use super::boundary::{Boundary, Domain};
 use super::calendar::Calendar;
-use super::derive::game::Game;
-use super::lower::{Group, lower, truncated_roots};
+use super::lower::{lower, truncated_roots};
 use super::statement::{Statement, stopping_regions};
 use super::symbolic::{Refusable, Symbolic};
-use super::{Draws, Formulation, Law, MOST_STATES, Model, Quantity};
+use super::{Draws, Law, MOST_STATES, Model, Quantity};
 use crate::expr::{Graph, Id, Input, Node, Op};
+use parts::{Parts, group};
 
 /// The most components of a node's record.
 const MOST_COLUMNS: usize = 48;
@@ -104,20 +106,25 @@ impl GridForm {
         let mut graph = Graph::default();
         let (running, terminal) = parts.groups(symbolic, statement);
         let initial = vec![group("initial", &statement.initial, false)];
-        let initial = lower(symbolic, initial, Some(0.0), &mut graph)?.groups.concat();
-        let fold = |(&x, domain): (&Id, &super::boundary::Domain)| domain.fold(&mut graph, x);
+        let initial = lower(symbolic, initial, Some(0.0), &mut graph)?
+            .groups
+            .concat();
+        let fold = |(&x, domain): (&Id, &Domain)| domain.fold(&mut graph, x);
         let initial = initial.iter().zip(&forward.domains).map(fold).collect();
         let running = lower(symbolic, running, None, &mut graph)?;
         let terminal = lower(symbolic, terminal, Some(model.horizon), &mut graph)?;
 
         let mut groups = running.groups.into_iter();
         let mut next = || groups.next().expect("each group is lowered");
-        let (drift, diffusion, rates, exit_values, exits) = (next(), next(), next(), next(), next());
+        let (drift, diffusion, rates, exit_values, exits) =
+            (next(), next(), next(), next(), next());
         let (mut obstacles, reported, reported_z) = (next().into_iter(), next(), next());
         let (mean_field, optimal) = (next(), next());
-        let obstacles = statement.backward.obstacles.iter().map(|both| {
-            both.map(|obstacle| obstacle.and_then(|_| obstacles.next()))
-        });
+        let obstacles = statement
+            .backward
+            .obstacles
+            .iter()
+            .map(|both| both.map(|obstacle| obstacle.and_then(|_| obstacles.next())));
         let controls = optimal.len();
         let mut form = Self {
             horizon: model.horizon,
@@ -158,8 +165,14 @@ impl GridForm {
     }
 
     fn complete(&mut self, model: &Model, dates: &[f64]) {
-        let stops = stopping_regions(&mut self.graph, &model.backward, &self.rates, &self.boundary);
-        self.mean_field.extend(stops.into_iter().flat_map(|it| it.values));
+        let stops = stopping_regions(
+            &mut self.graph,
+            &model.backward,
+            &self.rates,
+            &self.boundary,
+        );
+        self.mean_field
+            .extend(stops.into_iter().flat_map(|it| it.values));
         self.take_logarithms();
         let truncated = truncated_roots(&mut self.graph, &self.diffusion);
         self.replace(&truncated);
@@ -172,22 +185,44 @@ impl GridForm {
         let Some(choice) = &self.choice else {
             return;
         };
-        let read = [&self.reported[..], &choice.optimal, &self.rates, &self.laws[0].bodies()].concat();
+        let read = [
+            &self.reported[..],
+            &choice.optimal,
+            &self.rates,
+            &self.laws[0].bodies(),
+        ]
+        .concat();
         let is_hessian = |input| matches!(input, Input::Z(_) | Input::OtherZ(_));
-        self.z_size = states * states * usize::from(graph.inputs(&read).into_iter().any(is_hessian));
+        self.z_size =
+            states * states * usize::from(graph.inputs(&read).into_iter().any(is_hessian));
     }
 
     /// Makes the logarithm the pair term of a density that must stay positive, since pair terms are mixed and interpolated.
     fn take_logarithms(&mut self) {
         for which in 0..2 {
-            let roots = if which == 0 { [&self.drift[..], &self.diffusion, &self.rates].concat() } else { self.terminal.clone() };
-            let singular = self.graph.applications(&roots, |op| matches!(op, Op::Log | Op::Sqrt | Op::Pow | Op::Div));
+            let roots = if which == 0 {
+                [&self.drift[..], &self.diffusion, &self.rates].concat()
+            } else {
+                self.terminal.clone()
+            };
+            let singular = self.graph.applications(&roots, |op| {
+                matches!(op, Op::Log | Op::Sqrt | Op::Pow | Op::Div)
+            });
             let argument = |id: Id| match self.graph.node(id) {
-                Node::Apply(Op::Div, [_, a, _]) | Node::Apply(_, [a, ..]) => self.graph.split_factor(a).1,
+                Node::Apply(Op::Div, [_, a, _]) | Node::Apply(_, [a, ..]) => {
+                    self.graph.split_factor(a).1
+                }
                 _ => id,
             };
-            let (arguments, mut nodes) = (Vec::from_iter(singular.into_iter().map(argument)), HashMap::new());
-            let fields = self.laws[which].fields.iter_mut().flat_map(|it| it.values.iter_mut().map(|value| (it.name.starts_with("density("), value)));
+            let (arguments, mut nodes) = (
+                Vec::from_iter(singular.into_iter().map(argument)),
+                HashMap::new(),
+            );
+            let fields = self.laws[which].fields.iter_mut().flat_map(|it| {
+                it.values
+                    .iter_mut()
+                    .map(|value| (it.name.starts_with("density("), value))
+            });
             for (k, (is_density, value)) in fields.enumerate() {
                 let field = self.graph.input(Input::Field(k));
                 if is_density && arguments.contains(&field) {
@@ -197,13 +232,18 @@ impl GridForm {
             }
             let old: Vec<Id> = self.readers_of(which).into_iter().map(|id| *id).collect();
             let new = self.graph.replace(&old, &nodes);
-            self.readers_of(which).into_iter().zip(new).for_each(|(id, new)| *id = new);
+            self.readers_of(which)
+                .into_iter()
+                .zip(new)
+                .for_each(|(id, new)| *id = new);
         }
     }
 
     fn check(&self) -> Refusable<()> {
         if self.width() > MOST_COLUMNS {
-            return Err(format!("Y, Z and the controls have over {MOST_COLUMNS} components together"));
+            return Err(format!(
+                "Y, Z and the controls have over {MOST_COLUMNS} components together"
+            ));
         }
         let sums: Vec<Id> = self.laws[0].sums.iter().map(|sum| sum.body).collect();
         let is_held = |input| matches!(input, Input::OtherY(i) if self.values().contains(&i));
@@ -235,13 +275,23 @@ impl GridForm {
             &mut self.reported_z,
             &mut self.mean_field,
         ];
-        let (mut running, mut averages): (Vec<&mut Id>, Vec<_>) = (lists.into_iter().flatten().collect(), Vec::new());
+        let (mut running, mut averages): (Vec<&mut Id>, Vec<_>) =
+            (lists.into_iter().flatten().collect(), Vec::new());
         running.extend(self.boundary.obstacles.iter_mut().flatten().flatten());
-        running.extend(self.choice.iter_mut().flat_map(|choice| &mut choice.optimal));
+        running.extend(
+            self.choice
+                .iter_mut()
+                .flat_map(|choice| &mut choice.optimal),
+        );
         running.extend(self.pair_terms.iter_mut().flat_map(|it| &mut it.values));
         for law in &mut self.laws {
             averages.extend(law.fields.iter_mut().flat_map(|it| &mut it.values));
-            averages.extend(law.moments.iter_mut().chain(&mut law.sums).map(|it| &mut it.body));
+            averages.extend(
+                law.moments
+                    .iter_mut()
+                    .chain(&mut law.sums)
+                    .map(|it| &mut it.body),
+            );
         }
         [running, self.terminal.iter_mut().collect(), averages]
     }
@@ -249,7 +299,10 @@ impl GridForm {
     fn replace(&mut self, nodes: &HashMap<Id, Id>) {
         let old: Vec<Id> = self.expressions().into_iter().map(|id| *id).collect();
         let new = self.graph.replace(&old, nodes);
-        self.expressions().into_iter().zip(new).for_each(|(id, new)| *id = new);
+        self.expressions()
+            .into_iter()
+            .zip(new)
+            .for_each(|(id, new)| *id = new);
     }
 }
 
@@ -268,172 +321,25 @@ pub fn dirac(graph: &Graph, id: Id) -> Option<usize> {
 fn pair_terms(graph: &mut Graph, law: &Law) -> Vec<Quantity> {
     let (mut terms, mut index) = (Vec::new(), 0..);
     for Quantity { name, values } in &law.fields {
-        let fields = values.iter().zip(&mut index).map(|(_, k)| graph.input(Input::Field(k)));
+        let fields = values
+            .iter()
+            .zip(&mut index)
+            .map(|(_, k)| graph.input(Input::Field(k)));
         let mut values: Vec<Id> = fields.collect();
         if name.starts_with("density(") {
-            values.iter_mut().for_each(|id| *id = graph.at_least(f32::MIN_POSITIVE.into(), *id));
+            values
+                .iter_mut()
+                .for_each(|id| *id = graph.at_least(f32::MIN_POSITIVE.into(), *id));
             terms.push(Quantity {
                 name: format!("log({name})"),
-                values: values.iter().map(|&id| graph.apply(Op::Log, &[id])).collect(),
+                values: values
+                    .iter()
+                    .map(|&id| graph.apply(Op::Log, &[id]))
+                    .collect(),
             });
         }
         let name = name.clone();
         terms.push(Quantity { name, values });
     }
     terms
-}
-
-fn group(label: &str, ids: &[Id], derived: bool) -> Group {
-    Group {
-        label: label.into(),
-        ids: ids.to_vec(),
-        derived,
-    }
-}
-
-/// Whether `root` is 0 for an agent who has exited. A control is then, and counts in no average.
-fn ends_at_exit(symbolic: &mut Symbolic, root: Id) -> Refusable<bool> {
-    let (mut graph, states) = (Graph::default(), symbolic.states);
-    let lowered = lower(symbolic, vec![group("", &[root], true)], None, &mut graph)?;
-    let fields = lowered.law.field_values();
-    let whole = graph.substitute(&lowered.groups[0], |_, input| match input {
-        Input::Field(k) => Some(fields[k]),
-        _ => None,
-    });
-    let zero = graph.constant(0.0);
-    Ok(graph.substitute(&whole, |_, input| (input == Input::X(states)).then_some(zero)) == [zero])
-}
-
-/// The expressions of a [`GridForm`], before they are lowered.
-#[derive(Default)]
-struct Parts {
-    drift: Vec<Id>,
-    diffusion: Vec<Id>,
-    rates: Vec<Id>,
-    terminal: Vec<Id>,
-    reported: Vec<Id>,
-    reported_z: Vec<Id>,
-    mean_field: Vec<Id>,
-    optimal: Vec<Id>,
-    densities: [Vec<Id>; 2],
-}
-
-impl Parts {
-    /// Those of an FBSDE or a particle system. A game has yet to add its own.
-    fn of(symbolic: &mut Symbolic, statement: &Statement, model: &Model) -> Self {
-        let (forward, backward) = (&statement.forward, &statement.backward);
-        let mut inputs = |kind: fn(usize) -> Input, count: usize| -> Vec<Id> {
-            (0..count).map(|i| symbolic.graph.input(kind(i))).collect()
-        };
-        let mut reported = inputs(Input::X, forward.drift.len());
-        reported.extend(inputs(Input::Y, backward.driver.len()));
-        reported.extend(statement.observed.iter().flat_map(|it| &it.values));
-        let is_read = |entry: &&Quantity| model.mean_field.iter().any(|it| it.name == entry.name);
-        let mean_field = statement.mean_field.iter().filter(is_read);
-        Self {
-            drift: forward.drift.clone(),
-            diffusion: forward.diffusion.clone(),
-            rates: backward.driver.clone(),
-            terminal: backward.terminal.clone(),
-            reported,
-            reported_z: inputs(Input::Z, model.z_size()),
-            mean_field: mean_field.flat_map(|it| it.values.clone()).collect(),
-            ..Self::default()
-        }
-    }
-
-    fn add_game(
-        &mut self,
-        symbolic: &mut Symbolic,
-        statement: &Statement,
-        game: &Game,
-        model: &Model,
-    ) -> Refusable<()> {
-        let (forward, cost) = (&statement.forward, game.cost);
-        let (states, controls) = (forward.drift.len(), game.optimal.len());
-        let alive = forward.alive(&mut symbolic.graph);
-        let hamiltonian = symbolic.graph.only_where(alive, game.hamiltonian);
-        let on_others = symbolic.externality(hamiltonian, game.optimiser)?;
-        let at_end = symbolic.externality(cost.terminal, game.optimiser)?;
-        if forward.exit.is_some() && !ends_at_exit(symbolic, on_others)? {
-            return Err("a planner's agents go on moving the others' costs after their exit".into());
-        }
-        let graph = &mut symbolic.graph;
-        let zero = graph.constant(0.0);
-        self.rates = vec![graph.add(cost.running, on_others)];
-        self.terminal = vec![graph.add(cost.terminal, at_end)];
-        if [on_others, at_end] != [zero; 2] {
-            self.rates.push(cost.running);
-            self.terminal.push(cost.terminal);
-        }
-        self.optimal.clone_from(&game.optimal);
-
-        // A record holds the controls, so the formula for them is not put in.
-        let y: Vec<Id> = (0..=states + controls).map(|i| graph.input(Input::Y(i))).collect();
-        self.reported[2 * states..][..controls].copy_from_slice(&y[states..][..controls]);
-        let hessian: Vec<Id> = (0..states * states).map(|i| graph.input(Input::Z(i))).collect();
-        let mut slopes = &hessian[..];
-        if model.formulation() == Some(Formulation::Value) {
-            self.reported.insert(states, y[states + controls]);
-            slopes = &y[..states];
-        }
-        self.reported_z = graph.times_diffusion(slopes, &forward.diffusion, forward.noise);
-        let everything = [&self.rates[..], &self.drift, &self.diffusion].concat();
-        self.densities = [&everything, &self.terminal].map(|roots| symbolic.densities(roots));
-        for ids in [
-            &mut self.drift,
-            &mut self.diffusion,
-            &mut self.rates,
-            &mut self.reported,
-            &mut self.reported_z,
-            &mut self.mean_field,
-            &mut self.optimal,
-        ] {
-            *ids = symbolic.rewrite(ids, |input| match input {
-                Input::X(i) if i >= states => Some(y[i]),
-                _ => None,
-            })?;
-        }
-        Ok(())
-    }
-
-    /// The running groups, in the order in which [`GridForm::new`] takes them, and the terminal one.
-    fn groups(&self, symbolic: &mut Symbolic, statement: &Statement) -> (Vec<Group>, Vec<Group>) {
-        let (exits, is_game) = (statement.forward.exit.as_deref(), statement.game.is_some());
-        let obstacles = statement.backward.obstacles.iter().flatten().flatten();
-        let (zero, one) = (symbolic.graph.constant(0.0), symbolic.graph.constant(1.0));
-        let mut given = |ids: &[Id], alive: Id| {
-            (symbolic.graph).substitute(ids, |_, input| (input == Input::Alive).then_some(alive))
-        };
-        let running = vec![
-            group("the drift", &given(&self.drift, one), false),
-            group("the diffusion", &given(&self.diffusion, one), false),
-            group("the running cost", &given(&self.rates, one), is_game),
-            group("the terminal value", &given(exits.map_or(&[], |_| &self.terminal), zero), false),
-            group("the exit", exits.unwrap_or_default(), false),
-            group("the obstacle", &given(&Vec::from_iter(obstacles.copied()), one), false),
-            group("the results", &self.reported, false),
-            group("Z", &self.reported_z, false),
-            group("the mean field", &self.mean_field, false),
-            group("the controls", &given(&self.optimal, one), true),
-            group("the densities", &self.densities[0], false),
-        ];
-        let terminal = group("the terminal value", &given(&self.terminal, one), is_game);
-        (running, vec![terminal, group("the densities", &self.densities[1], false)])
-    }
-}
-
-impl Symbolic {
-    /// The densities that the file asks for within `roots`.
-    fn densities(&mut self, roots: &[Id]) -> Vec<Id> {
-        let mut sums = self.reachable(roots);
-        sums.retain(|&id| match self.graph.node(id) {
-            Node::Input(input @ Input::Sum(_)) => self.body(input).is_some_and(|(body, label)| {
-                let mut factors = self.graph.reachable(&[body]).into_iter();
-                label.starts_with("density(") && factors.any(|it| dirac(&self.graph, it).is_some())
-            }),
-            _ => false,
-        });
-        sums
-    }
 }
