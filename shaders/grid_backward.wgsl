@@ -16,7 +16,9 @@ var<private> level: array<f32, {{ values }}>;
 struct Jet {
     value: f32,
     slope: vec4f,
+#if has_hessian
     bend: array<vec4f, {{ states }}>,
+#endif
 }
 
 #for a in axes
@@ -34,17 +36,21 @@ fn along{{ a }}(first: u32, value: u32, less: f32) -> Jet {
         let inner = {{ inner }}(first + stencil.nodes.x, value, less);
         line = vec4f(line.yzw, inner.value);
         jet.slope += stencil.weights.x * inner.slope;
-#for b in range(a) if has_hessian
+#if has_hessian
+#for b in range(a)
         jet.bend[{{ b }}] += stencil.weights.x * inner.bend[{{ b }}];
 #endfor
         jet.bend[{{ a }}] += stencil.slopes.x * inner.slope;
+#endif
         stencil = Stencil(stencil.nodes.yzwx, stencil.weights.yzwx, stencil.slopes.yzwx, stencil.bends);
     }
 #endif
     let rises = line - line.y;
     var rise = dot(stencil{{ a }}.weights, rises);
     jet.slope[{{ a }}] = dot(stencil{{ a }}.slopes, rises);
+#if has_hessian
     jet.bend[{{ a }}][{{ a }}] = dot(stencil{{ a }}.bends, rises);
+#endif
 #if is_game
     // Agents would head for the dip that a cubic has beside a jump. A true minimum bends on both sides.
     // Nor may a straight line lure them far beyond an open end.
@@ -86,7 +92,9 @@ fn gather(landing: Landing, weight: f32) {
 // Fills `later`, and gives the time for which the rates count.
 fn look_ahead(start: vec4f, shift: vec4f) -> f32 {
     later = array<vec4f, {{ values }}>();
+#if has_hessian
     bend = array<vec4f, {{ states }}>();
+#endif
     let foot = {{ "drifted(start, shift)" if has_drift else "at_rest(start)" }};
 #if columns
     let directions = noise(start, midway(), vec4f());

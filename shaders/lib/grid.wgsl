@@ -54,8 +54,10 @@ var<private> moment: array<vec4f, {{ moment_quads or 1 }}>;
 var<private> field: array<vec4f, {{ field_quads or 1 }}>;
 // Per value, its mean one step later in w, and the gradient of that in xyz.
 var<private> later: array<vec4f, {{ values or 1 }}>;
+#if has_hessian
 // The first one's Hessian there, up to the diagonal.
 var<private> bend: array<vec4f, {{ states }}>;
+#endif
 
 fn centre() -> vec4f {
     return vec4f({% for a in range(4) %}{{ "p.centre" ~ a if a < states else "0.0" }}, {% endfor %});

@@ -7,6 +7,7 @@
 mod crowd;
 mod edges;
 mod expressions;
+mod grid;
 mod learning;
 mod markovian;
 mod mlp;
@@ -80,6 +81,7 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
         ..Course::PLAIN
     };
     let [feedback, targets] = markovian.feedback_errors(queue, 37, tilted)?;
+    let [grid_backward, grid_forward] = grid::sweep_errors(queue, &grid::CONTROL, &[9, 7], 1.0)?;
     let errors =
         [
             ("threefry", random::threefry_error(queue)?),
@@ -100,6 +102,9 @@ pub(crate) fn every_kernel(gpu: &Gpu) -> Result<Vec<Check>> {
             ("scenario", scenarios::scenarios_error(queue, 3, 5)?),
             ("shocks", scenarios::shocks_error(queue, 37, true)?),
             ("walls, exits", edges::step_error(queue, 37)?),
+            ("grid backward", grid_backward),
+            ("grid forward", grid_forward),
+            ("grid moments", grid::moments_error(queue, &[130, 7])?),
             ("start", paths.start),
             ("rollout", paths.rollout),
             ("terminal", paths.terminal),

@@ -15,7 +15,10 @@ fn eval_prints_every_quantity_at_every_point() {
     assert!(!ended.stderr.contains("warning"), "{}", ended.stderr);
     let values = ended.succeeds();
     let header = values.lines().next().unwrap();
-    assert_eq!(header, "t,x[0],x[1],y,Z(y)[0],Z(y)[1],crowd,centre,gap");
+    assert_eq!(
+        header,
+        "t,x[0],x[1],y,Z(y)[0],Z(y)[1],crowd,centre,gap,outside"
+    );
     assert_eq!(numbers(&values, "t"), [0.0, 0.3, 1.0]);
     assert_eq!(numbers(&values, "x[1]"), [-1.25, 0.25, 2.0]);
     let [x, y, gap] = ["x[0]", "y", "gap"].map(|name| numbers(&values, name));

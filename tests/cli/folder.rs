@@ -12,7 +12,7 @@ fn a_run_has_the_documented_fields() {
     let result = scratch.json("run/result.json");
     assert_eq!(
         (&result["format"], &result["stages"]),
-        (&json!(2), &json!(2))
+        (&json!(3), &json!(2))
     );
     assert_eq!(result["status"], "not-converged");
     assert_eq!(result["times"], json!([0.0, 0.25, 0.5, 0.75, 1.0]));

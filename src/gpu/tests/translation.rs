@@ -23,8 +23,9 @@ const VARIABLE_BYTES: u32 = 8192;
 /// The most 32-bit values that a thread holds at once under the GPU profile. GPUs give a thread at most
 /// 255 registers, and spill the rest to slow memory.
 const PRIVATE_VALUES: u32 = 128;
-/// The pair kernel's threads also hold every sum over the sources, with its derivatives.
-const PRIVATE_VALUES_OF_PAIRS: u32 = 240;
+/// The pair kernel's threads also hold every sum over the sources, with its derivatives, and a grid's
+/// threads a stencil for each state.
+const PRIVATE_VALUES_OF_WIDE_KERNELS: u32 = 240;
 
 /// The shaders that a [`Gpu`] was asked for, by their text.
 pub(in crate::gpu) type Rehearsal = Arc<Mutex<BTreeMap<String, Shader>>>;
@@ -242,8 +243,8 @@ fn the_gpu_profile_translates_within_the_default_limits() {
         // naga writes invalid SPIR-V and HLSL for aliases of arrays, and reports nothing.
         assert!(!shader.text.contains("\nalias "), "{}", shader.name);
         let held = private_values(&module, &info);
-        let budget = if shader.name == "pairs" {
-            PRIVATE_VALUES_OF_PAIRS
+        let budget = if shader.name == "pairs" || shader.name.starts_with("grid") {
+            PRIVATE_VALUES_OF_WIDE_KERNELS
         } else {
             PRIVATE_VALUES
         };

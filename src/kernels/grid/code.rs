@@ -93,7 +93,7 @@ pub(super) fn context(
         "is_levelled": equations.is_levelled(),
         "has_drift": has_drift,
         "has_barrier": barrier.is_some(),
-        "has_hessian": has_drift && form.choice.is_some(),
+        "has_hessian": has_drift && !is_forward && form.choice.is_some(),
         "may_leap": form.choice.as_ref().is_some_and(|it| !it.is_convex) && equations.gains.iter().any(|&gain| gain != zero),
     });
     (context, flops)

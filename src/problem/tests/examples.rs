@@ -13,12 +13,17 @@ fn files_in(folder: &str, extension: &str) -> Vec<PathBuf> {
 }
 
 #[test]
-fn every_config_is_an_example_with_no_solver_block() {
+fn every_config_is_an_example_with_no_tuned_setting() {
     assert_eq!(files_in("configs", "json").len(), Problem::examples().len());
     for example in Problem::examples() {
         let problem = Problem::example(example.name).unwrap();
         assert!(problem.describe().starts_with(&example.title));
-        assert_eq!(problem.settings(), &Default::default());
+        // The paper's examples keep its method in any dimension.
+        let untuned = crate::problem::Settings {
+            mean_field: None,
+            ..problem.settings().clone()
+        };
+        assert_eq!(untuned, Default::default());
         assert_contract(problem.model());
         let again = Problem::from_json(&problem.to_json()).unwrap();
         assert_eq!(again.describe(), problem.describe());
@@ -35,7 +40,10 @@ fn the_papers_configs_differ_from_the_examples_only_in_their_settings() {
         let stem = path.file_stem().unwrap().to_string_lossy();
         let example = Problem::example(stem.split('-').next().unwrap()).unwrap();
         let bare = with(&paper, &[("solver", "null"), ("name", example.name())]);
-        assert_eq!(bare.document(), example.document());
+        assert_eq!(
+            bare.document(),
+            with(&example, &[("solver", "null")]).document()
+        );
     }
 }
 

@@ -153,8 +153,12 @@ fn the_schema_offers_every_setting_and_only_choices_that_load() {
     let offered = schema["properties"]["solver"]["properties"]
         .as_object()
         .unwrap();
-    let without_common_noise = offered.keys().filter(|key| *key != "scenarios");
-    assert!(without_common_noise.eq(settings.as_object().unwrap().keys()));
+    let gridded = Problem::load_with("merton", [("solver.nodes", "40")]).unwrap();
+    assert_eq!(gridded.settings().nodes, Some(vec![40]));
+    let others = offered
+        .keys()
+        .filter(|key| !["scenarios", "nodes"].contains(&key.as_str()));
+    assert!(others.eq(settings.as_object().unwrap().keys()));
     for (key, property) in offered {
         for choice in property["enum"].as_array().into_iter().flatten() {
             let problem = with(&game, &[(&format!("solver.{key}"), &choice.to_string())]);

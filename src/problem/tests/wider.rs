@@ -192,7 +192,10 @@ fn bad_input_names_its_place_and_its_remedy() {
             in_game("solver.formulation", json!("costate")),
             "use `value`",
         ),
-        (in_game("forward.x.diffusion", json!(0)), "noise of its own"),
+        (
+            in_game("forward.v", json!({ "initial": "zeros(3)", "drift": "u" })),
+            "noise of each component's own",
+        ),
         (
             json!({ "observe.a": "cholesky([[1, 2], [2, 1]])" }),
             "not positive definite",

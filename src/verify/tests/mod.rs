@@ -1,6 +1,7 @@
 //! The checks at awkward sizes, under both tile profiles.
 
 mod expressions;
+mod grid;
 mod learning;
 mod markovian;
 mod pairs;

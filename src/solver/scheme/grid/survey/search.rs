@@ -11,7 +11,7 @@ use super::pace::{self, Pace};
 use super::rivals::rivals;
 use super::roughness::Roughness;
 use super::spans::{PILE, Room, Spread};
-use super::trials::FIRST_LATTICE;
+use super::trials::{FIRST_LATTICE, fit_lattice, try_wider_box};
 use crate::Error;
 use crate::expr::{Input, Program};
 use crate::kernels::Timeline;
@@ -53,14 +53,14 @@ pub(crate) struct Survey {
 }
 
 pub(crate) struct Surveyor<'a> {
-    pub(super) player: &'a mut Player,
+    player: &'a mut Player,
     settings: &'a Settings,
     tolerance: f64,
-    pub(super) rooms: Vec<Room>,
+    rooms: Vec<Room>,
     coefficients: Program,
     roughness: Roughness,
     ends_on_a_jump: bool,
-    pub(super) frame: Frame,
+    frame: Frame,
     /// The last mean field, with its grid.
     guess: Option<(MeanField, Level)>,
     regrids: usize,
@@ -194,7 +194,8 @@ impl<'a> Surveyor<'a> {
         let (mut widenings, mut adoptions, mut other) = (0, 0, None);
         loop {
             let flow = self.follow_population()?;
-            let (of_box, wide) = self.try_wider_box(reporter, &flow)?;
+            let (of_box, wide) =
+                try_wider_box(self.player, (&self.frame, &self.rooms), reporter, &flow)?;
             let numbers = reporter.numbers(&self.player.equations, &flow);
             let sizes = reporter.sizes(&numbers);
             let matters = of_box
@@ -339,7 +340,7 @@ impl<'a> Surveyor<'a> {
             if regrids && pace.is_unstable() {
                 continue;
             }
-            let fits_lattice = self.fit_lattice(&flow)?;
+            let fits_lattice = fit_lattice(self.player, &mut self.frame, &flow)?;
             self.guess = Some((flow.law.clone(), flow.level.clone()));
             let Some(mut spreads) = spreads else {
                 return Ok(flow);
