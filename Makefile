@@ -48,12 +48,13 @@ compare: release $(PEERS)/installed
 	$(PEERS)/bin/python benches/compare.py $(SEEDS)
 
 ## Solve every problem with a known answer, and print the errors beside their estimates.
-## Then grade 60 draws of the problem generator, and 30 games that are not convex.
+## Then grade 60 draws of the problem generator, 30 games that are not convex, and 30 harder ones.
 accuracy: release
 	@bash scripts/ensure-test-tools.sh
 	python3 benches/accuracy.py $(SEEDS)
 	python3 benches/draws.py 1000 60
 	$(VENV)/bin/python benches/draws.py 1000 30 games
+	$(VENV)/bin/python benches/draws.py 1000 30 twists
 
 ## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
 reproduce: release

@@ -1,8 +1,8 @@
 """Solves draws of generator.py under default settings, and counts how often `converged` is true.
 
-usage: draws.py FIRST COUNT [games]     it fails if a draw is `converged` and more than 2% off
+usage: draws.py FIRST COUNT [games | twists]
 
-With `games`, the draws are those of games.py.
+It fails unless every draw is `converged` and within 2%. A last word takes the draws of that script.
 The defaults were tuned on seeds below 100. Each solve has one core, and JOBS of them run at once.
 """
 
@@ -68,16 +68,16 @@ def grade(draw: Callable[[int], Draw], seed: int) -> str:
 
 
 def main() -> None:
-    if len(sys.argv) < 3 or sys.argv[3:] not in ([], ["games"]):
+    if len(sys.argv) < 3 or sys.argv[3:] not in ([], ["games"], ["twists"]):
         sys.exit(__doc__)
     first, count = map(int, sys.argv[1:3])
-    draw = import_module("games" if sys.argv[3:] else "generator").draw
+    draw = import_module((sys.argv[3:] or ["generator"])[0]).draw
     header("Seed", "Kind", "d", "Method", "Status", "Error", "Seconds")
     with ThreadPoolExecutor(int(os.environ.get("JOBS", 0)) or os.cpu_count()) as pool:
         grades = Counter(pool.map(partial(grade, draw), range(first, first + count)))
     header("Converged within 1%", "From 1 to 2%", "More than 2% off", "Not converged", "Diverged")
     row(*(grades[name] for name in ("right", "near", "wrong", "not-converged", "diverged")))
-    sys.exit(grades["wrong"] > 0)
+    sys.exit(grades["right"] + grades["near"] < count)
 
 
 if __name__ == "__main__":

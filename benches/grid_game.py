@@ -1,6 +1,6 @@
 """A one-dimensional game or planner's problem on a grid, in f64 and with no network.
 
-With dX = u dt + σ dW and the running cost u² / 2 + f, the substitution w = exp(-V / σ²) turns the
+With dX = (u - κ X) dt + σ dW and the running cost u² / 2 + f, the substitution w = exp(-V / σ²) turns the
 HJB equation into a heat equation with the potential f / σ². The Fokker-Planck equation's density is
 w times a solution of the adjoint equation. Both are stepped by Strang splitting.
 """
@@ -32,6 +32,7 @@ class Game:
     terminal: Function
     kernel: Function
     is_planned: bool
+    reversion: float = 0.0
 
 
 @dataclass
@@ -53,7 +54,9 @@ def solve(game: Game, steps: int = STEPS) -> Solution:
     dx = np.sqrt(variance * dt) / RESOLUTION
     x = np.arange(-REACH, REACH, dx)
     gaps = x[:, None] - x
-    heat = np.exp(-(gaps**2) / (2 * variance * dt)) * dx / np.sqrt(2 * np.pi * variance * dt)
+    decay = np.exp(-game.reversion * dt)
+    noise = variance * ((1 - decay**2) / (2 * game.reversion) if game.reversion else dt)
+    heat = np.exp(-((decay * x[:, None] - x) ** 2) / (2 * noise)) * dx / np.sqrt(2 * np.pi * noise)
     heat[heat < 1e-30] = 0
     kernel = game.kernel(gaps)
     start = np.exp(-(((x - game.mean) / game.spread) ** 2) / 2)
@@ -69,7 +72,7 @@ def solve(game: Game, steps: int = STEPS) -> Solution:
             w[n] = half[n] * (heat @ (half[n + 1] * w[n + 1])) + TINY
         adjoint[0] = start / w[0]
         for n in range(steps):
-            adjoint[n + 1] = half[n + 1] * (heat @ (half[n] * adjoint[n]))
+            adjoint[n + 1] = half[n + 1] * ((half[n] * adjoint[n]) @ heat)
         return -variance * np.log(w), w * adjoint
 
     mass, share, last = np.tile(start, (steps + 1, 1)), 0.7, np.inf

@@ -35,6 +35,7 @@ pub(super) struct Case {
 }
 
 /// Walls, a circle, an exit, correlated noise, a moment, a pair term, and Z in the coefficients.
+#[cfg(test)]
 pub(super) const FBSDE: Case = Case {
     text: r#"{"horizon": 0.1, "noise": 3, "exit": "c >= 0.6",
         "forward": {
@@ -79,6 +80,7 @@ pub(super) const CONTROL: Case = Case {
 };
 
 /// A control in the diffusion, whose noise is taken together with the drift.
+#[cfg(test)]
 pub(super) const VOLATILITY: Case = Case {
     text: r#"{"horizon": 0.1, "controls": { "u": {} },
         "forward": { "a": { "initial": 0, "drift": "u - 4 * a", "diffusion": "0.2 + u / 20" } },
@@ -99,7 +101,7 @@ pub(super) const VOLATILITY: Case = Case {
     },
 };
 
-/// The level of the third state at which [`FBSDE`] exits, and the cells beyond it at which a path is put.
+/// The level of the third state at which `FBSDE` exits, and the cells beyond it at which a path is put.
 const EXIT: f64 = 0.6;
 const NUDGE: f64 = 1e-3;
 const GHOST_CELLS: f64 = 3.5;

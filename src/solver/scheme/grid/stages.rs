@@ -31,14 +31,11 @@ const MEAN_FIELD: &str = "grid.first_mean_field";
 /// The problem's form for a grid if that is the quickest sound method, and otherwise why it is not.
 pub(crate) fn choice(problem: &Problem) -> std::result::Result<&GridForm, &str> {
     let (form, model) = (problem.grid_form()?, problem.model());
+    let is_plain = !model.is_particle_system() && form.calendar.knots.len() == 2;
     match form.states {
         _ if problem.settings().asks_for_grid() || model.needs_grid() => Ok(form),
-        3 if model.is_linear_gaussian()
-            && !model.is_particle_system()
-            && form.calendar.knots.len() == 2 =>
-        {
-            Err("its equations are affine in three states, which a linear Y solves sooner")
-        }
+        3 if is_plain && model.is_linear_gaussian() => Err("its equations are affine in three states, which a linear Y solves sooner"),
+        3 if is_plain && !model.is_coupled() && model.is_smooth() => Err("its Y does not steer its three states, and a network fits such a Y sooner"),
         2.. if model.is_particle_system() && !model.diffuses() && !model.has_mean_field() => Err(
             "its particles have no noise and do not interact, so they are quicker to follow one by one",
         ),

@@ -170,7 +170,11 @@ impl<'a> Surveyor<'a> {
     }
 
     fn cover(&mut self, spreads: &[Spread]) {
-        let (spans, by) = (self.spans(spreads), spreads.len() - 1);
+        self.take_spans(self.spans(spreads), spreads);
+    }
+
+    fn take_spans(&mut self, spans: Vec<Span>, spreads: &[Spread]) {
+        let by = spreads.len() - 1;
         for (i, (old, new)) in self.frame.spans.iter().zip(&spans).enumerate() {
             let per_level = |span: &Span| {
                 span.width
@@ -359,7 +363,7 @@ impl<'a> Surveyor<'a> {
                     }
                 }
                 // A box that has cut off a tail is never tried again.
-                for side in (0..2).filter(|&side| spread.at_edge[side] > 0.0 && !is_cramped) {
+                for side in (0..2).filter(|&side| spread.at_edge[side] > 0.0 && spread.at_edge[side] < PILE) {
                     room.least[side] = span.limits[side];
                 }
                 *spread = spread.widened(span);
@@ -381,13 +385,16 @@ impl<'a> Surveyor<'a> {
                     .spans
                     .iter()
                     .zip(&spans)
-                    .all(|(own, new)| is_alike(own, new));
+                    .all(|(own, new)| are_alike(own, new));
             refits += usize::from(!is_alike && at_edge == 0.0);
             if at_edge == 0.0 && is_alike && !regrids && fits_lattice {
                 return Ok(flow);
             }
             if at_edge > 0.0 || !is_alike {
-                self.cover(&spreads);
+                // One state's new span must not unsettle the others'.
+                let choices = self.frame.spans.iter().zip(spans).zip(&spreads);
+                let chosen = choices.map(|((&own, new), spread)| if spread.at_edge == [0.0; 2] && are_alike(&own, &new) { own } else { new });
+                self.take_spans(chosen.collect(), &spreads);
                 self.regrids = self.regrids.min(if is_cramped { 1 } else { usize::MAX });
             }
         }
@@ -417,7 +424,7 @@ impl<'a> Surveyor<'a> {
 }
 
 /// Whether a frame with the span `own` would gain little from taking `new`.
-fn is_alike(own: &Span, new: &Span) -> bool {
+fn are_alike(own: &Span, new: &Span) -> bool {
     let beyond = [0, 1].map(|side| {
         (own.level(new.limits[side]) - own.level(own.limits[side])) * [-1.0, 1.0][side]
     });
