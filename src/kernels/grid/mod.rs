@@ -15,5 +15,5 @@ pub(crate) use equations::Equations;
 pub(crate) use mesh::{Mesh, Point, Transfer};
 pub(crate) use moments::WeightedMoments;
 pub(crate) use rule::Rule;
-pub(crate) use soften::soften;
+pub(crate) use soften::{Softened, soften, soften_at};
 pub(crate) use sweeps::{Guess, Step, Sweeps};

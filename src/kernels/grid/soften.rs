@@ -20,15 +20,17 @@ pub(crate) struct Softened {
 }
 
 pub(crate) fn soften(graph: &mut Graph, root: Id, states: usize) -> Softened {
+    let jumps = graph.applications(&[root], Op::jumps);
+    soften_at(graph, root, &jumps, states)
+}
+
+/// The same for these `jumps` alone.
+pub(crate) fn soften_at(graph: &mut Graph, root: Id, jumps: &[Id], states: usize) -> Softened {
     let mut softened = Softened {
         mean: root,
         variance: graph.constant(0.0),
     };
-    for id in graph
-        .applications(&[root], Op::jumps)
-        .into_iter()
-        .take(MOST_JUMPS)
-    {
+    for &id in jumps.iter().take(MOST_JUMPS) {
         let (mut gap, Node::Apply(op, _)) = (graph.gap(id), graph.node(id)) else {
             continue;
         };

@@ -29,6 +29,8 @@ const LEAST_SHARE: f64 = 0.04;
 /// the coarser or less. It is taken to err by this share.
 const REGULAR_RATIO: f64 = 0.56;
 const REGULAR_SHARE: f64 = 0.5;
+/// A grid with less work than this is never the last for want of hope.
+const TRIAL_WORK: f64 = 5e8;
 /// The least and the most that further grids are expected to leave of the error, each.
 const RATES: (f64, f64) = (0.25, 0.8);
 /// A cause that is this many times the other is refined alone.
@@ -336,7 +338,7 @@ impl Ladder {
             .log(self.work_from(player, base.finer(1)) / work)
             .floor()
             .max(1.0);
-        let is_hopeless = !is_cheap && error * rate.powf(rungs_left) > aim;
+        let is_hopeless = work > TRIAL_WORK && error * rate.powf(rungs_left) > aim;
         if is_hopeless
             || !(both || in_time || in_space)
             || is_lost(&errors.of_mean_field)

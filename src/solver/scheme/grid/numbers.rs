@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::frame::Level;
 use super::play::flow::{self, Flow, mean};
-use crate::expr::{Graph, Id, Input, Node, Program};
-use crate::kernels::grid::{Equations, Mesh, Transfer, soften};
-use crate::problem::Model;
+use crate::expr::{Graph, Id, Input, Node, Op, Program};
+use crate::kernels::grid::{Equations, Mesh, Softened, Transfer, soften, soften_at};
+use crate::problem::{GridForm, Model};
 use crate::solver::records::OtherSolution;
 use crate::solver::simulate::statistics::is_reported;
 
@@ -32,6 +32,8 @@ pub(crate) struct Reporter {
     program: Program,
     /// The same variances of the terminal values, with the components that they are.
     terminal: (Program, Vec<usize>),
+    /// What stands in for `program` at the horizon, if a game's terminal cost has a kink.
+    kinked: Option<Program>,
     pub variables: Vec<(String, Range<usize>)>,
     pub backward: Range<usize>,
     /// The components of the backward variables and the controls.
@@ -157,13 +159,9 @@ impl Reporter {
             });
         let (variances, components): (Vec<_>, _) = ending.unzip();
         Self {
-            program: graph.compile(&Vec::from_iter(
-                softened
-                    .iter()
-                    .map(|it| it.mean)
-                    .chain(softened.iter().map(|it| it.variance)),
-            )),
+            program: means_then_variances(&graph, &softened),
             terminal: (graph.compile(&variances), components),
+            kinked: at_kinked_end(form),
             model: model.clone(),
             variables,
             backward,
@@ -228,6 +226,14 @@ impl Reporter {
                 self.program
                     .run_many(crowd.count(), |input| crowd.column(input)),
             );
+            if let Some(program) = self.kinked.as_ref().filter(|_| time == flow.level.steps()) {
+                let [running, ending] = [time, time + 1].map(|row| flow.crowd(equations, row).nodes_only());
+                let at_nodes = program.run_many(mesh.count(), |input| match input {
+                    Input::Free(k) => ending.column(Input::Moment(k)),
+                    other => running.column(other),
+                });
+                values.iter_mut().zip(at_nodes).for_each(|(all, own)| all[..own.len()].copy_from_slice(&own));
+            }
             let mut within = values.split_off(form.reported.len());
             if time == flow.level.steps() {
                 let ending = flow.crowd(equations, time + 1);
@@ -447,4 +453,35 @@ fn input_of(graph: &Graph, id: Id) -> Input {
         Node::Input(input) => input,
         _ => Input::Time,
     }
+}
+
+/// A kink makes the value's slope and the controls jump within a cell, which their records cannot show. This reads
+/// the terminal law's moments as `Free` inputs.
+fn at_kinked_end(form: &GridForm) -> Option<Program> {
+    let (choice, mut graph) = (form.choice.as_ref().filter(|_| form.laws[1].fields.is_empty())?, form.graph.clone());
+    let cost = graph.substitute(&form.terminal[..1], |graph, input| match input {
+        Input::Moment(k) => Some(graph.input(Input::Free(k))),
+        _ => None,
+    });
+    let mut record = graph.gradient(cost[0], &Vec::from_iter((0..form.states).map(Input::X)));
+    let jumps = graph.applications(&record, Op::jumps);
+    if jumps.is_empty() {
+        return None;
+    }
+    let mut given = |roots: &[Id], record: &[Id]| {
+        graph.substitute(roots, |_, input| match input {
+            Input::Y(i) => record.get(i).copied(),
+            _ => None,
+        })
+    };
+    record.extend(given(&choice.optimal, &record));
+    let reported = given(&form.reported, &record);
+    let jumps = [jumps, graph.applications(&form.reported, Op::jumps)].concat();
+    let softened = Vec::from_iter(reported.into_iter().map(|it| soften_at(&mut graph, it, &jumps, form.states)));
+    Some(means_then_variances(&graph, &softened))
+}
+
+fn means_then_variances(graph: &Graph, softened: &[Softened]) -> Program {
+    let means = softened.iter().map(|it| it.mean);
+    graph.compile(&Vec::from_iter(means.chain(softened.iter().map(|it| it.variance))))
 }
