@@ -15,8 +15,8 @@ Array = NDArray[np.float64]
 Function = Callable[[Array], Array]
 
 STEPS = 240
-# The grid has this many points per standard deviation of a step's noise, and reaches this far.
-RESOLUTION, REACH = 1.5, 4.0
+# The grid has this many points per standard deviation of a step's noise.
+RESOLUTION = 1.5
 TINY = 1e-280
 
 
@@ -33,6 +33,8 @@ class Game:
     kernel: Function
     is_planned: bool
     reversion: float = 0.0
+    # The grid's half length.
+    reach: float = 4.0
 
 
 @dataclass
@@ -52,7 +54,7 @@ class Solution:
 def solve(game: Game, steps: int = STEPS) -> Solution:
     dt, variance = game.horizon / steps, game.sigma**2
     dx = np.sqrt(variance * dt) / RESOLUTION
-    x = np.arange(-REACH, REACH, dx)
+    x = np.arange(-game.reach, game.reach, dx)
     gaps = x[:, None] - x
     decay = np.exp(-game.reversion * dt)
     noise = variance * ((1 - decay**2) / (2 * game.reversion) if game.reversion else dt)

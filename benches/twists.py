@@ -103,7 +103,7 @@ def lasting(rng: Random) -> Costs:
 
 def long_horizon(rng: Random) -> Draw:
     line = Line.drawn(rng, lasting)
-    line.game.horizon = between(rng, 8, 30)
+    line.game.horizon, line.game.reach = between(rng, 8, 30), 9
     return line.as_draw("long horizon", round(40 * line.game.horizon))
 
 

@@ -10,7 +10,7 @@ var<private> member: u32;
 var<private> room: u32;
 var<workgroup> rooms: array<vec4f, {{ team.rooms * team.room }}>;
 #elif not reduces
-#if mirror
+#if stores_params
 // lavapipe would specialise the shader anew for each value of a uniform that steers a branch.
 @group(0) @binding(0) var<storage, read> params: Params;
 #else

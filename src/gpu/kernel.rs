@@ -222,7 +222,7 @@ impl Gpu {
             let read_only = !is_output;
             buffer(wgpu::BufferBindingType::Storage { read_only }, false)
         });
-        let params = match self.tiles.mirror {
+        let params = match shader.stores_params {
             true => wgpu::BufferBindingType::Storage { read_only: true },
             false => wgpu::BufferBindingType::Uniform,
         };

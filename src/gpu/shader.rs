@@ -119,6 +119,8 @@ pub(crate) struct Shader {
     pub team: usize,
     /// The fields of its `Params`, and whether each is an f32 rather than a u32.
     pub params: Vec<(String, bool)>,
+    /// Whether those are in a storage buffer, and not a uniform one.
+    pub stores_params: bool,
     /// Its arrays from binding 1 on, and whether each is an output.
     pub arrays: Vec<(String, bool)>,
 }
@@ -152,6 +154,8 @@ impl Shader {
         let reduces = context["reduces"].as_u64().unwrap_or(0);
         context["reduces"] = reduces.into();
         context["mirror"] = tiles.mirror.into();
+        let stores_params = tiles.mirror || context["stores_params"] == true;
+        context["stores_params"] = stores_params.into();
         context["broadcast_quads"] = tiles.broadcast_quads.into();
         context["TURNS"] = Self::TURNS.into();
         context["groups_per_row"] = limits.groups.into();
@@ -198,6 +202,7 @@ impl Shader {
         Self {
             name: name.to_owned(),
             params: params_of(&rendered),
+            stores_params,
             text,
             workgroup,
             team: team.map_or(if reduces > 0 { workgroup } else { 1 }, |team| team.members),

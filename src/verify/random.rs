@@ -139,6 +139,7 @@ pub(super) fn threefry_error(queue: &mut Queue) -> Result<f64> {
         workgroup: 1,
         team: 1,
         params: Vec::new(),
+        stores_params: false,
         arrays: vec![("cases".to_owned(), true)],
     })?;
     let questions = KNOWN_ANSWERS.map(|[counter, key, _]| [counter, key, [0; 4]]);

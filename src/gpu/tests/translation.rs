@@ -46,7 +46,7 @@ impl Gpu {
         let interface = (
             shader.workgroup,
             shader.team,
-            &shader.params,
+            (&shader.params, shader.stores_params),
             &shader.arrays,
         );
         let text = format!("@compute @workgroup_size(1) fn main() {{}} // {interface:?}");

@@ -88,6 +88,8 @@ pub(super) fn context(
         "field_quads": quads(fields),
         "functions": Vec::from_iter(functions.iter().map(function)),
         "ghost_cells": GHOST_CELLS,
+        // The rule and the step steer its loops, and change from one dispatch to the next.
+        "stores_params": true,
         "is_forward": is_forward,
         "is_game": form.choice.is_some(),
         "is_levelled": equations.is_levelled(),

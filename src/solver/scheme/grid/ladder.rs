@@ -272,7 +272,7 @@ impl Ladder {
             }
         }
         Ok(Errors {
-            of_mean_field: sizes.iter().map(|size| unsettled * size).collect(),
+            of_mean_field: reporter.headlines.iter().zip(&sizes).map(|(&it, size)| if reporter.is_given(it) { 0.0 } else { unsettled * size }).collect(),
             of_grid,
             sizes,
         })

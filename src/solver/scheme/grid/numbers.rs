@@ -171,6 +171,11 @@ impl Reporter {
         }
     }
 
+    /// Whether the file states it, as it does the start of X.
+    pub fn is_given(&self, headline: Headline) -> bool {
+        matches!(headline, Headline::Start(index) if index < self.backward.start)
+    }
+
     /// Whether everybody has one path, so that every spread is 0.
     pub fn is_one_path(&self) -> bool {
         !self.model.diffuses() && !self.model.has_random_start()
