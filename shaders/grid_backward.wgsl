@@ -135,6 +135,15 @@ fn run(node: u32) {
         level[{{ c }}] = records[((p.step + 1u) * p.threads + p.middle) * {{ record_quads }}u + {{ (first_value + c) // 4 }}u][{{ (first_value + c) % 4 }}];
 #endfor
         solve_step(start.point, node);
+#if switches
+        // Beside a switch every move ends on it, so only the slope at the start tells which side a node is on.
+        look_ahead(start.point, vec4f());
+        record[0] = select(record[0], next(start.point, midway(), vec4f())[0], vec4u(0u, 1u, 2u, 3u) < vec4u({{ states }}u));
+        let change = wanted_change(start.point, midway(), vec4f());
+#for i in range(record_quads)
+        record[{{ i }}] += select(vec4f(), change[{{ i }}], is_number(change[{{ i }}]));
+#endfor
+#endif
         let settled = settle(start.point, time, vec4f());
 #for c in range(values)
         later[{{ c }}].w = settled[{{ c // 4 }}][{{ c % 4 }}];

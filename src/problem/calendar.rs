@@ -211,6 +211,16 @@ fn switches(graph: &mut Graph, id: Id, horizon: f64) -> Vec<f64> {
     found
 }
 
+/// Whether a comparison in time holds only at single times, before or after [`at_instants`] has replaced it.
+pub fn is_instant(graph: &Graph, id: Id) -> bool {
+    match graph.node(id) {
+        Node::Apply(Op::AtMost, [distance, ..]) => {
+            matches!(graph.node(distance), Node::Apply(Op::Abs, _))
+        }
+        node => matches!(node, Node::Apply(Op::Equal | Op::Unequal, _)),
+    }
+}
+
 /// An equality that holds only at single times, as nearness to those. Its `own` switches and the other
 /// `dates` are the candidates.
 fn at_instants(graph: &mut Graph, id: Id, own: &[f64], dates: &[f64], horizon: f64) -> Option<Id> {

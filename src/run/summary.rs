@@ -123,7 +123,8 @@ pub fn cautions(outcome: &Outcome) -> Vec<String> {
 /// What the best deviation found would save, and its standard error.
 pub fn exploitability(outcome: &Outcome) -> Option<String> {
     let gain = outcome.exploitability?;
-    let error = (gain.standard_error > 0.0).then(|| format!(" ± {}", significant(gain.standard_error, 2)));
+    let error =
+        (gain.standard_error > 0.0).then(|| format!(" ± {}", significant(gain.standard_error, 2)));
     Some(significant(gain.mean, 2) + &error.unwrap_or_default())
 }
 

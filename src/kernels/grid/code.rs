@@ -92,6 +92,7 @@ pub(super) fn context(
         "stores_params": true,
         "is_forward": is_forward,
         "is_game": form.choice.is_some(),
+        "switches": !equations.is_joint && equations.may_switch(),
         "is_levelled": equations.is_levelled(),
         "has_drift": has_drift,
         "has_barrier": barrier.is_some(),

@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 
 use super::exits::Exits;
 use super::soften::{Softened, rounded, soften};
-use crate::expr::{Graph, Id, Input, Reads};
+use crate::expr::{Graph, Id, Input, Interval, Op, Reads};
 use crate::problem::GridForm;
 
 /// A pivot below this share of its variance is the rounding of a covariance that has no full rank.
 const DEGENERATE: f64 = 1e-6;
+/// A range this wide is that of a search with no bounds.
+const UNBOUNDED: f64 = 1e15;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Equations {
@@ -88,6 +90,17 @@ impl Equations {
         form.exits.is_empty()
             && !form.boundary.stops_y()
             && !rough.any(|id| form.graph.reads(id, Reads::OWN.or(Reads::OTHER)))
+    }
+
+    /// Whether the best controls are bounded, and may jump from one value to another.
+    pub fn may_switch(&self) -> bool {
+        let (controls, graph) = (
+            self.form.choice.as_ref().map_or(&[][..], |it| &it.optimal),
+            &self.form.graph,
+        );
+        let ranges = graph.compile(controls).bounds(|_| Interval::ALL);
+        !graph.applications(controls, Op::jumps).is_empty()
+            && ranges.iter().all(|it| it.width() < UNBOUNDED)
     }
 
     /// The quads of a node's record.

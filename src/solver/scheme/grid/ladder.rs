@@ -272,7 +272,18 @@ impl Ladder {
             }
         }
         Ok(Errors {
-            of_mean_field: reporter.headlines.iter().zip(&sizes).map(|(&it, size)| if reporter.is_given(it) { 0.0 } else { unsettled * size }).collect(),
+            of_mean_field: reporter
+                .headlines
+                .iter()
+                .zip(&sizes)
+                .map(|(&it, size)| {
+                    if reporter.is_given(it) {
+                        0.0
+                    } else {
+                        unsettled * size
+                    }
+                })
+                .collect(),
             of_grid,
             sizes,
         })
@@ -338,7 +349,7 @@ impl Ladder {
             .log(self.work_from(player, base.finer(1)) / work)
             .floor()
             .max(1.0);
-        let is_hopeless = work > TRIAL_WORK && error * rate.powf(rungs_left) > aim;
+        let is_hopeless = work > TRIAL_WORK && error.min(earlier) * rate.powf(rungs_left) > aim;
         if is_hopeless
             || !(both || in_time || in_space)
             || is_lost(&errors.of_mean_field)

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::frame::Level;
 use super::play::flow::{self, Flow, mean};
+use super::play::switching::Switching;
 use crate::expr::{Graph, Id, Input, Node, Op, Program};
 use crate::kernels::grid::{Equations, Mesh, Softened, Transfer, soften, soften_at};
 use crate::problem::{GridForm, Model};
@@ -14,6 +15,8 @@ use crate::solver::simulate::statistics::is_reported;
 const MOST_TIMES: usize = 128;
 /// A variable keeps its sign if its mean on the other side is below this share. Cubics ripple about a kink.
 const OTHER_SIGN: f64 = 1e-2;
+/// A control counts as one that switches if a node beside its switch has this mass.
+const AT_SWITCH: f64 = 1e-6;
 
 /// One of the numbers that a verdict covers, of the variable with this index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,6 +37,7 @@ pub(crate) struct Reporter {
     terminal: (Program, Vec<usize>),
     /// What stands in for `program` at the horizon, if a game's terminal cost has a kink.
     kinked: Option<Program>,
+    switching: Option<Switching>,
     pub variables: Vec<(String, Range<usize>)>,
     pub backward: Range<usize>,
     /// The components of the backward variables and the controls.
@@ -54,6 +58,8 @@ pub(crate) struct Numbers {
     pub masses: Vec<Vec<f64>>,
     /// By component and node.
     functions: Vec<Vec<Vec<f32>>>,
+    /// Per function, the largest mass of a node beside a switch of it.
+    at_switch: Vec<f64>,
 }
 
 impl Numbers {
@@ -162,6 +168,7 @@ impl Reporter {
             program: means_then_variances(&graph, &softened),
             terminal: (graph.compile(&variances), components),
             kinked: at_kinked_end(form),
+            switching: Switching::of(equations),
             model: model.clone(),
             variables,
             backward,
@@ -174,6 +181,11 @@ impl Reporter {
     /// Whether the file states it, as it does the start of X.
     pub fn is_given(&self, headline: Headline) -> bool {
         matches!(headline, Headline::Start(index) if index < self.backward.start)
+    }
+
+    /// Whether it is of a control or an observed quantity, which no other method would know better.
+    pub fn follows_from_y(&self, headline: Headline) -> bool {
+        matches!(headline, Headline::Statistics(index) | Headline::Start(index) | Headline::Path(index) if index >= self.backward.end)
     }
 
     /// Whether everybody has one path, so that every spread is 0.
@@ -223,6 +235,7 @@ impl Reporter {
             variance: Vec::new(),
             masses: Vec::new(),
             functions: Vec::new(),
+            at_switch: vec![0.0; self.functions.len()],
         };
         for time in reported {
             let crowd = flow.crowd(equations, time);
@@ -231,13 +244,40 @@ impl Reporter {
                 self.program
                     .run_many(crowd.count(), |input| crowd.column(input)),
             );
+            for switch in self
+                .switching
+                .iter()
+                .flat_map(|it| it.switches(&crowd.clone().nodes_only()))
+            {
+                for (k, [mean, variance]) in switch
+                    .reported
+                    .into_iter()
+                    .enumerate()
+                    .skip(self.functions.start + self.model.y_size())
+                {
+                    (
+                        values[k][switch.node],
+                        values[form.reported.len() + k][switch.node],
+                    ) = (mean, variance);
+                }
+                let controls = numbers.at_switch[self.model.y_size()..]
+                    .iter_mut()
+                    .zip(switch.jumps);
+                controls
+                    .filter(|it| it.1)
+                    .for_each(|(mass, _)| *mass = mass.max(weights[switch.node]));
+            }
             if let Some(program) = self.kinked.as_ref().filter(|_| time == flow.level.steps()) {
-                let [running, ending] = [time, time + 1].map(|row| flow.crowd(equations, row).nodes_only());
+                let [running, ending] =
+                    [time, time + 1].map(|row| flow.crowd(equations, row).nodes_only());
                 let at_nodes = program.run_many(mesh.count(), |input| match input {
                     Input::Free(k) => ending.column(Input::Moment(k)),
                     other => running.column(other),
                 });
-                values.iter_mut().zip(at_nodes).for_each(|(all, own)| all[..own.len()].copy_from_slice(&own));
+                values
+                    .iter_mut()
+                    .zip(at_nodes)
+                    .for_each(|(all, own)| all[..own.len()].copy_from_slice(&own));
             }
             let mut within = values.split_off(form.reported.len());
             if time == flow.level.steps() {
@@ -379,7 +419,11 @@ impl Reporter {
                         .zip(values)
                         .for_each(|(gap, value)| *gap += weight * value);
                 }
-                flow::mean(&masses, gaps.into_iter().map(|gap| gap * gap))
+                // Any error in the place of a switch is a whole jump there, whose square would never be small.
+                match last.at_switch[k] > AT_SWITCH {
+                    true => flow::mean(&masses, gaps.into_iter().map(f64::abs)).powi(2),
+                    false => flow::mean(&masses, gaps.into_iter().map(|gap| gap * gap)),
+                }
             };
             (0..self.functions.len()).map(square).collect()
         };
@@ -429,13 +473,20 @@ impl Reporter {
             .collect()
     }
 
-    /// The largest relative difference between the headlines of two solutions.
+    /// The largest relative difference between the costs and the populations of two solutions.
     pub fn distance(&self, one: &Numbers, other: &Numbers) -> f64 {
         let gaps = self
             .gaps(&[one, other], &[1.0, 0.0], &[0.0, 1.0])
             .into_iter()
             .zip(self.sizes(one));
-        gaps.map(|(gap, size)| gap / size).fold(0.0, f64::max)
+        let counts = |headline: &Headline| {
+            matches!(*headline, Headline::Statistics(index) if index < self.backward.start)
+                || *headline == Headline::Cost
+        };
+        gaps.zip(&self.headlines)
+            .filter(|it| counts(it.1))
+            .map(|((gap, size), _)| gap / size)
+            .fold(0.0, f64::max)
     }
 
     pub fn name(&self, headline: Headline) -> String {
@@ -463,7 +514,12 @@ fn input_of(graph: &Graph, id: Id) -> Input {
 /// A kink makes the value's slope and the controls jump within a cell, which their records cannot show. This reads
 /// the terminal law's moments as `Free` inputs.
 fn at_kinked_end(form: &GridForm) -> Option<Program> {
-    let (choice, mut graph) = (form.choice.as_ref().filter(|_| form.laws[1].fields.is_empty())?, form.graph.clone());
+    let (choice, mut graph) = (
+        form.choice
+            .as_ref()
+            .filter(|_| form.laws[1].fields.is_empty())?,
+        form.graph.clone(),
+    );
     let cost = graph.substitute(&form.terminal[..1], |graph, input| match input {
         Input::Moment(k) => Some(graph.input(Input::Free(k))),
         _ => None,
@@ -482,11 +538,17 @@ fn at_kinked_end(form: &GridForm) -> Option<Program> {
     record.extend(given(&choice.optimal, &record));
     let reported = given(&form.reported, &record);
     let jumps = [jumps, graph.applications(&form.reported, Op::jumps)].concat();
-    let softened = Vec::from_iter(reported.into_iter().map(|it| soften_at(&mut graph, it, &jumps, form.states)));
+    let softened = Vec::from_iter(
+        reported
+            .into_iter()
+            .map(|it| soften_at(&mut graph, it, &jumps, form.states)),
+    );
     Some(means_then_variances(&graph, &softened))
 }
 
 fn means_then_variances(graph: &Graph, softened: &[Softened]) -> Program {
     let means = softened.iter().map(|it| it.mean);
-    graph.compile(&Vec::from_iter(means.chain(softened.iter().map(|it| it.variance))))
+    graph.compile(&Vec::from_iter(
+        means.chain(softened.iter().map(|it| it.variance)),
+    ))
 }

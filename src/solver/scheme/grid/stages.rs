@@ -34,8 +34,12 @@ pub(crate) fn choice(problem: &Problem) -> std::result::Result<&GridForm, &str> 
     let is_plain = !model.is_particle_system() && form.calendar.knots.len() == 2;
     match form.states {
         _ if problem.settings().asks_for_grid() || model.needs_grid() => Ok(form),
-        3 if is_plain && model.is_linear_gaussian() => Err("its equations are affine in three states, which a linear Y solves sooner"),
-        3 if is_plain && !model.is_coupled() && model.is_smooth() => Err("its Y does not steer its three states, and a network fits such a Y sooner"),
+        3 if is_plain && model.is_linear_gaussian() => {
+            Err("its equations are affine in three states, which a linear Y solves sooner")
+        }
+        3 if is_plain && !model.is_coupled() && model.is_smooth() => {
+            Err("its Y does not steer its three states, and a network fits such a Y sooner")
+        }
         2.. if model.is_particle_system() && !model.diffuses() && !model.has_mean_field() => Err(
             "its particles have no noise and do not interact, so they are quicker to follow one by one",
         ),
@@ -221,6 +225,7 @@ impl Grid {
             if !verdict.converged
                 && relative > WITHIN_NETWORKS_REACH
                 && self.may_hand_over()
+                && !self.reporter.follows_from_y(self.reporter.headlines[worst])
                 && self.settings.steps.is_none()
             {
                 let name = self.reporter.name(self.reporter.headlines[worst]);

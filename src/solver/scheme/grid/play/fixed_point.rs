@@ -21,6 +21,8 @@ const LEAST_SHARE: f64 = 0.002;
 const NOISE: f64 = 1e-3;
 /// The solution may answer the last residual more than it did the steps before.
 const SAFETY: f64 = 2.0;
+/// Only below this residual does the solution answer a step as it did those before. Further off it may not move at all.
+const LINEAR: f64 = 0.02;
 /// The iterations that may pass with no residual a tenth below the least before.
 const PATIENCE: usize = 16;
 /// The times at which two iterates are compared.
@@ -154,6 +156,7 @@ impl Player {
                 let foreseen = self
                     .habits
                     .sensitivity
+                    .filter(|_| size < LINEAR)
                     .map_or(f64::INFINITY, |it| SAFETY * it * self.habits.stride * size);
                 flow.unsettled = if size == 0.0 {
                     0.0

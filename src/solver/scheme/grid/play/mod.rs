@@ -7,6 +7,7 @@ mod law;
 mod pairs;
 mod player;
 pub(super) mod start;
+pub(super) mod switching;
 
 pub(super) use fixed_point::Aim;
 pub(super) use player::{Habits, Player};

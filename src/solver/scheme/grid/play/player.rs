@@ -11,6 +11,7 @@ use super::ends::Ends;
 use super::flow::{Flow, MeanField, mean};
 use super::law::{Measure, Measured};
 use super::start;
+use super::switching::Switching;
 use crate::Result;
 use crate::expr::{Input, Reads};
 use crate::gpu::{Cancel, Gpu, Queue};
@@ -51,6 +52,7 @@ pub(crate) struct Player {
     pub ends: Ends,
     pub queue: Queue,
     sweeps: Sweeps,
+    switching: Option<Switching>,
     measures: [Measure; 2],
     /// Per law, the moments and pair terms that the sweeps read. Any others are only reported.
     pub(super) read: [BTreeSet<Input>; 2],
@@ -97,6 +99,7 @@ impl Player {
             averages_records,
             read,
             ends: Ends::of(&equations),
+            switching: Switching::of(&equations),
             queue: Queue::new(gpu, cancel)?,
             sweeps: Sweeps::new(gpu, &equations)?,
             measures: [
@@ -179,6 +182,9 @@ impl Player {
                 .backward(&mut self.queue, &level.mesh, &steps, records, guess)?;
         }
         self.work += self.sweep_work(level);
+        if let Some(switching) = self.switching.as_ref().filter(|_| guess != Guess::Kept) {
+            switching.soften_controls(&self.equations, flow);
+        }
         match flow.records_at(0).iter().all(|it| it.is_finite()) {
             true => Ok(()),
             false => Err(Failure::Unsuited(

@@ -436,21 +436,21 @@ impl Policy for Answer<'_> {
             }
         };
         let (width, program) = (4 * layout.record, graph.compile(&[self.y(), &z].concat()));
-        let count = records.len() / width;
-        let values = self
-            .lookup
-            .sample(
-                vec![time.into(); count],
-                &Vec::from_iter((0..form.states).map(|i| {
-                    records[i..]
-                        .iter()
-                        .step_by(width)
-                        .map(|&x| x.into())
-                        .collect()
-                })),
-                true,
-            )
-            .run(&program);
+        let column =
+            |i: usize| Vec::from_iter(records[i..].iter().step_by(width).map(|&x| f64::from(x)));
+        let x: Vec<Vec<f64>> = (0..form.states).map(column).collect();
+        let mut sampled = self.lookup.sample(vec![time.into(); x[0].len()], &x, true);
+        if let Some(exit) = &self.model.boundary.exit {
+            let have_exited =
+                Vec::from_iter(column(exit.alive).into_iter().map(|alive| alive == 0.0));
+            let held = if time > 0.0 {
+                exit.held().map(column).collect()
+            } else {
+                self.lookup.exits(&sampled).1
+            };
+            self.lookup.retire(&mut sampled, &have_exited, &held);
+        }
+        let values = sampled.run(&program);
         for (column, values) in layout.y_columns().chain(layout.z_columns()).zip(values) {
             records[column..]
                 .iter_mut()

@@ -1,5 +1,6 @@
 //! Coarse solves that find the frame: where the population goes, where a deviating agent would, and how fast.
 
+mod landmarks;
 mod pace;
 mod rivals;
 mod roughness;

@@ -9,8 +9,8 @@ use crate::kernels::grid::End;
 
 /// The pushed crowd ends this share of the way from its median to the end of the span.
 const PUSH: f64 = 0.6;
-/// Two solutions are one if no mean or spread differs by this share of its size.
-const SAME: f64 = 0.1;
+/// Two solutions are one if neither the cost nor any state's mean or spread differs by this share of its size.
+const SAME: f64 = 0.05;
 const AIM: Aim = Aim {
     precision: 0.01,
     most_sweeps: 30,

@@ -355,7 +355,7 @@ impl<'a> Surveyor<'a> {
                 .zip(&self.frame.spans)
             {
                 for side in (0..2).filter(|&side| room.is_at_pole(span, side)) {
-                    if std::mem::take(&mut spread.at_edge[side]) > 1e-3 {
+                    if std::mem::take(&mut spread.at_edge[side]) > 1e-3 && !room.is_sealed[side] {
                         return Err(Failure::Unsuited(
                             "the population reaches a point where its equations are undefined"
                                 .into(),
@@ -363,7 +363,9 @@ impl<'a> Surveyor<'a> {
                     }
                 }
                 // A box that has cut off a tail is never tried again.
-                for side in (0..2).filter(|&side| spread.at_edge[side] > 0.0 && spread.at_edge[side] < PILE) {
+                for side in
+                    (0..2).filter(|&side| spread.at_edge[side] > 0.0 && spread.at_edge[side] < PILE)
+                {
                     room.least[side] = span.limits[side];
                 }
                 *spread = spread.widened(span);
@@ -393,7 +395,13 @@ impl<'a> Surveyor<'a> {
             if at_edge > 0.0 || !is_alike {
                 // One state's new span must not unsettle the others'.
                 let choices = self.frame.spans.iter().zip(spans).zip(&spreads);
-                let chosen = choices.map(|((&own, new), spread)| if spread.at_edge == [0.0; 2] && are_alike(&own, &new) { own } else { new });
+                let chosen = choices.map(|((&own, new), spread)| {
+                    if spread.at_edge == [0.0; 2] && are_alike(&own, &new) {
+                        own
+                    } else {
+                        new
+                    }
+                });
                 self.take_spans(chosen.collect(), &spreads);
                 self.regrids = self.regrids.min(if is_cramped { 1 } else { usize::MAX });
             }

@@ -2,9 +2,8 @@
 
 use super::super::play::flow::Flow;
 use super::super::play::start;
-use crate::expr::{Graph, Id, Input, Node, Op};
+use super::landmarks::{kink, poles, seals};
 use crate::kernels::grid::{Axis, End, Equations, Span};
-use crate::problem::GridForm;
 use crate::problem::boundary::Domain;
 
 /// By the number of states: the share of the mass and the variance that a span may leave out on each side, and its
@@ -32,6 +31,8 @@ pub(super) struct Room {
     domain: Domain,
     /// The nearest points on each side of the start at which an equation is undefined, such as 0 for log(x).
     poles: [Option<f64>; 2],
+    /// Per side, whether that is rather a point that no path crosses, such as 0 for a share's price.
+    pub is_sealed: [bool; 2],
     /// What every span covers: the start, and any ground that a wider box has shown to matter.
     pub least: [f64; 2],
     start: [f64; 2],
@@ -233,9 +234,14 @@ impl Room {
                         .unwrap_or([f64::NAN; 2])
                 };
                 let whole = ends(TAILS[form.states - 1]);
+                let (poles, seals) = (poles(form, state, ends(1e-4)), seals(form, state, whole));
                 let room = Self {
                     domain: form.boundary.domains[state],
-                    poles: poles(form, state, ends(1e-4)),
+                    poles: [0, 1].map(|side| poles[side].or(seals[side])),
+                    is_sealed: [0, 1].map(|side| {
+                        seals[side].is_some()
+                            && poles[side].is_none_or(|it| Some(it) == seals[side])
+                    }),
                     least: whole,
                     start: whole,
                     anchor: kink(form, state).or((whole[0] == whole[1]).then_some(whole[0])),
@@ -326,7 +332,13 @@ impl Room {
             ]
         };
         span.limits = inside(span.limits, floors);
-        if let Some((side, _)) = nearest.filter(|it| it.1 < 0.25) {
+        // Nothing is singular at a seal, so a narrow peak keeps its nodes.
+        let is_peak = |side: usize| {
+            self.is_sealed[side]
+                && self.poles[side]
+                    .is_some_and(|seal| spread.width < 0.2 * (spread.centre - seal).abs())
+        };
+        if let Some((side, _)) = nearest.filter(|it| it.1 < 0.25 && !is_peak(it.0)) {
             span.centre = f64::from(self.poles[side].unwrap_or_default() as f32);
             span.width = 0.01 * (span.limits[side] - span.centre).abs();
         }
@@ -378,68 +390,4 @@ impl Room {
         }
         (span, count)
     }
-}
-
-/// The roots, on each side of `start`, of what the equations take a logarithm or a root of, or divide by.
-fn poles(form: &GridForm, state: usize, start: [f64; 2]) -> [Option<f64>; 2] {
-    let graph = &form.graph;
-    let roots = [
-        &form.drift[..],
-        &form.diffusion,
-        &form.rates,
-        &form.terminal,
-    ]
-    .concat();
-    let argument = |id: Id| match graph.node(id) {
-        Node::Apply(Op::Log | Op::Sqrt | Op::Pow, [a, ..]) | Node::Apply(Op::Div, [_, a, _]) => {
-            Some(a)
-        }
-        _ => None,
-    };
-    let (mut open, mut poles) = (
-        Vec::from_iter(graph.reachable(&roots).into_iter().filter_map(argument)),
-        [None::<f64>; 2],
-    );
-    let walls = if let Domain::Walls(walls) = form.boundary.domains[state] {
-        walls
-    } else {
-        [None; 2]
-    };
-    while let Some(id) = open.pop() {
-        match (root(graph, id, state), graph.node(id)) {
-            (Some(root), _) => {
-                if root < start[0] && walls[0].is_none_or(|wall| wall < root) {
-                    poles[0] = Some(poles[0].map_or(root, |it| it.max(root)));
-                } else if root > start[1] && walls[1].is_none_or(|wall| wall > root) {
-                    poles[1] = Some(poles[1].map_or(root, |it| it.min(root)));
-                }
-            }
-            (_, Node::Apply(Op::Mul, [a, b, _])) => {
-                open.extend([a].into_iter().chain((a != b).then_some(b)))
-            }
-            _ => {}
-        }
-    }
-    poles
-}
-
-/// Where the noise has a kink, as a variance's has at 0. Its error falls regularly only if that is a node of every grid.
-fn kink(form: &GridForm, state: usize) -> Option<f64> {
-    let mut graph = form.graph.clone();
-    graph
-        .applications(&form.diffusion, Op::kinks)
-        .into_iter()
-        .find_map(|id| {
-            let gap = graph.gap(id);
-            root(&graph, gap, state)
-        })
-}
-
-/// Where `id` is 0, if it is affine in one state and reads nothing else.
-fn root(graph: &Graph, id: Id, state: usize) -> Option<f64> {
-    let x = Input::X(state);
-    (graph.inputs(&[id]) == [x].into() && graph.degree(&[id], |it| it == x) == Some(1)).then(|| {
-        let [at_0, at_1] = [0.0, 1.0].map(|x| graph.compile(&[id]).run(|_| x)[0]);
-        at_0 / (at_0 - at_1)
-    })
 }

@@ -1,9 +1,11 @@
-//! Where X and Y may go: walls, circles, exits and obstacles, and a time step that respects them.
+//! Exits: when and where a step ends at one.
 
 use std::collections::HashMap;
 use std::ops::Range;
 
+use super::step::{FreeStep, LEAST_UNIFORM, uniform};
 use crate::expr::{Graph, Id, Input, Node, Op};
+use crate::problem::calendar;
 
 /// Newton steps onto a curved boundary from within a step's noise of it.
 const PROJECTION_STEPS: usize = 2;
@@ -12,18 +14,6 @@ const CROSSING_STEPS: usize = 5;
 const TOUCHING: f64 = 1e-3;
 /// Keeps a quotient finite where nothing diffuses.
 const TINY: f64 = 1e-30;
-/// The least uniform draw: about the error of `erf` in single precision.
-const LEAST_UNIFORM: f64 = 1e-7;
-
-/// Where one component of X lives.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Domain {
-    Line,
-    /// Between a lower and an upper reflecting wall, of which one may be missing.
-    Walls([Option<f64>; 2]),
-    /// From 0 to this period.
-    Circle(f64),
-}
 
 /// The end of an agent's path. X has hidden components for it: `alive`, then the values held.
 #[derive(Debug, Clone)]
@@ -38,87 +28,6 @@ pub struct Exit {
     pub holds_y: bool,
     /// Whether every start has exited already.
     pub is_immediate: bool,
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Boundary {
-    /// Per component of X that the file states.
-    pub domains: Vec<Domain>,
-    pub exit: Option<Exit>,
-    /// Per component of Y, its lower and upper obstacle.
-    pub obstacles: Vec<[Option<Id>; 2]>,
-}
-
-/// An Euler step from the `Time` and `X` inputs, before any boundary acts.
-pub struct FreeStep<'a> {
-    pub end: &'a [Id],
-    pub dt: Id,
-    /// Row-major, with a row per component of X.
-    pub diffusion: &'a [Id],
-    /// [`Boundary::draws`] further Brownian increments, which decide what happens within the step.
-    pub draws: &'a [Id],
-}
-
-impl FreeStep<'_> {
-    /// The end of an Euler step under the increments `dw`.
-    pub fn euler(graph: &mut Graph, drift: &[Id], diffusion: &[Id], dw: &[Id], dt: Id) -> Vec<Id> {
-        let moved = |(i, row): (usize, &[Id])| {
-            let (x, drift, noise) = (
-                graph.input(Input::X(i)),
-                graph.mul(drift[i], dt),
-                graph.dot(row, dw),
-            );
-            let change = graph.add(drift, noise);
-            graph.add(x, change)
-        };
-        diffusion.chunks(dw.len()).enumerate().map(moved).collect()
-    }
-}
-
-impl Domain {
-    /// The point of the domain that `x` stands for: its mirror image in the walls, or its angle.
-    pub fn fold(self, graph: &mut Graph, x: Id) -> Id {
-        match self {
-            Self::Line | Self::Walls([None, None]) => x,
-            Self::Circle(period) => {
-                let period = graph.constant(period);
-                let angle = graph.remainder(x, period);
-                graph.at_least(0.0, angle)
-            }
-            Self::Walls([Some(min), None]) => {
-                let image = graph.complement(2.0 * min, x);
-                graph.max(x, image)
-            }
-            Self::Walls([None, Some(max)]) => {
-                let image = graph.complement(2.0 * max, x);
-                graph.min(x, image)
-            }
-            Self::Walls([Some(min), Some(max)]) => {
-                let (above, round_trip) = (graph.shift(-min, x), graph.constant(2.0 * (max - min)));
-                let phase = graph.remainder(above, round_trip);
-                let back = graph.sub(round_trip, phase);
-                let above = graph.min(phase, back);
-                let image = graph.shift(min, above);
-                // A wall that is far away must not cost a point inside its digits.
-                let clamped = self.clamp(graph, x);
-                let is_inside = graph.apply(Op::Equal, &[clamped, x]);
-                let image = self.clamp(graph, image);
-                graph.choose(is_inside, x, image)
-            }
-        }
-    }
-
-    fn clamp(self, graph: &mut Graph, x: Id) -> Id {
-        let Self::Walls(walls) = self else { return x };
-        let walls = walls.map(|wall| Some(graph.constant(wall?)));
-        clamp(graph, x, walls)
-    }
-}
-
-/// `value` within the bounds that are given.
-pub fn clamp(graph: &mut Graph, value: Id, [min, max]: [Option<Id>; 2]) -> Id {
-    let raised = min.map_or(value, |min| graph.max(value, min));
-    max.map_or(raised, |max| graph.min(raised, max))
 }
 
 /// The two sides of a condition, of which the first is the larger until it holds.
@@ -197,106 +106,15 @@ pub fn crossing(graph: &mut Graph, margin: Id, moved: &[Id], duration: Id) -> Id
     graph.choose(crosses, share, never)
 }
 
-impl Boundary {
-    /// Whether anything but its equation moves or stops X.
-    pub fn confines_x(&self) -> bool {
-        self.exit.is_some() || self.domains.iter().any(|&it| it != Domain::Line)
-    }
-
-    /// Whether Y has an obstacle.
-    pub fn stops_y(&self) -> bool {
-        self.obstacles.iter().flatten().any(Option::is_some)
-    }
-
-    /// The components that have a wall, with their walls.
-    pub fn walls(&self) -> impl Iterator<Item = (usize, [Option<f64>; 2])> {
-        self.domains
-            .iter()
-            .enumerate()
-            .filter_map(|(i, domain)| match domain {
-                Domain::Walls(walls) => Some((i, *walls)),
-                _ => None,
-            })
-    }
-
-    /// The random numbers that a step takes besides the Brownian motions.
-    pub fn draws(&self) -> usize {
-        self.walls().count() + usize::from(self.exit.is_some())
-    }
-
-    /// The distances to each exit and wall, which are 0 there and positive inside.
-    pub fn margins(&self, graph: &mut Graph) -> Vec<Id> {
-        let mut margins = self
-            .exit
-            .as_ref()
-            .map_or(Vec::new(), |exit| exit.margins(graph));
-        for (i, [min, max]) in self.walls() {
-            let x = graph.input(Input::X(i));
-            margins.extend(min.map(|min| graph.shift(-min, x)));
-            margins.extend(max.map(|max| graph.complement(max, x)));
-        }
-        margins
-    }
-
-    /// Per component of X, how far its walls push it in a step.
-    ///
-    /// A wall pushes by as much as the path would have gone beyond it, and the extreme of a Brownian
-    /// bridge can be drawn exactly (Lépingle, 1995). The weak order is then 1, where projection has ½.
-    pub fn pushes(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
-        let noise = step.diffusion.len() / step.end.len();
-        let mut pushes = vec![graph.constant(0.0); step.end.len()];
-        for ((i, walls), &draw) in self.walls().zip(step.draws) {
-            let (from, row) = (
-                graph.input(Input::X(i)),
-                &step.diffusion[i * noise..][..noise],
-            );
-            let (rate, moved) = (graph.dot(row, row), graph.sub(step.end[i], from));
-            let uniform = uniform(graph, draw, step.dt);
-            let logarithm = graph.apply(Op::Log, &[uniform]);
-            let (variance, excess) = (graph.mul(rate, step.dt), graph.scale(-2.0, logarithm));
-            let square = graph.dot(&[moved, variance], &[moved, excess]);
-            let range = graph.sqrt(square);
-            let sum = graph.add(from, step.end[i]);
-            for (wall, side) in walls.into_iter().zip([-1.0, 1.0]) {
-                let Some(wall) = wall else { continue };
-                let middle = graph.shift(-2.0 * wall, sum);
-                let middle = graph.scale(side, middle);
-                let twice_beyond = graph.add(middle, range);
-                let twice_beyond = graph.at_least(0.0, twice_beyond);
-                let push = graph.scale(-0.5 * side, twice_beyond);
-                pushes[i] = graph.add(pushes[i], push);
-            }
-        }
-        pushes
-    }
-
-    /// Where a step ends.
-    pub fn confine(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
-        let (mut end, pushes) = (step.end.to_vec(), self.pushes(graph, step));
-        for (i, _) in self.walls() {
-            let pushed = graph.add(end[i], pushes[i]);
-            end[i] = self.domains[i].clamp(graph, pushed);
-        }
-        if let Some(exit) = &self.exit {
-            end = exit.stop(graph, &FreeStep { end: &end, ..*step });
-        }
-        for (x, domain) in end.iter_mut().zip(&self.domains) {
-            *x = match domain {
-                Domain::Circle(_) => domain.fold(graph, *x),
-                _ if self.exit.is_some() => domain.clamp(graph, *x),
-                _ => *x,
-            };
-        }
-        end
-    }
-}
-
-/// A uniform draw, from a Brownian increment over `dt`.
-fn uniform(graph: &mut Graph, increment: Id, dt: Id) -> Id {
-    let root = graph.sqrt(dt);
-    let score = graph.div(increment, root);
-    let uniform = graph.normal_cdf(score);
-    graph.at_least(LEAST_UNIFORM, uniform)
+/// Whether a path can meet an exit between two times. One that jumps with the state, or holds only on certain dates, is
+/// checked at the ends of steps.
+fn is_barrier(graph: &Graph, margin: Id) -> bool {
+    let jumps = graph.applications(&[margin], |op| {
+        op.jumps() || matches!(op, Op::Equal | Op::Unequal)
+    });
+    jumps
+        .into_iter()
+        .all(|id| graph.inputs(&[id]) == [Input::Time].into() && !calendar::is_instant(graph, id))
 }
 
 /// One condition of an exit, over one step.
@@ -313,7 +131,7 @@ impl Exit {
         self.alive + 1..self.alive + 1 + self.values.len()
     }
 
-    fn margins(&self, graph: &mut Graph) -> Vec<Id> {
+    pub(super) fn margins(&self, graph: &mut Graph) -> Vec<Id> {
         let margin = |&condition: &Id| {
             let [a, b] = sides(graph, condition);
             graph.sub(a, b)
@@ -343,7 +161,7 @@ impl Exit {
 
     /// Ends a step at the boundary, with the chance that a Brownian bridge between its ends crosses it
     /// (Gobet, 2000). The weak order is then 1, where a test at the ends has ½.
-    fn stop(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
+    pub(super) fn stop(&self, graph: &mut Graph, step: &FreeStep) -> Vec<Id> {
         let passages: Vec<Passage> = self
             .conditions
             .iter()
@@ -402,12 +220,52 @@ impl Exit {
             .collect()
     }
 
+    /// Whether a straight path between two points inside may cross it. None leaves a half-space or a ball.
+    fn may_be_thin(&self, graph: &mut Graph, margin: Id) -> bool {
+        let x: Vec<Input> = (0..self.alive).map(Input::X).collect();
+        let slopes = graph.gradient(margin, &x);
+        !slopes.into_iter().zip(&x).all(|(slope, &own)| {
+            let bend = graph.gradient(slope, &[own])[0];
+            graph
+                .degree(&[slope], |it| x.contains(&it))
+                .is_some_and(|it| it <= 1)
+                && graph
+                    .inputs(&[slope])
+                    .iter()
+                    .all(|it| *it == own || !x.contains(it))
+                && graph.as_constant(bend).is_some_and(|it| it <= 0.0)
+        })
+    }
+
     fn passage(&self, graph: &mut Graph, condition: Id, step: &FreeStep) -> Passage {
         let noise = step.diffusion.len() / step.end.len();
         let ([a, b], time) = (sides(graph, condition), graph.input(Input::Time));
         let (margin, later) = (graph.sub(a, b), graph.add(time, step.dt));
+        if !is_barrier(graph, margin) {
+            return Passage {
+                chance: moved_to(graph, &[condition], later, step.end)[0],
+                share: graph.constant(1.0),
+                place: step.end[..self.alive].to_vec(),
+            };
+        }
         let before = graph.at_least(0.0, margin);
-        let after = moved_to(graph, &[margin], later, step.end)[0];
+        let mut after = moved_to(graph, &[margin], later, step.end)[0];
+        if self.may_be_thin(graph, margin) {
+            // A step that passes right through has met it, and goes on as if the boundary were flat.
+            let moved = |i: usize| {
+                let from = graph.input(Input::X(i));
+                graph.sub(step.end[i], from)
+            };
+            let moved: Vec<Id> = (0..self.alive).map(moved).collect();
+            let (share, one) = (
+                crossing(graph, margin, &moved, step.dt),
+                graph.constant(1.0),
+            );
+            let (passes, least) = (graph.less(share, one), graph.at_least(LEAST_UNIFORM, share));
+            let whole = graph.div(before, least);
+            let beyond = graph.sub(before, whole);
+            after = graph.choose(passes, beyond, after);
+        }
         let volatility = volatility(graph, margin, step.diffusion, noise);
         let rate = graph.dot(&volatility, &volatility);
         let variance = graph.mul(rate, step.dt);
