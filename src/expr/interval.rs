@@ -87,7 +87,7 @@ impl Op {
         match self {
             Op::Mul if is_square => corners(a.size(), a.size()),
             Op::Div if b.low < 0.0 && b.high >= 0.0 => Interval::ALL,
-            Op::Pow if a.low < 0.0 && b.width() > 0.0 => Interval::ALL,
+            Op::Pow if a.low < 0.0 && (b.width() > 0.0 || b.low.fract() == 0.0) => Interval::ALL,
             Op::Pow | Op::Log | Op::Sqrt => corners(a.not_negative(), b),
             Op::Abs | Op::Cosh => corners(a.size(), b),
             Op::Sin => wave(FRAC_PI_2),
@@ -103,6 +103,34 @@ impl Op {
             Op::Less | Op::AtMost | Op::Sign | Op::Floor | Op::Through => corners(a, b),
             Op::Tan | Op::Atan | Op::Sinh | Op::Tanh | Op::Exp | Op::Erf => corners(a, b),
             Op::Sigmoid | Op::Softplus => corners(a, b),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::ChaCha8Rng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn every_operator_stays_within_its_bounds() {
+        let mut rng = ChaCha8Rng::seed_from_u64(3);
+        for &op in Op::ALL.iter().cycle().take(400 * Op::ALL.len()) {
+            // Whole ends make operands equal, 0 or single points now and then.
+            let ranges = [0; 3].map(|_| {
+                Interval::around([0; 2].map(|_| f64::from(rng.random_range(-8..=8)) / 2.0))
+            });
+            let point =
+                ranges.map(|it| it.low + it.width() * f64::from(rng.random_range(0..=7)) / 7.0);
+            let (value, bounds) = ((op.row().value)(point), op.bounds(ranges, false));
+            let slack = 1e-12 * value.abs();
+            let is_within = Interval::new(bounds.low - slack, bounds.high + slack).contains(value);
+            assert!(
+                is_within || !value.is_finite(),
+                "{op:?} of {point:?} in {ranges:?}: {value} and {bounds:?}"
+            );
         }
     }
 }

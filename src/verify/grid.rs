@@ -412,6 +412,9 @@ pub(super) fn sweep_errors(
             &[found.exited.iter().sum::<f32>() / nodes as f32],
             &[exited / nodes as f64],
         );
+        let total = |masses: &[f32]| widen(masses).iter().sum::<f64>() / nodes as f64;
+        let held = total(&found.masses) + total(&found.exited);
+        comparisons[1].add(&[held as f32], &[total(&masses)]);
         masses = found.masses;
     }
     Ok(comparisons.map(|it| it.error()))

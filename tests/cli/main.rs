@@ -10,6 +10,7 @@ mod eval;
 mod folder;
 mod formats;
 mod games;
+mod grid;
 mod library;
 mod manual;
 mod particles;

@@ -53,3 +53,28 @@ impl Rule {
         scores.map(move |z| (z, self.height * (-self.decay * z * z).exp()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_rule_has_a_normal_laws_first_moments() {
+        for (cells, states) in
+            (0..80).flat_map(|k| [1, 2, 3].map(|states| (0.25 * f64::from(k), states)))
+        {
+            let moment = |power: i32| {
+                Rule::for_cells(cells, states)
+                    .points()
+                    .map(|(z, weight)| weight * z.powi(power))
+                    .sum::<f64>()
+            };
+            assert!((moment(0) - 1.0).abs() < 1e-9 && (moment(2) - 1.0).abs() < 1e-9);
+            assert!(
+                (moment(4) - 3.0).abs() < 0.1,
+                "{cells} cells: {}",
+                moment(4)
+            );
+        }
+    }
+}

@@ -77,3 +77,29 @@ impl Anderson {
         next
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_solves_a_linear_map_that_repels_in_as_many_steps_as_it_has_unknowns() {
+        let residual = |x: &[f32]| {
+            [
+                3.0 * x[0] + x[1] - 5.0,
+                -4.0 * x[1] + x[2] + 5.0,
+                0.5 * x[2] - 1.5,
+            ]
+        };
+        let (mut mixer, mut point) = (Anderson::new(5), vec![0.0; 3]);
+        for _ in 0..6 {
+            point = mixer.next(&point, &residual(&point), &[1.0; 3], 0.5);
+        }
+        assert!(
+            difference(&point, &[1.0, 2.0, 3.0])
+                .iter()
+                .all(|gap| gap.abs() < 1e-3),
+            "{point:?}"
+        );
+    }
+}

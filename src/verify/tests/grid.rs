@@ -2,7 +2,7 @@ use super::super::grid::{CONTROL, FBSDE, VOLATILITY, moments_error, sweep_errors
 use super::*;
 
 #[test]
-fn a_grids_sweeps_agree_with_their_twins_at_awkward_sizes() {
+fn a_grids_sweeps_hold_the_mass_and_agree_with_their_twins_at_awkward_sizes() {
     let cases = [
         (&FBSDE, &[5, 7, 13][..], 2.0),
         (&CONTROL, &[7, 6], 0.5),
