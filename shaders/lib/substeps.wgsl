@@ -16,7 +16,17 @@ struct Substep {
     noise_scale: f32,
 }
 
-#if timeline
+#if timeline and timeline.pieces
+// The time at which the piece of `Timeline` around a half step begins, and the time since. At a knot, `side` picks the piece.
+fn in_piece(half_step: u32, side: f32) -> vec2f {
+    let each = 2.0 * round(f32({{ timeline.horizon }}) / p.dt) / {{ timeline.least_steps }}.0;
+    var piece = vec3f();
+#for piece in timeline.pieces
+    piece = select(piece, vec3f({{ piece[0] }}.0, {{ piece[1] }}, {{ piece[2] }}), f32(half_step) + side > {{ piece[0] }}.0 * each);
+#endfor
+    return vec2f(piece.y, (f32(half_step) - round(piece.x * each)) * piece.z / each);
+}
+#elif timeline
 fn log_1p(x: f32) -> f32 {
     return select(log(1.0 + x), x * (1.0 - x * (0.5 - x * (1.0 / 3.0 - 0.25 * x))), x < 0.04);
 }
@@ -40,7 +50,13 @@ fn substep_at(index: u32) -> Substep {
     let dt = p.dt;
 #endif
     let time = f32(half_step) * 0.5 * p.dt;
-#if timeline
+#if timeline and timeline.pieces
+    let start = in_piece(half_step, 0.25);
+    let passed = in_piece(half_step + u32(round(2.0 * dt / p.dt)), -0.25) - start;
+    let length = max(passed.x + passed.y, 1e-7 * dt);
+    let delay = select(f32({{ timeline.delay }}), 0.0, half_step == 0u);
+    return Substep(coarse, phase, half_step, start.x + (start.y + delay), length, sqrt(length / dt));
+#elif timeline
     // See `Timeline`. Each difference of two softplus values is one logarithm, which keeps its digits.
     let horizon = f32({{ timeline.horizon }});
     let b = f32({{ timeline.grading }});

@@ -250,7 +250,7 @@ impl Design {
             "widest": self.z.iter().chain(self.running_field()).map(Shape::widest).fold(self.rows.x, usize::max),
             "rows": self.rows,
             "levels": self.levels,
-            "timeline": (self.timeline.grading > 0.0).then_some(self.timeline),
+            "timeline": self.timeline.context(),
             "activation": self.activation,
             "start": self.start,
             "z": self.z,

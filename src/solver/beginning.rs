@@ -7,7 +7,7 @@ use rand::rngs::ChaCha8Rng;
 
 use super::approx::architecture::{Architecture, affords_milstein, first_members};
 use super::approx::solution::DECOUPLING;
-use super::approx::{ansatz, layer, symmetry};
+use super::approx::{ansatz, symmetry};
 use super::law::damping::Damping;
 use super::law::kernels::LawKernels;
 use super::newton::Newton;
@@ -182,7 +182,7 @@ fn piloted(
     )?;
 
     let (mut guess, found) = pilot::first_guess(queue, &simulator, laws, sample_size)?;
-    let stiffness = found.on_grid(architecture.grading).after_blow_ups(retries);
+    let stiffness = found.on_grid(&simulator.design.timeline).after_blow_ups(retries);
     let mut round = Round::first(model, settings, stiffness);
     round.full_batch = gpu.tiles.full_batch;
     round.rate = settings
@@ -310,7 +310,12 @@ pub(crate) fn related(
         Some(_) => Architecture::first(model, settings),
         None => source.architecture.clone(),
     };
-    architecture.grading = layer::grading(model, settings);
+    let Architecture { grading, knots, .. } = Architecture::first(model, settings);
+    // A decoupling field reads two more features if there are knots.
+    if was_markovian && knots.is_empty() != source.architecture.knots.is_empty() {
+        return afresh(queue, laws, model, settings, Attempt::first(model, settings));
+    }
+    (architecture.grading, architecture.knots) = (grading, knots);
     architecture.members = first_members(model, settings);
     architecture.gated = source.architecture.gated;
     architecture.gamma = source.architecture.gamma && ansatz::affords_gamma(model);

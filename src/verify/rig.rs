@@ -121,7 +121,7 @@ impl Rig {
         };
         let mut twin = Twin::new(
             model,
-            design.timeline,
+            design.timeline.clone(),
             steps,
             networks,
             [surroundings(0)?, surroundings(1)?],

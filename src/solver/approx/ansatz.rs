@@ -26,7 +26,7 @@ pub(crate) fn affords_gamma(model: &Model) -> bool {
 }
 
 /// Stored networks depend on the features and their order.
-pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
+pub(crate) fn of(model: &Model, timeline: &Timeline, has_gamma: bool) -> Ansatz {
     let (mut graph, is_reduced) = (model.graph.clone(), is_reduced(model));
     let x: Vec<Input> = (0..model.x_size()).map(Input::X).collect();
     let mut summaries = summaries::of(model);
@@ -62,6 +62,7 @@ pub(crate) fn of(model: &Model, timeline: Timeline, has_gamma: bool) -> Ansatz {
             summary
         });
     }
+    features.extend(calendar_features(&mut graph, model, timeline));
     // The solution moves fastest just before the horizon, where this clock does too.
     features.extend([graph.apply(Op::Log, &[left]), time]);
 
@@ -316,4 +317,27 @@ fn gradient_from_z(graph: &mut Graph, model: &Model, z: &[Input]) -> Vec<Id> {
         MOST_ELIMINATED.0
     };
     graph.least_squares(&model.diffusion, &z, most, RIDGE)
+}
+
+/// The share of the steps that are done, in which a short pulse is as long as any other step, and the share of the time
+/// between two dates that has passed, which jumps at each as Y may.
+fn calendar_features(graph: &mut Graph, model: &Model, timeline: &Timeline) -> Vec<Id> {
+    if timeline.knots.is_empty() {
+        return Vec::new();
+    }
+    let (time, dates) = (graph.input(Input::Time), [&[0.0], &model.calendar.dates[..], &[model.horizon]].concat());
+    let mut passed = |pair: &[f64]| {
+        let since = graph.shift(-pair[0], time);
+        graph.scale(1.0 / (pair[1] - pair[0]), since)
+    };
+    let [in_steps, in_periods] = [&timeline.knots[..], &dates].map(|times| Vec::from_iter(times.windows(2).map(&mut passed)));
+    let ends = [0.0, 1.0].map(|end| Some(graph.constant(end)));
+    let done = Vec::from_iter(in_steps.into_iter().map(|share| clamp(graph, share, ends)));
+    let mut since_date = in_periods[0];
+    for (&date, &share) in dates.iter().zip(&in_periods).skip(1) {
+        let date = graph.constant(date);
+        let is_past = graph.apply(Op::AtMost, &[date, time]);
+        since_date = graph.choose(is_past, share, since_date);
+    }
+    vec![graph.sum(&done), since_date]
 }

@@ -32,6 +32,9 @@ pub(crate) struct Architecture {
     /// That of the time grid, on which the networks were trained.
     #[serde(default)]
     pub grading: f64,
+    /// Its knots, if the equations have dates or short periods.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub knots: Vec<f64>,
     /// Whether a decoupling field learns Γ.
     #[serde(default)]
     pub gamma: bool,
@@ -96,6 +99,7 @@ impl Architecture {
         } else {
             field
         };
+        let timeline = Timeline::of(&model.calendar, layer::grading(model, settings), settings.steps);
         Self {
             start: chosen(start),
             z: chosen(reduced(z)),
@@ -110,7 +114,8 @@ impl Architecture {
                 && !settings.is_markovian()
                 && !settings.is_dbdp()
                 && settings.hidden.is_none(),
-            grading: layer::grading(model, settings),
+            grading: timeline.grading,
+            knots: timeline.knots.to_vec(),
             gamma: ansatz::affords_gamma(model),
             milstein: affords_milstein(model, settings),
             members: first_members(model, settings),
@@ -201,10 +206,11 @@ impl Architecture {
         let timeline = Timeline {
             horizon: model.horizon,
             grading: self.grading,
+            knots: self.knots[..].into(),
         };
         let ansatz = settings
             .is_markovian()
-            .then(|| Arc::new(ansatz::of(model, timeline, self.gamma)));
+            .then(|| Arc::new(ansatz::of(model, &timeline, self.gamma)));
         let start = if is_constant { &[] } else { &self.start[..] };
         Design {
             rows: Rows::of(model),

@@ -153,7 +153,7 @@ impl Scheme for Solver {
         let kernels = swarm::Kernels::new(
             &simulator.gpu,
             &simulator.model,
-            simulator.design.timeline,
+            simulator.design.timeline.clone(),
             Storage::F32,
         )?;
         let plan =

@@ -389,7 +389,7 @@ fn check_laws(simulator: &Simulator, summaries: &[Summary], stage: usize) -> Res
         let nodes = summary.moments.len();
         let mut rows = summary.moments.iter();
         if let Some(node) = rows.position(|row| !row.iter().all(is_sound)) {
-            let time = time_of(node, nodes, simulator.design.timeline);
+            let time = time_of(node, nodes, &simulator.design.timeline);
             return Err(diverged("an average E(...)", "", time, stage));
         }
         let fields = law.fields.iter();

@@ -1,7 +1,7 @@
 //! How fast the equations move, judged from their linearisation at the initial particles.
 
 use crate::expr::{Id, Input};
-use crate::kernels::{Rows, Slots};
+use crate::kernels::{Rows, Slots, Timeline};
 use crate::problem::Model;
 use crate::solver::tuning::rounds::LEAST_TURNS;
 use crate::solver::tuning::stiffness::*;
@@ -12,15 +12,19 @@ pub(crate) struct Stiffness {
     pub turns: f64,
     /// The log of the factor by which an error in Y grows over the horizon.
     pub growth: f64,
+    /// What the steps must be a multiple of to hold every date, or 0.
+    pub least_steps: usize,
 }
 
 impl Stiffness {
     /// A graded grid's first steps are up to twice as long, and its last turn by twice its grading.
-    pub fn on_grid(self, grading: f64) -> Self {
-        let longest = 2.0 / (1.0 + (-grading).exp());
+    pub fn on_grid(self, timeline: &Timeline) -> Self {
+        let least_steps = timeline.least_steps();
+        let longest = (0..least_steps).map(|knot| timeline.pace(knot as f64 / least_steps as f64)).fold(0.0, f64::max);
         Self {
-            turns: (longest * self.turns).max(2.0 * grading),
+            turns: (longest * self.turns).max(2.0 * timeline.grading),
             growth: longest * self.growth,
+            least_steps,
         }
     }
 
@@ -30,6 +34,7 @@ impl Stiffness {
         Self {
             turns: self.turns.max(LEAST_TURNS) * caution * caution,
             growth: self.growth.max(GROWTH_PER_RETRY * retries as f64) * caution,
+            ..self
         }
     }
 }
@@ -80,7 +85,7 @@ pub(crate) fn measure<'a>(
     let mean = |part: fn(&Stiffness) -> f64| {
         found.iter().map(part).sum::<f64>() / found.len().max(1) as f64
     };
-    Stiffness {
+    Stiffness { least_steps: 0,
         turns: mean(|one| one.turns),
         growth: mean(|one| one.growth),
     }
@@ -127,7 +132,7 @@ fn linearised(
         growth += normalise(&mut error);
     }
     growth += normalise(&mut error[x_size..].to_vec());
-    Stiffness {
+    Stiffness { least_steps: 0,
         turns,
         growth: growth / share,
     }

@@ -192,7 +192,7 @@ impl<'a> Contest<'a> {
                 Ok(())
             })?;
 
-        let mut weights = quadrature(simulator.design.timeline, steps);
+        let mut weights = quadrature(&simulator.design.timeline, steps);
         weights.push(1.0);
         let [extrapolated, fine] = [0, 1]
             .map(|view| Pending::all(self.laws.each_ref().map(|law| law.2[view].fetch(queue))));

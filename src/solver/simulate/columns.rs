@@ -37,7 +37,7 @@ impl Columns {
         &self,
         name: &str,
         columns: Range<usize>,
-        timeline: Timeline,
+        timeline: &Timeline,
         stage: usize,
     ) -> Result<Series> {
         let mut nodes = self.statistics.iter();

@@ -34,7 +34,7 @@ pub(crate) fn diverged(what: &str, suspects: &str, time: f64, stage: usize) -> E
 }
 
 /// The time of one of some nodes that span the horizon. A single node is the horizon itself.
-pub(crate) fn time_of(node: usize, nodes: usize, timeline: Timeline) -> f64 {
+pub(crate) fn time_of(node: usize, nodes: usize, timeline: &Timeline) -> f64 {
     match nodes {
         0 | 1 => timeline.horizon,
         _ => timeline.times(nodes - 1)[node],

@@ -45,7 +45,7 @@ pub(crate) fn simulate<'a>(
     } = request;
     let (gpu, model) = (&simulator.gpu, &simulator.model);
     let (steps, on_device) = (solution.steps, solution.upload(gpu)?);
-    let (averages, timeline) = (&laws[RUNNING], simulator.design.timeline);
+    let (averages, timeline) = (&laws[RUNNING], simulator.design.timeline.clone());
     let mut roots = model.observed_values();
     roots.extend(model.cost.map(|cost| cost.running));
     let observe = Map::new(gpu, "observe", &model.graph, &roots, |i| averages.place(i))?;
@@ -166,7 +166,7 @@ fn named(
     terminal: Option<Columns>,
     (particles, stage): (usize, usize),
 ) -> Result<(Vec<Series>, Option<ExpectedCost>)> {
-    let (model, timeline) = (&simulator.model, simulator.design.timeline);
+    let (model, timeline) = (&simulator.model, &simulator.design.timeline);
     let mut variables = Vec::new();
     for (first, list) in [
         (0, &model.forward),

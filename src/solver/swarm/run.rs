@@ -203,7 +203,8 @@ impl Swarm {
         policy: Option<&dyn Policy>,
     ) -> Result<()> {
         let (plan, node) = (self.plan, self.node);
-        let time = |node: usize| kernels.timeline.time(node as f64 / plan.steps as f64);
+        // Rounded first, so that the steps add up to each time exactly.
+        let time = |node: usize| f64::from(kernels.timeline.path_time(node as f64 / plan.steps as f64) as f32);
         if let Some(policy) = policy {
             self.steer(queue, kernels, policy, time(node) as f32)?;
         }
@@ -384,7 +385,7 @@ impl Swarm {
         kernels: &Kernels,
         stage: usize,
     ) -> Result<Simulation> {
-        let (model, timeline, plan) = (&kernels.model, kernels.timeline, &self.plan);
+        let (model, timeline, plan) = (&kernels.model, &kernels.timeline, &self.plan);
         let mut columns = |law: usize| -> Result<Columns> {
             let (statistics, samples) = (
                 self.totals[law].read(queue)?,

@@ -36,6 +36,9 @@ struct Progress {
     members: usize,
     /// Given once the replicas accept the grid.
     findings: Option<Findings>,
+    /// Those of its timeline.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    knots: Vec<f64>,
     /// The node that the population has reached.
     node: usize,
     stages: Vec<Stage>,
@@ -66,8 +69,10 @@ impl System {
         } else {
             1
         };
+        let mut timeline = Timeline::of(&model.calendar, settings.grading.unwrap_or(0.0), settings.steps);
         let first = Progress {
-            steps: settings.steps.unwrap_or(FIRST_STEPS),
+            steps: settings.steps.unwrap_or(FIRST_STEPS).next_multiple_of(timeline.least_steps()),
+            knots: timeline.knots.to_vec(),
             particles: settings.particles.unwrap_or(LEAST_RATIO * REPLICA),
             members: members.min(settings.particles.unwrap_or(members)),
             findings: None,
@@ -76,7 +81,10 @@ impl System {
             verdict: None,
         };
         let progress = saved.map_or(Ok(first), |saved| serde_json::from_str(&saved.progress));
-        let timeline = Timeline::of(model.horizon, settings);
+        let progress: Progress = progress.map_err(|why| {
+            Error::Input(format!("the saved model is not of this particle system ({why}). Solve from the start"))
+        })?;
+        timeline.knots = progress.knots[..].into();
         let kernels = Kernels::new(
             gpu,
             model,
@@ -88,11 +96,7 @@ impl System {
             kernels,
             queue: Queue::new(gpu, cancel)?,
             settings: settings.clone(),
-            progress: progress.map_err(|why| {
-                Error::Input(format!(
-                    "the saved model is not of this particle system ({why}). Solve from the start"
-                ))
-            })?,
+            progress,
             saved: saved.map(|saved| saved.tensors.clone()).unwrap_or_default(),
             swarm: None,
         })
@@ -112,7 +116,8 @@ impl System {
             stride: if self.settings.steps.is_some() {
                 1
             } else {
-                (steps / REPORTED_STEPS).max(1)
+                // The reported times hold every knot.
+                1 << (steps / REPORTED_STEPS).max(1).ilog2().min((steps / self.kernels.timeline.least_steps()).trailing_zeros())
             },
             stream: Stream {
                 seed: self.settings.seed.unwrap_or(0),

@@ -41,10 +41,7 @@ fn summaries_replace_x_only_where_they_are_a_markov_process_that_decides_y() {
 fn the_tilt_is_the_derivative_in_z_of_the_driver_and_of_the_drift_along_the_gradient() {
     // The gradient is Z / 2, so the drift 3 Z adds 3 Z / 2 to the driver's -2 Z.
     for (changes, factor) in [("", -2.0), ("forward.x.drift=3*Z(y)", -0.5)] {
-        let even = Timeline {
-            horizon: 1.0,
-            grading: 0.0,
-        };
+        let even = &Timeline::graded(1.0, 0.0);
         let ansatz = ansatz::of(problem(RADIAL, changes).model(), even, false);
         let z = |input| {
             if let Input::Z(j) = input {

@@ -23,6 +23,9 @@ use crate::solver::tuning::sizes::RESOLUTION;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Round {
     pub steps: usize,
+    /// What those must be a multiple of to hold every date, or 0.
+    #[serde(default)]
+    pub least_steps: usize,
     pub segments: usize,
     pub particles: usize,
     pub labelled: usize,
@@ -73,6 +76,7 @@ impl Round {
         let segments = segments.min(MOST_SEGMENTS);
         let warm_up = Self {
             steps: steps.min(MOST_FIRST_STEPS).next_multiple_of(segments),
+            least_steps: stiffness.least_steps,
             segments,
             particles: WARM_UP_PARTICLES,
             labelled: WARM_UP_LABELLED,
@@ -247,7 +251,7 @@ impl Round {
     }
 
     fn obeying(self, settings: &Settings) -> Self {
-        let steps = settings.steps.unwrap_or(self.steps);
+        let steps = settings.steps.unwrap_or(self.steps).next_multiple_of(self.least_steps.max(1));
         let mut divisors = (self.segments..=steps).filter(|&count| steps.is_multiple_of(count));
         let at_least = settings.labelled.unwrap_or(0).max(sample_size(settings));
         let particles = settings.particles.unwrap_or(self.particles.max(at_least));
@@ -265,6 +269,7 @@ impl Round {
             batch: settings
                 .batch
                 .unwrap_or(self.batch.max(IN_A_BATCH * self.members)),
+            least_steps: self.least_steps,
             members: self.members,
             full_batch: self.full_batch,
             rate: settings.learning_rate.unwrap_or(self.rate),

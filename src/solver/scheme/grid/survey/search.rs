@@ -119,12 +119,12 @@ impl<'a> Surveyor<'a> {
                 .terminal
                 .iter()
                 .any(|it| !form.graph.is_zero(it.variance));
-        let knots = match settings.steps {
-            Some(steps) => Timeline::of(form.horizon, settings).around(&form.calendar, steps),
-            None if settings.grading.is_some() => Timeline::of(form.horizon, settings).around(
-                &form.calendar,
-                pace::LEAST_STEPS + form.calendar.knots.len() - 2,
-            ),
+        let steps = settings.steps.or(settings.grading.map(|_| pace::LEAST_STEPS + form.calendar.knots.len() - 2));
+        let knots = match steps {
+            Some(steps) => {
+                let timeline = Timeline::of(&form.calendar, settings.grading.unwrap_or(0.0), Some(steps));
+                timeline.times(steps.max(timeline.least_steps()))
+            }
             None => pace::knots(&form.calendar, &[], ends_on_a_jump, |_| f64::INFINITY),
         };
         let mut surveyor = Self {
