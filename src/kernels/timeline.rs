@@ -33,7 +33,11 @@ impl Timeline {
 
     /// One with no knots.
     pub fn graded(horizon: f64, grading: f64) -> Self {
-        Self { horizon, grading, knots: Arc::default() }
+        Self {
+            horizon,
+            grading,
+            knots: Arc::default(),
+        }
     }
 
     /// One whose every grid holds the calendar's dates and resolves its periods, and which has so many `steps` if they are given.
@@ -44,7 +48,12 @@ impl Timeline {
         }
         let least = LEAST_STEPS[usize::from(grading > 0.0)] as f64;
         let mut marks = calendar.knots.clone();
-        marks.extend(plain.times(LEAST_STEPS[1]).into_iter().filter(|it| grading > 0.0 && !calendar.knots.contains(it)));
+        marks.extend(
+            plain
+                .times(LEAST_STEPS[1])
+                .into_iter()
+                .filter(|it| grading > 0.0 && !calendar.knots.contains(it)),
+        );
         marks.sort_by(f64::total_cmp);
         let wanted = |pair: &[f64]| {
             let periods = (pair[1] - pair[0]) / calendar.period_at(0.5 * (pair[0] + pair[1]));
@@ -52,7 +61,10 @@ impl Timeline {
         };
         let wanted = Vec::from_iter(marks.windows(2).map(wanted));
         let steps = steps.map(|given| given.max(calendar.knots.len() - 1));
-        Self { knots: calendar.divide(&marks, &wanted, steps).into(), ..plain }
+        Self {
+            knots: calendar.divide(&marks, &wanted, steps).into(),
+            ..plain
+        }
     }
 
     /// A grid holds the knots if its steps are a multiple of this.
@@ -68,7 +80,10 @@ impl Timeline {
 
     /// What `shaders/lib/substeps.wgsl` reads. A *piece* is a run of even knots: the number of its first, its time and their gap.
     pub fn context(&self) -> Value {
-        let mut pieces: Vec<(usize, f64, f64)> = (0..).zip(self.knots.windows(2)).map(|(k, it)| (k, it[0], it[1] - it[0])).collect();
+        let mut pieces: Vec<(usize, f64, f64)> = (0..)
+            .zip(self.knots.windows(2))
+            .map(|(k, it)| (k, it[0], it[1] - it[0]))
+            .collect();
         pieces.dedup_by(|next, last| (next.2 / last.2 - 1.0).abs() < 1e-9);
         match self.grading > 0.0 || !pieces.is_empty() {
             true => json!({
@@ -107,7 +122,11 @@ impl Timeline {
     pub fn share(&self, time: f64) -> f64 {
         let (b, done) = (self.grading, (time / self.horizon).clamp(0.0, 1.0));
         if !self.knots.is_empty() {
-            let knot = self.knots.partition_point(|&it| it <= time).clamp(1, self.least_steps()) - 1;
+            let knot = self
+                .knots
+                .partition_point(|&it| it <= time)
+                .clamp(1, self.least_steps())
+                - 1;
             let on = (time - self.knots[knot]) / (self.knots[knot + 1] - self.knots[knot]);
             return (knot as f64 + on.clamp(0.0, 1.0)) / self.least_steps() as f64;
         }
@@ -122,7 +141,8 @@ impl Timeline {
     pub fn pace(&self, share: f64) -> f64 {
         if !self.knots.is_empty() {
             let knot = self.place(share).0;
-            return (self.knots[knot + 1] - self.knots[knot]) * self.least_steps() as f64 / self.horizon;
+            return (self.knots[knot + 1] - self.knots[knot]) * self.least_steps() as f64
+                / self.horizon;
         }
         2.0 / (1.0 + (self.grading * (2.0 * share - 1.0)).exp())
     }
@@ -149,8 +169,13 @@ mod tests {
 
     #[test]
     fn share_inverts_time_and_pace_is_its_slope() {
-        let dated = Calendar { dates: vec![0.3, 0.31], knots: vec![0.0, 0.3, 0.31, 2.5], refusal: None };
-        let lines = [0.0, 0.5, 3.0, 7.0].map(|it| [Timeline::graded(2.5, it), Timeline::of(&dated, it, None)]);
+        let dated = Calendar {
+            dates: vec![0.3, 0.31],
+            knots: vec![0.0, 0.3, 0.31, 2.5],
+            refusal: None,
+        };
+        let lines = [0.0, 0.5, 3.0, 7.0]
+            .map(|it| [Timeline::graded(2.5, it), Timeline::of(&dated, it, None)]);
         for line in lines.into_iter().flatten() {
             let times = line.times(3 * line.least_steps());
             assert!(line.knots.is_empty() || dated.dates.iter().all(|date| times.contains(date)));

@@ -182,7 +182,9 @@ fn piloted(
     )?;
 
     let (mut guess, found) = pilot::first_guess(queue, &simulator, laws, sample_size)?;
-    let stiffness = found.on_grid(&simulator.design.timeline).after_blow_ups(retries);
+    let stiffness = found
+        .on_grid(&simulator.design.timeline)
+        .after_blow_ups(retries);
     let mut round = Round::first(model, settings, stiffness);
     round.full_batch = gpu.tiles.full_batch;
     round.rate = settings
@@ -313,7 +315,13 @@ pub(crate) fn related(
     let Architecture { grading, knots, .. } = Architecture::first(model, settings);
     // A decoupling field reads two more features if there are knots.
     if was_markovian && knots.is_empty() != source.architecture.knots.is_empty() {
-        return afresh(queue, laws, model, settings, Attempt::first(model, settings));
+        return afresh(
+            queue,
+            laws,
+            model,
+            settings,
+            Attempt::first(model, settings),
+        );
     }
     (architecture.grading, architecture.knots) = (grading, knots);
     architecture.members = first_members(model, settings);

@@ -2,6 +2,8 @@
 
 mod parts;
 
+pub use parts::dirac;
+
 use std::collections::HashMap;
 
 use super::boundary::{Boundary, Domain};
@@ -303,17 +305,6 @@ impl GridForm {
             .into_iter()
             .zip(new)
             .for_each(|(id, new)| *id = new);
-    }
-}
-
-/// The component of X in which a factor of a pair sum is a Dirac mass, if it is one.
-pub fn dirac(graph: &Graph, id: Id) -> Option<usize> {
-    let Node::Apply(Op::Equal, [a, ..]) = graph.node(id) else {
-        return None;
-    };
-    match graph.node(a) {
-        Node::Input(Input::Cell(i) | Input::OtherCell(i)) => Some(i),
-        _ => None,
     }
 }
 

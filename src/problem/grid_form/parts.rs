@@ -1,7 +1,6 @@
 //! From a statement to the expressions that a grid needs, with a planner's cost to the others.
 
-use super::dirac;
-use crate::expr::{Graph, Id, Input, Node};
+use crate::expr::{Graph, Id, Input, Node, Op};
 use crate::problem::derive::game::Game;
 use crate::problem::lower::{Group, lower};
 use crate::problem::statement::Statement;
@@ -183,5 +182,16 @@ impl Symbolic {
             _ => false,
         });
         sums
+    }
+}
+
+/// The component of X in which a factor of a pair sum is a Dirac mass, if it is one.
+pub fn dirac(graph: &Graph, id: Id) -> Option<usize> {
+    let Node::Apply(Op::Equal, [a, ..]) = graph.node(id) else {
+        return None;
+    };
+    match graph.node(a) {
+        Node::Input(Input::Cell(i) | Input::OtherCell(i)) => Some(i),
+        _ => None,
     }
 }

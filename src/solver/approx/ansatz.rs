@@ -325,12 +325,16 @@ fn calendar_features(graph: &mut Graph, model: &Model, timeline: &Timeline) -> V
     if timeline.knots.is_empty() {
         return Vec::new();
     }
-    let (time, dates) = (graph.input(Input::Time), [&[0.0], &model.calendar.dates[..], &[model.horizon]].concat());
+    let (time, dates) = (
+        graph.input(Input::Time),
+        [&[0.0], &model.calendar.dates[..], &[model.horizon]].concat(),
+    );
     let mut passed = |pair: &[f64]| {
         let since = graph.shift(-pair[0], time);
         graph.scale(1.0 / (pair[1] - pair[0]), since)
     };
-    let [in_steps, in_periods] = [&timeline.knots[..], &dates].map(|times| Vec::from_iter(times.windows(2).map(&mut passed)));
+    let [in_steps, in_periods] = [&timeline.knots[..], &dates]
+        .map(|times| Vec::from_iter(times.windows(2).map(&mut passed)));
     let ends = [0.0, 1.0].map(|end| Some(graph.constant(end)));
     let done = Vec::from_iter(in_steps.into_iter().map(|share| clamp(graph, share, ends)));
     let mut since_date = in_periods[0];

@@ -99,7 +99,11 @@ impl Architecture {
         } else {
             field
         };
-        let timeline = Timeline::of(&model.calendar, layer::grading(model, settings), settings.steps);
+        let timeline = Timeline::of(
+            &model.calendar,
+            layer::grading(model, settings),
+            settings.steps,
+        );
         Self {
             start: chosen(start),
             z: chosen(reduced(z)),

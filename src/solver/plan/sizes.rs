@@ -115,5 +115,9 @@ pub(crate) fn least_reported_particles(model: &Model, settings: &Settings) -> us
 
 /// The grid of the results, a multiple of the solve's own.
 pub(crate) fn reported_steps(settings: &Settings, steps: usize) -> usize {
-    if settings.steps.is_some() { steps } else { REPORTED_STEPS.next_multiple_of(steps) }
+    if settings.steps.is_some() {
+        steps
+    } else {
+        REPORTED_STEPS.next_multiple_of(steps)
+    }
 }

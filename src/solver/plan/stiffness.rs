@@ -20,7 +20,9 @@ impl Stiffness {
     /// A graded grid's first steps are up to twice as long, and its last turn by twice its grading.
     pub fn on_grid(self, timeline: &Timeline) -> Self {
         let least_steps = timeline.least_steps();
-        let longest = (0..least_steps).map(|knot| timeline.pace(knot as f64 / least_steps as f64)).fold(0.0, f64::max);
+        let longest = (0..least_steps)
+            .map(|knot| timeline.pace(knot as f64 / least_steps as f64))
+            .fold(0.0, f64::max);
         Self {
             turns: (longest * self.turns).max(2.0 * timeline.grading),
             growth: longest * self.growth,
@@ -85,7 +87,8 @@ pub(crate) fn measure<'a>(
     let mean = |part: fn(&Stiffness) -> f64| {
         found.iter().map(part).sum::<f64>() / found.len().max(1) as f64
     };
-    Stiffness { least_steps: 0,
+    Stiffness {
+        least_steps: 0,
         turns: mean(|one| one.turns),
         growth: mean(|one| one.growth),
     }
@@ -132,7 +135,8 @@ fn linearised(
         growth += normalise(&mut error);
     }
     growth += normalise(&mut error[x_size..].to_vec());
-    Stiffness { least_steps: 0,
+    Stiffness {
+        least_steps: 0,
         turns,
         growth: growth / share,
     }

@@ -146,7 +146,8 @@ fn a_given_key_is_obeyed_in_every_round() {
 fn fast_growth_cuts_the_horizon_into_segments_that_divide_the_steps() {
     let problem = problem(&[]);
     for growth in [0.0, 2.9, 3.1, 10.0, 1e4] {
-        let stiffness = Stiffness { least_steps: 0,
+        let stiffness = Stiffness {
+            least_steps: 0,
             turns: growth,
             growth,
         };

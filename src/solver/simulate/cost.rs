@@ -25,7 +25,10 @@ pub(crate) fn quadrature(timeline: &Timeline, steps: usize) -> Vec<f64> {
 
 /// The trapezoid rule. The integrand may jump at a knot, so a step that ends on one does not read it there.
 fn between_knots(timeline: &Timeline, steps: usize) -> Vec<f64> {
-    let (each, mut weights) = ((steps / timeline.least_steps()).max(1), vec![0.0; steps + 1]);
+    let (each, mut weights) = (
+        (steps / timeline.least_steps()).max(1),
+        vec![0.0; steps + 1],
+    );
     for (step, times) in timeline.times(steps).windows(2).enumerate() {
         let (other, share) = match (step + 1).is_multiple_of(each) {
             true if each == 1 => (step, 0.0),

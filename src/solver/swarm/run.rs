@@ -204,7 +204,9 @@ impl Swarm {
     ) -> Result<()> {
         let (plan, node) = (self.plan, self.node);
         // Rounded first, so that the steps add up to each time exactly.
-        let time = |node: usize| f64::from(kernels.timeline.path_time(node as f64 / plan.steps as f64) as f32);
+        let time = |node: usize| {
+            f64::from(kernels.timeline.path_time(node as f64 / plan.steps as f64) as f32)
+        };
         if let Some(policy) = policy {
             self.steer(queue, kernels, policy, time(node) as f32)?;
         }

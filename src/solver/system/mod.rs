@@ -69,9 +69,16 @@ impl System {
         } else {
             1
         };
-        let mut timeline = Timeline::of(&model.calendar, settings.grading.unwrap_or(0.0), settings.steps);
+        let mut timeline = Timeline::of(
+            &model.calendar,
+            settings.grading.unwrap_or(0.0),
+            settings.steps,
+        );
         let first = Progress {
-            steps: settings.steps.unwrap_or(FIRST_STEPS).next_multiple_of(timeline.least_steps()),
+            steps: settings
+                .steps
+                .unwrap_or(FIRST_STEPS)
+                .next_multiple_of(timeline.least_steps()),
             knots: timeline.knots.to_vec(),
             particles: settings.particles.unwrap_or(LEAST_RATIO * REPLICA),
             members: members.min(settings.particles.unwrap_or(members)),
@@ -82,7 +89,9 @@ impl System {
         };
         let progress = saved.map_or(Ok(first), |saved| serde_json::from_str(&saved.progress));
         let progress: Progress = progress.map_err(|why| {
-            Error::Input(format!("the saved model is not of this particle system ({why}). Solve from the start"))
+            Error::Input(format!(
+                "the saved model is not of this particle system ({why}). Solve from the start"
+            ))
         })?;
         timeline.knots = progress.knots[..].into();
         let kernels = Kernels::new(
@@ -117,7 +126,10 @@ impl System {
                 1
             } else {
                 // The reported times hold every knot.
-                1 << (steps / REPORTED_STEPS).max(1).ilog2().min((steps / self.kernels.timeline.least_steps()).trailing_zeros())
+                1 << (steps / REPORTED_STEPS)
+                    .max(1)
+                    .ilog2()
+                    .min((steps / self.kernels.timeline.least_steps()).trailing_zeros())
             },
             stream: Stream {
                 seed: self.settings.seed.unwrap_or(0),

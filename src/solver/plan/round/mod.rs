@@ -251,7 +251,10 @@ impl Round {
     }
 
     fn obeying(self, settings: &Settings) -> Self {
-        let steps = settings.steps.unwrap_or(self.steps).next_multiple_of(self.least_steps.max(1));
+        let steps = settings
+            .steps
+            .unwrap_or(self.steps)
+            .next_multiple_of(self.least_steps.max(1));
         let mut divisors = (self.segments..=steps).filter(|&count| steps.is_multiple_of(count));
         let at_least = settings.labelled.unwrap_or(0).max(sample_size(settings));
         let particles = settings.particles.unwrap_or(self.particles.max(at_least));

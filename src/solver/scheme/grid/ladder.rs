@@ -189,21 +189,6 @@ impl Ladder {
             reporter.numbers(&player.equations, &flow),
             player.work - before,
         );
-        if std::env::var("GRID_DEBUG").is_ok() {
-            eprintln!(
-                "level {fineness:?} {:?} x {} lattice {:?} rule {:?} cost {:.6} unsettled {:.1e} work {:.2}",
-                flow.level.mesh.counts(),
-                flow.level.steps(),
-                flow.level.lattice,
-                flow.level.rules[0]
-                    .iter()
-                    .map(|it| it.half)
-                    .collect::<Vec<_>>(),
-                numbers.cost,
-                flow.unsettled,
-                work * 1e-9
-            );
-        }
         self.solved.push(Solved {
             fineness,
             flow,
@@ -257,20 +242,6 @@ impl Ladder {
             .map(|(it, weight)| (weight * it.flow.unsettled).powi(2))
             .filter(|it| !it.is_nan());
         let unsettled = unsettled.sum::<f64>().sqrt().min(1.0);
-        if std::env::var("GRID_DEBUG").is_ok() {
-            for k in 0..sizes.len() {
-                if of_grid[k] > 3e-4 * sizes[k] {
-                    eprintln!(
-                        "   {}: {:.1e} (changes {:.1e} {:.1e}) box {:.0e}",
-                        reporter.name(reporter.headlines[k]),
-                        of_grid[k] / sizes[k],
-                        first[k] / sizes[k],
-                        second[k] / sizes[k],
-                        self.of_box[k] / sizes[k]
-                    );
-                }
-            }
-        }
         Ok(Errors {
             of_mean_field: reporter
                 .headlines
@@ -376,9 +347,6 @@ impl Ladder {
             [0.0, 0.0, 2.0, 3.0, 0.0].map(|it| it / 5.0),
             [0.0, 3.0, 0.0, 0.0, 2.0].map(|it| it / 5.0),
         ) * 5.0;
-        if std::env::var("GRID_DEBUG").is_ok() {
-            eprintln!("   step {of_step:.1e} spacing {of_spacing:.1e}");
-        }
         self.base = match (both, in_time, in_space) {
             (_, true, _) if of_step > DOMINANT * of_spacing || !both && of_step >= of_spacing => {
                 base.plus(1, 0)

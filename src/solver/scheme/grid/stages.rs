@@ -401,7 +401,10 @@ impl Scheme for Grid {
     fn simulate_interacting(&mut self, particles: usize, seed: u64) -> Result<Simulation> {
         let mut queue = Queue::new(&self.gpu, self.cancel.clone())?;
         let (answer, findings) = self.answer()?;
-        let timeline = Timeline { knots: findings.layout.times[..].into(), ..Timeline::graded(self.model.horizon, 0.0) };
+        let timeline = Timeline {
+            knots: findings.layout.times[..].into(),
+            ..Timeline::graded(self.model.horizon, 0.0)
+        };
         let kernels = swarm::Kernels::new(&self.gpu, &self.model, timeline, Storage::F32)?;
         let steps = POLICY_SUBSTEPS * (findings.layout.times.len() - 1);
         let plan =

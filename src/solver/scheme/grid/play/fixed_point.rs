@@ -163,12 +163,6 @@ impl Player {
                 } else {
                     flow.unsettled.min(foreseen)
                 };
-                if std::env::var("GRID_DEBUG").is_ok_and(|it| it == "2") {
-                    eprintln!(
-                        "   sweep {sweep} residual {size:.2e} unsettled {:.2e} share {:.3}",
-                        flow.unsettled, self.habits.share
-                    );
-                }
                 if flow.unsettled <= aim.precision || is_last {
                     return Ok(Flow { law, ..flow });
                 }

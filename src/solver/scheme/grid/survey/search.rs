@@ -119,10 +119,13 @@ impl<'a> Surveyor<'a> {
                 .terminal
                 .iter()
                 .any(|it| !form.graph.is_zero(it.variance));
-        let steps = settings.steps.or(settings.grading.map(|_| pace::LEAST_STEPS + form.calendar.knots.len() - 2));
+        let steps = settings.steps.or(settings
+            .grading
+            .map(|_| pace::LEAST_STEPS + form.calendar.knots.len() - 2));
         let knots = match steps {
             Some(steps) => {
-                let timeline = Timeline::of(&form.calendar, settings.grading.unwrap_or(0.0), Some(steps));
+                let timeline =
+                    Timeline::of(&form.calendar, settings.grading.unwrap_or(0.0), Some(steps));
                 timeline.times(steps.max(timeline.least_steps()))
             }
             None => pace::knots(&form.calendar, &[], ends_on_a_jump, |_| f64::INFINITY),
@@ -288,10 +291,7 @@ impl<'a> Surveyor<'a> {
                 ..Habits::default()
             };
             let flow = match self.player.settle(level, guess, AIM) {
-                Err(Failure::Unsuited(why)) if failures < MOST_CHANGES => {
-                    if std::env::var("GRID_DEBUG").is_ok() {
-                        eprintln!("failed: {why}");
-                    }
+                Err(Failure::Unsuited(_)) if failures < MOST_CHANGES => {
                     failures += 1;
                     self.retreat();
                     continue;
@@ -317,19 +317,6 @@ impl<'a> Surveyor<'a> {
                 &rough,
                 is_cramped,
             );
-            if std::env::var("GRID_DEBUG").is_ok() {
-                eprintln!(
-                    "survey {:?} steps {} lattice {:?} unsettled {:.1e} excess {:.2} work {:.2}\n   {:.3?}\n   {:.3?}",
-                    self.frame.counts,
-                    flow.level.steps(),
-                    self.frame.lattice,
-                    flow.unsettled,
-                    pace.excess(),
-                    self.player.work * 1e-9,
-                    self.frame.spans,
-                    spreads
-                );
-            }
             let is_open = self.settings.steps.is_none() && self.settings.grading.is_none();
             let knots = pace.knots(&self.player.equations.form.calendar, self.ends_on_a_jump);
             let is_ill_spread =

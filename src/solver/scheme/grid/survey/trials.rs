@@ -88,21 +88,6 @@ pub(super) fn try_wider_box(
             wide => wide?,
         };
         let numbers = reporter.numbers(&player.equations, &wide);
-        if std::env::var("GRID_DEBUG").is_ok() {
-            eprintln!(
-                "wide {:?} {:?}: {:.1e} cost {} {}",
-                reporter
-                    .gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0])
-                    .iter()
-                    .zip(&reporter.headlines)
-                    .filter(|it| *it.0 > 1e-4)
-                    .collect::<Vec<_>>(),
-                counts,
-                reporter.distance(&own, &numbers),
-                own.cost,
-                numbers.cost
-            );
-        }
         return Ok((
             reporter.gaps(&[&own, &numbers], &[1.0, 0.0], &[0.0, 1.0]),
             Some(wide),
