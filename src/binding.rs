@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use crate::run::files::{Batch, to_json};
-use crate::run::folder::PROBLEM;
+use crate::run::folder::{DATA_STEM, PROBLEM};
 use crate::run::{report, summary};
 use crate::{Cancel, Gpu, Paths, Population, Problem, Result, Solution};
 
 /// Writes `problem.json` and any data file into `folder`.
 pub fn write_problem(problem: &Problem, folder: &Path) -> Result<()> {
-    let mut document = problem.document_for(folder)?;
+    let mut document = problem.document_for(folder, DATA_STEM)?;
     document["name"] = problem.name().into();
     Batch::default()
         .write(PROBLEM, to_json(&document))

@@ -24,10 +24,7 @@ def device(adapter: str | None) -> _native.Gpu:
     """Opens an adapter once, so that later calls share its compiled kernels."""
     with _opening:
         if any(process != os.getpid() for process, _ in _devices.values()):
-            raise DeviceError(
-                "this process is a fork of one that had opened a device, and a driver does not "
-                'survive that. Start workers with multiprocessing.get_context("spawn").'
-            )
+            raise DeviceError(_native.FORKED)
         if adapter not in _devices:
             # Without this, Mesa's look for a display prints an error in every batch job.
             if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:

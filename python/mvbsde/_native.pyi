@@ -1,6 +1,7 @@
 from collections.abc import Callable
 
 VERSION: str
+FORKED: str
 
 _Sampled = tuple[str, list[tuple[str, list[int], bytes]]]
 
@@ -8,7 +9,12 @@ class Gpu:
     def __init__(self, adapter: str | None) -> None: ...
     def compiled_kernels(self) -> int: ...
     def pair_sum(
-        self, expression: str, variables: list[tuple[str, int]], targets: bytes, sources: bytes
+        self,
+        expression: str,
+        variables: list[tuple[str, int]],
+        targets: bytes,
+        sources: bytes,
+        cancel: Cancel,
     ) -> tuple[bytes, int]: ...
 
 class Cancel:

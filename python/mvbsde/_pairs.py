@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from numpy.typing import ArrayLike
 
-from . import _arrays
+from . import _arrays, _native
 from ._arrays import Floats
-from ._device import device
+from ._device import device, interruptibly
 from ._errors import InputError
 
 
@@ -35,7 +35,9 @@ def pair_sum(
         for name, size in sizes.items()
     }
     tables = [_arrays.side_by_side(parts, may_repeat=False) for parts in (own, others)]
-    data, size = device(adapter).pair_sum(
-        expression, list(sizes.items()), tables[0].tobytes(), tables[1].tobytes()
+    gpu, cancel, variables = device(adapter), _native.Cancel(), list(sizes.items())
+    own_rows, other_rows = (table.tobytes() for table in tables)
+    data, size = interruptibly(
+        lambda _: gpu.pair_sum(expression, variables, own_rows, other_rows, cancel), cancel
     )
     return _arrays.from_bytes(data, len(tables[0]), size)

@@ -13,6 +13,9 @@ pyo3::import_exception!(mvbsde._errors, InputError);
 pyo3::import_exception!(mvbsde._errors, DeviceError);
 pyo3::import_exception!(mvbsde._errors, DivergedError);
 
+const FORKED: &str = "this process is a fork of one that had opened a device, and a driver does not survive \
+    that. Start workers with multiprocessing.get_context(\"spawn\").";
+
 type Named = (String, Vec<u8>);
 type Overrides = Vec<(String, String)>;
 /// A population's statistics as JSON, and each variable's name, shape and sampled paths.
@@ -45,18 +48,43 @@ fn sampled(statistics: serde_json::Value, population: &mvbsde::Population) -> Sa
     )
 }
 
+/// What lives on a device. A driver's threads do not survive a fork, so a child that used or dropped it would hang.
+struct OnDevice<T> {
+    process: u32,
+    value: Option<T>,
+}
+
+impl<T> OnDevice<T> {
+    fn new(value: T) -> Self {
+        Self { process: std::process::id(), value: Some(value) }
+    }
+
+    fn get(&self) -> mvbsde::Result<&T> {
+        let own = self.value.as_ref().filter(|_| self.process == std::process::id());
+        own.ok_or_else(|| Error::Device(FORKED.to_owned()))
+    }
+}
+
+impl<T> Drop for OnDevice<T> {
+    fn drop(&mut self) {
+        if self.get().is_err() {
+            std::mem::forget(self.value.take());
+        }
+    }
+}
+
 #[pyclass(frozen)]
-struct Gpu(mvbsde::Gpu);
+struct Gpu(OnDevice<mvbsde::Gpu>);
 
 #[pymethods]
 impl Gpu {
     #[new]
     fn new(py: Python, adapter: Option<String>) -> PyResult<Self> {
-        detached(py, || mvbsde::Gpu::open(adapter.as_deref())).map(Self)
+        detached(py, || mvbsde::Gpu::open(adapter.as_deref())).map(|gpu| Self(OnDevice::new(gpu)))
     }
 
-    fn compiled_kernels(&self) -> usize {
-        binding::compiled_kernels(&self.0)
+    fn compiled_kernels(&self, py: Python) -> PyResult<usize> {
+        detached(py, || self.0.get().map(binding::compiled_kernels))
     }
 
     fn pair_sum(
@@ -66,15 +94,16 @@ impl Gpu {
         variables: Vec<(String, usize)>,
         targets: &[u8],
         sources: &[u8],
+        cancel: &Cancel,
     ) -> PyResult<(Vec<u8>, usize)> {
         detached(py, || {
             let variables: Vec<(&str, usize)> = variables
                 .iter()
                 .map(|(name, size)| (name.as_str(), *size))
                 .collect();
-            let sum = mvbsde::PairSum::new(expression, &variables)?;
+            let sum = mvbsde::PairSum::new(expression, &variables)?.cancel(cancel.0.clone());
             Ok((
-                bytes(&sum.compute(&self.0, &floats(targets), &floats(sources))?),
+                bytes(&sum.compute(self.0.get()?, &floats(targets), &floats(sources))?),
                 sum.output_size(),
             ))
         })
@@ -145,7 +174,7 @@ impl Problem {
 }
 
 #[pyclass(frozen)]
-struct Solution(Mutex<mvbsde::Solution>);
+struct Solution(OnDevice<Mutex<mvbsde::Solution>>);
 
 impl Solution {
     fn with<T: Send>(
@@ -154,7 +183,7 @@ impl Solution {
         work: impl FnOnce(&mut mvbsde::Solution) -> mvbsde::Result<T> + Send,
     ) -> PyResult<T> {
         detached(py, || {
-            work(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+            work(&mut self.0.get()?.lock().unwrap_or_else(PoisonError::into_inner))
         })
     }
 }
@@ -178,7 +207,7 @@ impl Solution {
                     drop(on_stage.call1(py, (serde_json::json!(stage).to_string(),)))
                 })
             };
-            let mut solve = mvbsde::Solve::new(&gpu.0, &problem.0)
+            let mut solve = mvbsde::Solve::new(gpu.0.get()?, &problem.0)
                 .cancel(cancel.0.clone())
                 .on_stage(report);
             if let Some((path, existing)) = folder {
@@ -194,13 +223,13 @@ impl Solution {
             }
             solve.run()
         });
-        solution.map(|solution| Self(Mutex::new(solution)))
+        solution.map(|solution| Self(OnDevice::new(Mutex::new(solution))))
     }
 
     #[staticmethod]
     fn load(py: Python, gpu: &Gpu, folder: PathBuf, cancel: &Cancel) -> PyResult<Self> {
-        detached(py, || binding::open(&gpu.0, &folder, cancel.0.clone()))
-            .map(|solution| Self(Mutex::new(solution)))
+        detached(py, || binding::open(gpu.0.get()?, &folder, cancel.0.clone()))
+            .map(|solution| Self(OnDevice::new(Mutex::new(solution))))
     }
 
     fn save(&self, py: Python, folder: PathBuf) -> PyResult<()> {
@@ -272,6 +301,7 @@ fn main(py: Python, arguments: Vec<OsString>) -> u8 {
 #[pymodule(name = "_native")]
 fn native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("FORKED", FORKED)?;
     module.add_class::<Gpu>()?;
     module.add_class::<Cancel>()?;
     module.add_class::<Problem>()?;

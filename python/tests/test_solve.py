@@ -136,3 +136,49 @@ def test_a_pair_sum_agrees_with_numpy():
     np.testing.assert_allclose(found, wanted, rtol=1e-5)
     with pytest.raises(mvbsde.InputError, match="shape"):
         mvbsde.pair_sum("E(x - x')", targets={"x": a}, sources={"x": b[:, :2]})
+
+
+def test_a_pair_sum_stops_on_ctrl_c():
+    points = {"x": np.random.default_rng(1).normal(size=(3_000_000, 1))}
+    threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        mvbsde.pair_sum("E(exp(-norm2(x - x')))", targets=points)
+    assert all(thread.name != "mvbsde" for thread in threading.enumerate())
+
+
+FORKING = """
+import os, pickle, sys, mvbsde
+solution = mvbsde.load(sys.argv[1])
+copy = pickle.loads(pickle.dumps(solution))
+if os.fork() == 0:
+    try:
+        solution.evaluate(0, x=[0, 0])
+    except mvbsde.DeviceError as error:
+        sys.exit("spawn" not in str(error))
+    sys.exit(1)
+assert os.wait()[1] == 0
+assert copy.evaluate(0, x=[0, 0])["y"].shape == (1, 2)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Windows has no fork")
+def test_a_forked_child_neither_hangs_nor_deletes_its_parents_files(solution, tmp_path):
+    solution.save(tmp_path)
+    with_workers = {**os.environ, "LP_NUM_THREADS": "2"}
+    command = [sys.executable, "-c", FORKING, tmp_path]
+    subprocess.run(command, check=True, timeout=120, env=with_workers)
+
+
+def test_a_grid_gives_a_games_control_and_marks_what_it_does_not_cover():
+    game = {
+        "horizon": 1,
+        "controls": {"u": {}},
+        "forward": {"x": {"initial": "normal(1)", "drift": "u", "diffusion": 0.3}},
+        "objective": {"kind": "game", "running": "u^2 / 2", "terminal": "(x - E(x))^2 / 2"},
+    }
+    solution = pickle.loads(pickle.dumps(mvbsde.solve(game)))
+    assert (solution.status, solution.result["settings"]["method"]) == ("converged", "grid")
+    with pytest.warns(mvbsde.ProblemWarning, match="outside"):
+        values = solution.evaluate(t=0, x=[[1.0], [100.0]])
+    assert values["u"][0, 0] == pytest.approx(-0.5, rel=2e-3)
+    assert values["outside"].ravel().tolist() == [0, 1]

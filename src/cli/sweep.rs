@@ -10,7 +10,7 @@ use super::{console, report};
 use crate::gpu::Gpu;
 use crate::problem::Problem;
 use crate::run::files::{Batch, create_folder, to_json};
-use crate::run::folder::{Folder, MODEL, SWEEP_PLAN, earlier_file};
+use crate::run::folder::{Folder, MODEL, SWEEP_PLAN, SWEEP_TABLE, earlier_file};
 use crate::run::model_file::ModelFile;
 use crate::run::record::Record;
 use crate::run::sweep::{Dimension, Plan, SEED_KEY};
@@ -198,10 +198,10 @@ impl Arguments {
     /// It takes no lock, since every task of a job array may print the commands at once.
     fn write_plan(&self, plan: &Plan) -> Result<()> {
         if !self.out.join(SWEEP_PLAN).exists()
-            && let Some(name) = earlier_file(&self.out)
+            && let Some(name) = earlier_file(&self.out).or(self.out.join(SWEEP_TABLE).exists().then_some(SWEEP_TABLE))
         {
             return Err(Error::Input(format!(
-                "{} already holds a run ({name}). Choose another folder for the sweep.",
+                "{} already holds {name}. Choose another folder for the sweep.",
                 self.out.display()
             )));
         }
@@ -218,9 +218,7 @@ impl Arguments {
         }
         let problem = run.problem.clone()?;
         if ModelFile::read(&run.folder.join(MODEL)).is_ok()
-            && Record::read_for(&run.folder, problem.clone())?
-                .solved()
-                .is_some()
+            && Record::read_for(&run.folder, problem.clone()).is_ok_and(|it| it.solved().is_some())
         {
             return Ok("finished earlier".to_owned());
         }

@@ -324,7 +324,7 @@ impl Cloud {
 pub(crate) fn observe_cloud(
     gpu: &Gpu,
     model: &Model,
-    t: f64,
+    cancel: Cancel,
     targets: &[f32],
     sources: &[f32],
 ) -> Result<Vec<f32>> {
@@ -337,11 +337,11 @@ pub(crate) fn observe_cloud(
     });
     let averages = Averages::new(gpu, &graph, &model.law, Rows::of(model), storage)?;
     let map = Map::new(gpu, "observe", &graph, &observed, |i| averages.place(i))?;
-    let cloud = |x| Cloud::of_points(gpu, model, &averages, t, x, map.quads, storage);
+    let cloud = |x| Cloud::of_points(gpu, model, &averages, 0.0, x, map.quads, storage);
     let sources = (sources != targets).then(|| cloud(sources)).transpose()?;
     let targets = cloud(targets)?;
 
-    let mut queue = Queue::new(gpu, Cancel::default())?;
+    let mut queue = Queue::new(gpu, cancel)?;
     targets.observe(
         &mut queue,
         &averages,

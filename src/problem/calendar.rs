@@ -173,7 +173,7 @@ fn is_plain(op: Op) -> bool {
 
 /// In order, with no repeats and neither end of the horizon.
 fn distinct(mut times: Vec<f64>, horizon: f64) -> Vec<f64> {
-    times.retain(|time| (ROUNDING..1.0 - ROUNDING).contains(&(time / horizon)));
+    times.retain(|time| (ROUNDING..1.0 - INSTANT).contains(&(time / horizon)));
     times.sort_by(f64::total_cmp);
     times.dedup_by(|a, b| *a - *b <= ROUNDING * horizon);
     times

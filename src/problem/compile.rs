@@ -78,7 +78,8 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
         .calendar
         .refusal
         .clone()
-        .map(|why| root.error_near(why));
+        .map(|why| root.error_near(why))
+        .or(scope.refusal.take());
     if model
         .boundary
         .exit

@@ -187,10 +187,10 @@ impl Problem {
     }
 
     /// Copies the data file, if there is one, into `folder`, and gives the document to keep there.
-    pub(crate) fn document_for(&self, folder: &Path) -> Result<Value> {
+    pub(crate) fn document_for(&self, folder: &Path, stem: &str) -> Result<Value> {
         let mut document = self.document().clone();
         if let Some(file) = &self.compiled.data_file {
-            data::copy_beside(file, folder, &mut document)?;
+            data::copy_beside(file, folder, stem, &mut document)?;
         }
         Ok(document)
     }

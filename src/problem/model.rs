@@ -213,12 +213,22 @@ pub struct Objective {
     /// Whether every stationary point is a best response.
     pub is_convex: bool,
     /// Whether the cost or the drift jumps as the state moves.
-    pub jumps: bool,
+    pub jumps: Jumps,
     /// Why the value formulation cannot serve, if it cannot.
     pub obstacle_to_value: Option<&'static str>,
     /// If a control reaches the diffusion, the states that the noise moves. The `Z` inputs are then
     /// the value's Hessian, with a column for each of these. See [`z_values`].
     pub hessian: Option<Vec<usize>>,
+}
+
+/// Whether a function of the state jumps.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Jumps {
+    None,
+    /// Perhaps, but only in a region that random points do not meet.
+    Locally,
+    /// Across a front that parts the space, which a decoupling field is shaped for.
+    Widely,
 }
 
 /// Z itself, with `size` rows: the `Z` inputs, or the Hessian that they hold times the diffusion. The

@@ -15,7 +15,7 @@ use super::lower::{
 use super::model::MOST_STATES;
 use super::read::document::Entry;
 use super::symbolic::{Label, Refusable, Symbolic};
-use super::{Common, Cost, Draws, Formulation, Method, Model, Quantity, Settings, Variable};
+use super::{Common, Cost, Draws, Formulation, Jumps, Method, Model, Quantity, Settings, Variable};
 use crate::Result;
 use crate::expr::{Graph, Id, Input, Op};
 
@@ -103,7 +103,7 @@ impl Statement {
                 )));
             }
             (Some(given), _) => given,
-            (None, None) if objective.jumps || has_ridge => wanted.unwrap_or(Formulation::Value),
+            (None, None) if objective.jumps != Jumps::None || has_ridge => wanted.unwrap_or(Formulation::Value),
             (None, None) => wanted.unwrap_or(Formulation::Costate),
             (None, Some(_)) => Formulation::Costate,
         };
@@ -204,7 +204,7 @@ impl Statement {
         }
 
         let ending = self.ending_before_horizon(symbolic, ending)?;
-        let (names, alive) = (self.component_names(), forward.alive(&mut symbolic.graph));
+        let (names, alive) = (forward.component_names(), forward.alive(&mut symbolic.graph));
         let mut summary = match forward.common_noise > 0 && !backward.variables.is_empty() {
             true => standard_summary(symbolic, &names, &forward.domains, alive),
             false => Vec::new(),
@@ -340,24 +340,6 @@ impl Statement {
         Some(_) => Ok(Some(values)),
         None => Ok((self.forward.common_noise > 0 && !has_sums).then_some(values)),
     }
-    }
-
-    fn component_names(&self) -> Vec<String> {
-        let of_variable = |Variable { name, range }: &Variable| -> Vec<String> {
-            let component = |k: usize| {
-                if range.len() == 1 {
-                    name.clone()
-                } else {
-                    format!("{name}[{k}]")
-                }
-            };
-            (0..range.len()).map(component).collect()
-        };
-        self.forward
-            .variables
-            .iter()
-            .flat_map(of_variable)
-            .collect()
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the solver asks of a model's equations.
 
-use super::model::{Law, Model, Summary};
+use super::model::{Jumps, Law, Model, Summary};
 use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
@@ -218,7 +218,7 @@ impl Model {
     pub(crate) fn hides_a_jump(&self) -> bool {
         self.objective
             .as_ref()
-            .is_some_and(|it| it.jumps && it.formulation == Formulation::Costate)
+            .is_some_and(|it| it.jumps != Jumps::None && it.formulation == Formulation::Costate)
     }
 
     /// Whether it is a game with an exit whose value's Z cannot give the control, so that no network solves it.
@@ -226,11 +226,11 @@ impl Model {
         self.boundary.exit.is_some() && self.formulation() == Some(Formulation::Costate)
     }
 
-    /// Whether Y is a value, which does see it.
+    /// Whether Y is a value, which does see it, and the jump is a wide front.
     pub(crate) fn has_value_that_jumps(&self) -> bool {
         self.objective
             .as_ref()
-            .is_some_and(|it| it.jumps && it.formulation == Formulation::Value)
+            .is_some_and(|it| it.jumps == Jumps::Widely && it.formulation == Formulation::Value)
     }
 
     /// Whether that jump is in the terminal cost, so that the control grows without bound towards it.

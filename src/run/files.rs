@@ -208,10 +208,13 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// The error for one of our own files whose contents are not as we wrote them.
 pub fn damaged(path: &Path, why: impl std::fmt::Display) -> Error {
-    Error::Input(format!(
-        "{} is damaged ({why}). Restore it from a copy, or solve again with --force.",
-        path.display()
-    ))
+    let fault = unreadable(path, why);
+    Error::Input(format!("{fault}. Restore it from a copy, or solve again with --force."))
+}
+
+/// The same with no remedy.
+pub fn unreadable(path: &Path, why: impl std::fmt::Display) -> Error {
+    Error::Input(format!("{} is damaged ({why})", path.display()))
 }
 
 /// Parses one of our own JSON documents, which came from `path`, if its `format` is known.

@@ -1,6 +1,7 @@
 //! A run's folder: the names of its files, and the lock that gives it to one process.
 
 use std::fs::{File, TryLockError};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use super::files::{cannot_write, create_folder, remove_partials};
@@ -12,9 +13,18 @@ pub const STAGES: &str = "stages.csv";
 pub const PATHS: &str = "paths.npz";
 pub const MODEL: &str = "model.safetensors";
 pub const REPORT: &str = "report.html";
+/// A copy of the initial law's data, without its ending.
+pub const DATA_STEM: &str = "initial";
 pub const SWEEP_PLAN: &str = "sweep.json";
 pub const SWEEP_TABLE: &str = "sweep.csv";
 const LOCK: &str = ".lock";
+
+/// Words near the start of a file that only a run writes there.
+const SIGNATURES: [(&str, &str); 3] = [
+    (MODEL, r#"{"__metadata__":{"mvbsde":"#),
+    (STAGES, "stage,seconds,compile_seconds,"),
+    (RESULT, "{\n  \"format\": "),
+];
 
 /// The first file in `path` that a solve would replace.
 pub fn earlier_file(path: &Path) -> Option<&'static str> {
@@ -22,8 +32,17 @@ pub fn earlier_file(path: &Path) -> Option<&'static str> {
     names.into_iter().find(|name| path.join(name).exists())
 }
 
+/// Whether a run wrote the files in `path` that have a run's names, even if it is damaged.
+pub fn holds_run(path: &Path) -> bool {
+    SIGNATURES.iter().any(|(name, signature)| {
+        let mut start = Vec::new();
+        let read = File::open(path.join(name)).and_then(|it| it.take(64).read_to_end(&mut start));
+        read.is_ok() && String::from_utf8_lossy(&start).contains(signature)
+    })
+}
+
 /// `first`, `first-2`, `first-3` and so on.
-fn numbered(first: &Path) -> impl Iterator<Item = PathBuf> {
+pub fn numbered(first: &Path) -> impl Iterator<Item = PathBuf> {
     (1..).map(move |number| {
         let mut path = first.as_os_str().to_owned();
         if number > 1 {
@@ -83,7 +102,8 @@ impl Folder {
 
     fn try_lock(path: &Path) -> Result<Option<Self>> {
         create_folder(path)?;
-        let lock = File::create(path.join(LOCK)).map_err(|error| cannot_write(path, &error))?;
+        let lock = File::options().create(true).append(true).open(path.join(LOCK));
+ let lock = lock.map_err(|error| cannot_write(path, &error))?;
         // Some cluster file systems have no locks, and that must not stop a solve there.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Ok(None);
@@ -99,8 +119,20 @@ impl Folder {
         &self.path
     }
 
+    /// Refuses a folder in which a solve would replace a file that no run wrote.
+    pub fn expect_no_other_files(&self) -> Result<()> {
+        match earlier_file(&self.path).filter(|_| !holds_run(&self.path)) {
+            Some(name) => Err(Error::Input(format!(
+                "a run would replace {}, which no run wrote. Choose another folder, or rename that file.",
+                self.path.join(name).display()
+            ))),
+            None => Ok(()),
+        }
+    }
+
     /// Refuses a folder in which a solve would replace something.
     pub fn expect_no_run(&self, remedy: &str) -> Result<()> {
+        self.expect_no_other_files()?;
         earlier_file(&self.path).map_or(Ok(()), |name| {
             let path = self.path.display();
             Err(Error::Input(format!(

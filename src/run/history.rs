@@ -7,7 +7,7 @@ use indexmap::{IndexMap, IndexSet};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::files::{self, damaged};
+use super::files::{self, unreadable};
 use super::outcome::Seconds;
 use super::text::{component, number_cell, to_csv};
 use crate::Result;
@@ -99,16 +99,16 @@ impl History {
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = files::read(path)?;
         let mut reader = csv::Reader::from_reader(bytes.as_slice());
-        let columns = reader.headers().map_err(|why| damaged(path, why))?.clone();
+        let columns = reader.headers().map_err(|why| unreadable(path, why))?.clone();
         let mut rows = Vec::new();
         for record in reader.records() {
-            let record = record.map_err(|why| damaged(path, why))?;
+            let record = record.map_err(|why| unreadable(path, why))?;
             let mut row = Row::new();
             for (name, cell) in columns.iter().zip(&record) {
                 match cell.parse::<f64>() {
                     Ok(value) if value.is_finite() => drop(row.insert(name.to_owned(), value)),
                     _ if cell.is_empty() => {}
-                    _ => return Err(damaged(path, format!("{name} is `{cell}`, not a number"))),
+                    _ => return Err(unreadable(path, format!("{name} is `{cell}`, not a number"))),
                 }
             }
             rows.push(row);

@@ -165,7 +165,7 @@ fn fill(object: &mut Value, defaults: &[(&str, u8)]) {
 }
 
 /// Each place where an initial law names its data file.
-fn data_names(file: &mut Map<String, Value>) -> impl Iterator<Item = &mut Value> {
+pub fn data_names(file: &mut Map<String, Value>) -> impl Iterator<Item = &mut Value> {
     members(file.get_mut("forward")).filter_map(|variable| variable.pointer_mut("/initial/file"))
 }
 

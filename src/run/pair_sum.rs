@@ -2,7 +2,7 @@
 
 use serde_json::{Map, json};
 
-use crate::gpu::Gpu;
+use crate::gpu::{Cancel, Gpu};
 use crate::kernels::observe_cloud;
 use crate::problem::Problem;
 use crate::{Error, Result};
@@ -25,6 +25,7 @@ const UNUSED_BACKWARD: &str = "pair_sum_y";
 #[derive(Debug, Clone)]
 pub struct PairSum {
     problem: Problem,
+    cancel: Cancel,
 }
 
 impl PairSum {
@@ -50,7 +51,13 @@ impl PairSum {
             "observe": { RESULT: expression },
         });
         let problem = Problem::from_json(&format!("{document:#}"))?;
-        Ok(Self { problem })
+        Ok(Self { problem, cancel: Cancel::default() })
+    }
+
+    /// Makes [`PairSum::compute`] stop with [`Error::Interrupted`] once `cancel` is set.
+    #[must_use]
+    pub fn cancel(self, cancel: Cancel) -> Self {
+        Self { cancel, ..self }
     }
 
     /// The number of values in one point.
@@ -90,6 +97,6 @@ impl PairSum {
         if targets.is_empty() {
             return Ok(Vec::new());
         }
-        observe_cloud(gpu, self.problem.model(), 0.0, targets, sources)
+        observe_cloud(gpu, self.problem.model(), self.cancel.clone(), targets, sources)
     }
 }

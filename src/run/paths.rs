@@ -8,7 +8,7 @@ use npyz::zip::write::FileOptions;
 use npyz::zip::{CompressionMethod, ZipWriter};
 use npyz::{AutoSerialize, Order, WriteOptions, WriterBuilder, npz};
 
-use super::files::{self, damaged};
+use super::files::{self, unreadable};
 use crate::Result;
 
 const TIMES: &str = "t";
@@ -99,12 +99,12 @@ fn write_array<T: AutoSerialize + Pod>(
 
 /// Reads the paths of the variables with these names and sizes, on a grid of `times` points.
 pub(crate) fn read(path: &Path, variables: &[(&str, usize)], times: usize) -> Result<Vec<Paths>> {
-    let broken = |why: io::Error| damaged(path, why);
+    let broken = |why: io::Error| unreadable(path, why);
     let mut archive = npz::NpzArchive::new(Cursor::new(files::read(path)?)).map_err(broken)?;
     let mut sample: Vec<Paths> = Vec::new();
     for &(name, size) in variables {
         let array = archive.by_name(name).map_err(broken)?;
-        let array = array.ok_or_else(|| damaged(path, format!("it lacks {name}")))?;
+        let array = array.ok_or_else(|| unreadable(path, format!("it lacks {name}")))?;
         let particles = match sample.first() {
             Some(first) => first.particles() as u64,
             None => array.shape().first().copied().unwrap_or(0),
@@ -116,7 +116,7 @@ pub(crate) fn read(path: &Path, variables: &[(&str, usize)], times: usize) -> Re
         array.into_inner().read_to_end(&mut data).map_err(broken)?;
         let values: Vec<f32> = bytemuck::pod_collect_to_vec(&data);
         if !is_ours || values.len() as u64 != length {
-            return Err(damaged(path, format!("{name} has the wrong shape or type")));
+            return Err(unreadable(path, format!("{name} has the wrong shape or type")));
         }
         sample.push(Paths {
             name: name.to_owned(),

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::folder::{MODEL, PATHS, PROBLEM, RESULT, STAGES};
 use super::history::History;
 use super::outcome::Outcome;
-use super::paths;
+use super::paths::{self, Paths};
 use crate::problem::{Formulation, Problem};
 use crate::{Error, Result};
 
@@ -27,16 +27,17 @@ impl Record {
     /// Reads the run of a problem that is already known.
     pub fn read_for(folder: &Path, problem: Problem) -> Result<Self> {
         let mut outcome = read_outcome(folder)?;
+        let restorable = |why: Error| {
+            let place = folder.display();
+            Error::Input(format!("{why}. `mvbsde solve {place} --resume` writes it again."))
+        };
         if let Some(outcome) = outcome.as_mut().filter(|found| found.has_solution()) {
-            let variables = problem.model().variables();
-            outcome.expect_variables(&folder.join(RESULT), &variables)?;
-            let population = &mut outcome.population;
-            population.sample =
-                paths::read(&folder.join(PATHS), &variables, population.times.len())?;
+            outcome.expect_variables(&folder.join(RESULT), &problem.model().variables())?;
+            outcome.population.sample = read_sample(folder, &problem, outcome).map_err(restorable)?;
         }
         Ok(Self {
             problem,
-            history: read_history(folder)?,
+            history: read_history(folder).map_err(restorable)?,
             outcome,
         })
     }
@@ -50,6 +51,11 @@ impl Record {
 pub fn read_outcome(folder: &Path) -> Result<Option<Outcome>> {
     let path = folder.join(RESULT);
     path.exists().then(|| Outcome::read(&path)).transpose()
+}
+
+pub fn read_sample(folder: &Path, problem: &Problem, outcome: &Outcome) -> Result<Vec<Paths>> {
+    let (variables, times) = (problem.model().variables(), outcome.population.times.len());
+    paths::read(&folder.join(PATHS), &variables, times)
 }
 
 pub fn read_history(folder: &Path) -> Result<History> {

@@ -3,11 +3,11 @@
 use std::fmt;
 use std::path::Path;
 
-use super::folder::{Folder, MODEL};
+use super::folder::{Folder, MODEL, RESULT};
 use super::history::History;
 use super::model_file::ModelFile;
 use super::outcome::{Outcome, Population};
-use super::record::{Record, expect_run, read_outcome};
+use super::record::{expect_run, read_history, read_outcome, read_sample};
 use super::values::{self, Values};
 use super::writer::Writer;
 use crate::gpu::Gpu;
@@ -41,7 +41,7 @@ impl Solution {
     /// Opens the folder of a finished run, on any adapter.
     ///
     /// # Errors
-    /// [`Error::Input`] if the run is unfinished or diverged, or one of its files is damaged.
+    /// [`Error::Input`] if the run is unfinished or diverged, or its model or result is damaged.
     pub fn load(gpu: &Gpu, folder: impl AsRef<Path>) -> Result<Self> {
         Self::open(gpu, folder.as_ref(), Cancel::default())
     }
@@ -49,25 +49,36 @@ impl Solution {
     pub(crate) fn open(gpu: &Gpu, folder: &Path, cancel: Cancel) -> Result<Self> {
         expect_run(folder)?;
         let place = folder.display();
-        if read_outcome(folder)?.is_some_and(|found| !found.has_solution()) {
+        let outcome = read_outcome(folder)?;
+        if outcome.as_ref().is_some_and(|found| !found.has_solution()) {
             return Err(Error::Input(format!(
                 "the run in {place} diverged, so it has no solution. Its result.json says why."
             )));
         }
         let saved = ModelFile::read(&folder.join(MODEL))?;
-        let record = Record::read_for(folder, saved.identity.to_problem(folder)?)?;
-        let solver = begin(
-            gpu,
-            &record.problem,
-            cancel,
-            Beginning::Resumed(&saved.checkpoint),
-        )?;
-        match record.outcome.filter(|_| solver.verdict().is_some()) {
-            Some(outcome) => Ok(Self::new(record.problem, solver, record.history, outcome)),
-            None => Err(Error::Input(format!(
+        let problem = saved.identity.to_problem(folder)?;
+        let mut solver = begin(gpu, &problem, cancel, Beginning::Resumed(&saved.checkpoint))?;
+        let Some(mut outcome) = outcome.filter(|_| solver.verdict().is_some()) else {
+            return Err(Error::Input(format!(
                 "the run in {place} is unfinished. Finish it with `mvbsde solve {place} --resume`."
-            ))),
+            )));
+        };
+        outcome.expect_variables(&folder.join(RESULT), &problem.model().variables())?;
+        // The model gives the stages and the paths again, so a fault in their files costs nothing else.
+        let mut history = read_history(folder).unwrap_or_default();
+        history.align(solver.stages());
+        match read_sample(folder, &problem, &outcome) {
+            Ok(sample) => outcome.population.sample = sample,
+            Err(_) => {
+                let simulation = solver.simulate(None, None, problem.exact())?;
+                let fresh = Population::from_simulation(problem.model(), simulation)?;
+                match fresh.times == outcome.population.times {
+                    true => outcome.population.sample = fresh.sample,
+                    false => outcome.population = fresh,
+                }
+            }
         }
+        Ok(Self::new(problem, solver, history, outcome))
     }
 
     /// Writes a whole run's folder, as `mvbsde solve` does.

@@ -7,7 +7,7 @@ use super::folder::{Folder, MODEL};
 use super::history::History;
 use super::model_file::ModelFile;
 use super::outcome::{Outcome, Population, Seconds, named_errors};
-use super::record::{expect_run, read_history, read_outcome};
+use super::record::{Record, expect_run, read_history, read_outcome};
 use super::slices;
 use super::solution::Solution;
 use super::writer::Writer;
@@ -146,13 +146,17 @@ impl<'a> Solve<'a> {
         let saved = ModelFile::read(&path.join(MODEL))?;
         saved.identity.expect_same(self.problem, path)?;
         if read_outcome(path)?.is_some_and(|found| found.has_solution()) {
-            return Solution::open(self.gpu, path, self.cancel);
+            let solution = Solution::open(self.gpu, path, self.cancel)?;
+            if Record::read_for(path, solution.problem().clone()).is_err() {
+                solution.save_in(folder)?;
+            }
+            return Ok(solution);
         }
         // The caller may have given problem.json, whose filled-in settings would no longer adapt.
         let problem = &saved.identity.to_problem(path)?;
         let solve = Solve { problem, ..self };
         let writer = Writer::resume(folder, problem, saved.identity);
-        solve.solve(Some(writer), read_history(path)?, Some(&saved.checkpoint))
+        solve.solve(Some(writer), read_history(path).unwrap_or_default(), Some(&saved.checkpoint))
     }
 
     fn solve(

@@ -1,17 +1,18 @@
 //! Keeps a run's folder up to date as its solve goes on.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::files::{self, Batch, Contents, capture, to_json};
-use super::folder::{Folder, MODEL, PATHS, PROBLEM, REPORT, RESULT, STAGES, earlier_file};
+use super::folder::{DATA_STEM, Folder, MODEL, PATHS, PROBLEM, REPORT, RESULT, STAGES, numbered};
 use super::history::History;
-use super::identity::Identity;
+use super::identity::{Identity, data_names};
 use super::model_file::ModelFile;
 use super::outcome::Outcome;
 use super::{paths, report};
 use crate::problem::Problem;
 use crate::solver::Engine;
-use crate::{Error, Result};
+use crate::Result;
 
 /// Less work than this is not worth a wait for the disk, which takes seconds on a busy machine.
 const WORTH_SYNCING: Duration = Duration::from_secs(20);
@@ -30,17 +31,9 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// For a new run. It changes nothing yet, but fails at once if the folder is not writable.
     pub fn new(folder: &'a Folder, problem: &Problem) -> Result<Self> {
-        let (document, data) = capture(folder.path(), |scratch| problem.document_for(scratch))?;
-        for (name, bytes) in &data {
-            let path = folder.path().join(name);
-            let is_other_file = files::read(&path).is_ok_and(|found| found != *bytes);
-            if is_other_file && earlier_file(folder.path()).is_none() {
-                return Err(Error::Input(format!(
-                    "the run's copy of its data would replace {}. Choose another folder.",
-                    path.display()
-                )));
-            }
-        }
+        folder.expect_no_other_files()?;
+        let stem = data_stem(folder.path());
+        let (document, data) = capture(folder.path(), |scratch| problem.document_for(scratch, &stem))?;
         Ok(Self {
             owns_files: false,
             data,
@@ -148,4 +141,17 @@ impl<'a> Writer<'a> {
         );
         batch
     }
+}
+
+/// `initial`, `initial-2` and so on: the first under which a copy of the data replaces nothing but the earlier run's copy.
+fn data_stem(folder: &Path) -> String {
+    let earlier = files::read(&folder.join(PROBLEM)).ok();
+    let earlier = earlier.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+    let copies = Vec::from_iter(data_names(&mut earlier.unwrap_or_default()).map(|it| it.clone()));
+    let is_free = |stem: &String| {
+        let mut names = ["csv", "npy"].into_iter().map(|ending| format!("{stem}.{ending}"));
+        names.all(|name| !folder.join(&name).exists() || copies.contains(&name.into()))
+    };
+    let stems = numbered(Path::new(DATA_STEM)).map(|it| it.display().to_string());
+    { stems }.find(is_free).expect("the stems never end")
 }

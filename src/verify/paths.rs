@@ -233,7 +233,7 @@ impl Twin {
 
     pub fn time(&self, half_step: usize) -> f64 {
         let even = half_step as f64 * self.dt / 2.0;
-        self.timeline.time(even / self.timeline.horizon)
+        self.timeline.path_time(even / self.timeline.horizon)
     }
 
     /// The length of some half steps, and their Brownian increment if that of even ones is `dw`.

@@ -242,3 +242,35 @@ fn a_run_keeps_its_own_copy_of_the_initial_data() {
         &["Tiny"],
     );
 }
+
+#[test]
+fn a_run_never_replaces_a_file_that_no_run_wrote() {
+    let scratch = Scratch::new();
+    let mut problem = tiny_problem();
+    problem["forward"]["x"]["initial"] = json!({ "file": "initial.csv" });
+    let (text, data) = (format!("// Mine.\n{problem}"), "p,q\n1,5\n2,5\n");
+    scratch.write("problem.json", &text);
+    scratch.write("initial.csv", data);
+    scratch.write("other.csv", "p,q\n3,5\n4,5\n");
+    scratch.run("solve problem.json --out . --force").exits(2, &["problem.json, which no run wrote"]);
+    assert_eq!(scratch.text("problem.json"), text);
+
+    fs::rename(scratch.path("problem.json"), scratch.path("mine.json")).unwrap();
+    scratch.run("solve mine.json --out .").succeeds();
+    scratch.run("solve mine.json --out . --force --set forward.x.initial.file=other.csv").succeeds();
+    assert_eq!(scratch.text("initial.csv"), data);
+    assert_eq!(scratch.text("initial-2.csv"), scratch.text("other.csv"));
+}
+
+#[test]
+fn damaged_paths_and_stages_block_no_model_and_a_resume_restores_them() {
+    let scratch = Scratch::with_run();
+    let (paths, stages) = (scratch.bytes("run/paths.npz"), scratch.text("run/stages.csv"));
+    scratch.write("run/paths.npz", &paths[..paths.len() / 2]);
+    scratch.write("run/stages.csv", &stages[..stages.len() - 40]);
+    scratch.run("simulate run --particles 9").succeeds();
+    scratch.run("report run").exits(2, &["paths.npz", "--resume"]);
+    scratch.run("solve run --resume").succeeds();
+    assert!(scratch.bytes("run/paths.npz") == paths);
+    assert_eq!(numbers(&scratch.text("run/stages.csv"), "loss"), numbers(&stages, "loss"));
+}

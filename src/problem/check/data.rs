@@ -82,13 +82,13 @@ impl Data {
     }
 }
 
-/// Copies `file` into `folder`, and points `document` at the copy.
-pub fn copy_beside(file: &Path, folder: &Path, document: &mut Value) -> Result<()> {
+/// Copies `file` into `folder` under the name `stem`, and points `document` at the copy.
+pub fn copy_beside(file: &Path, folder: &Path, stem: &str, document: &mut Value) -> Result<()> {
     let is_npy = file
         .extension()
         .is_some_and(|extension| extension.eq_ignore_ascii_case("npy"));
-    let name = if is_npy { "initial.npy" } else { "initial.csv" };
-    let copy = folder.join(name);
+    let name = format!("{stem}.{}", if is_npy { "npy" } else { "csv" });
+    let copy = folder.join(&name);
     if copy.canonicalize().ok().as_deref() != Some(file) {
         let partial = copy.with_extension("partial");
         let copied = std::fs::copy(file, &partial).and_then(|_| std::fs::rename(&partial, &copy));
@@ -102,7 +102,7 @@ pub fn copy_beside(file: &Path, folder: &Path, document: &mut Value) -> Result<(
     }
     let variables = document["forward"].as_object_mut().into_iter().flatten();
     for path in variables.filter_map(|(_, variable)| variable.pointer_mut("/initial/file")) {
-        *path = name.into();
+        *path = name.as_str().into();
     }
     Ok(())
 }

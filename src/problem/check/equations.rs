@@ -30,6 +30,23 @@ pub struct Forward {
 }
 
 impl Forward {
+    pub fn component_names(&self) -> Vec<String> {
+        let of_variable = |Variable { name, range }: &Variable| -> Vec<String> {
+            let component = |k: usize| {
+                if range.len() == 1 {
+                    name.clone()
+                } else {
+                    format!("{name}[{k}]")
+                }
+            };
+            (0..range.len()).map(component).collect()
+        };
+        self.variables
+            .iter()
+            .flat_map(of_variable)
+            .collect()
+    }
+
     /// The diffusion without the common noise's columns.
     pub fn own_diffusion(&self) -> Vec<Id> {
         let rows = self.diffusion.chunks(self.noise);

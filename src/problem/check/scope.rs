@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use indexmap::IndexMap;
 
 use super::value::{Context, Value};
-use crate::Result;
+use crate::{Error, Result};
 use crate::expr::{Fault, Id, Input, Node, Op, Reads, Shape, Step, Tensor, is_name, parse};
 use crate::problem::Draws;
 use crate::problem::boundary::Domain;
@@ -49,6 +49,8 @@ pub struct Scope<'a> {
     /// The last columns of each Z, which are the common noise's.
     pub common_noise: usize,
     pub warnings: Vec<String>,
+    /// Why no solve could be trusted, though the equations can be read.
+    pub refusal: Option<Error>,
     names: IndexMap<String, Name<'a>>,
     /// Per backward variable, its rows of Z and their length.
     z: IndexMap<String, (Vec<Id>, usize)>,
@@ -68,6 +70,7 @@ impl<'a> Scope<'a> {
             dates: None,
             common_noise: 0,
             warnings: Vec::new(),
+            refusal: None,
             names: IndexMap::new(),
             z: IndexMap::new(),
         };

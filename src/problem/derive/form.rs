@@ -3,10 +3,10 @@
 use nalgebra::DMatrix;
 
 use super::adjoint::Optimiser;
-use super::shape;
+use super::{jumps, shape};
 use super::trial::{TRIALS, Trial};
 use crate::expr::{Graph, Id, Input, Node};
-use crate::problem::Cost;
+use crate::problem::{Cost, Jumps};
 use crate::problem::boundary::Domain;
 use crate::problem::check::equations::Forward;
 use crate::problem::symbolic::Symbolic;
@@ -32,16 +32,15 @@ fn moved_bodies(symbolic: &mut Symbolic, roots: &[Id], optimiser: Optimiser) -> 
 }
 
 /// Whether the cost or the drift jumps as the state moves, which no derivative along a path shows.
-pub fn jumps(symbolic: &mut Symbolic, forward: &Forward, cost: Cost, optimiser: Optimiser) -> bool {
+pub fn jumps(symbolic: &mut Symbolic, forward: &Forward, cost: Cost, optimiser: Optimiser) -> Jumps {
     let mut roots = [&[cost.running, cost.terminal][..], &forward.drift].concat();
     roots.extend(moved_bodies(symbolic, &roots, optimiser));
     let is_state = |input| matches!(input, Input::X(i) if i < forward.drift.len());
     // Whatever reads `alive` jumps at the exit.
-    symbolic
-        .graph
-        .inputs(&[cost.terminal])
-        .contains(&Input::Alive)
-        || shape::jumps(&symbolic.graph, &roots, is_state)
+    match symbolic.graph.inputs(&[cost.terminal]).contains(&Input::Alive) {
+        true => Jumps::Widely,
+        false => jumps::of(&symbolic.graph, &roots, is_state),
+    }
 }
 
 /// Whether the dynamics are affine and the costs convex, so that a stationary point is the optimum.

@@ -2,7 +2,7 @@
 //! by dynamic programming.
 
 use super::adjoint::Optimiser;
-use super::form;
+use super::{audit, form};
 use super::line_search::Bounds;
 use super::optimum::{Choice, Hamiltonian, control, optimal_controls};
 use crate::Result;
@@ -180,7 +180,12 @@ pub fn derive(
         horizon,
         is_for_grid,
     };
-    let optimal = optimal_controls(symbolic, &minimised, &choices).map_err(refuse)?;
+    let mut optimal = optimal_controls(symbolic, &minimised, &choices).map_err(refuse)?;
+    if !is_for_grid {
+        audit::formulas(root, scope, forward, (&minimised, &choices), &mut optimal)?;
+        audit::walls(root, scope, forward, &choices)?;
+    }
+    let symbolic = &mut scope.symbolic;
     let objective = Objective {
         is_planned: optimiser == Optimiser::Planner,
         formulation: Formulation::Costate,

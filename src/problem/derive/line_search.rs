@@ -9,6 +9,8 @@ const HALVINGS: i32 = 16;
 const CELLS: i32 = 64;
 /// With no bounds, the search covers every size whose square single precision holds: e^±`SPAN`.
 const SPAN: f64 = 40.0;
+/// A control of this size has run off towards the end of that range.
+pub const RUN_OFF: f64 = 1e16;
 /// A scan spends most of its cells on the sizes within e^± this, which is 1e-6 to 1e6.
 const USUAL_SPAN: f64 = 14.0;
 /// Keeps a quotient and its derivative finite in single precision.
@@ -126,7 +128,7 @@ pub fn minimiser(
 }
 
 /// `root` without the terms that are free of `unknown`, which would only add rounding to a comparison.
-fn part_with(graph: &mut Graph, root: Id, unknown: Input) -> Id {
+pub fn part_with(graph: &mut Graph, root: Id, unknown: Input) -> Id {
     let readers = graph.readers(&[root], |input| input == unknown);
     let (mut terms, mut open) = (Vec::new(), vec![(1.0, root)]);
     while let Some((sign, id)) = open.pop() {

@@ -26,6 +26,12 @@ pub struct Choice {
     pub optimal: Option<Id>,
 }
 
+impl Choice {
+    pub fn without_formula(&self) -> Self {
+        Self { optimal: None, ..self.clone() }
+    }
+}
+
 /// What the controls minimise. Choice j is `X(first + j)`.
 pub struct Hamiltonian<'a> {
     /// Its value to one agent, which for a planner includes the effect on all others.
@@ -48,11 +54,7 @@ pub fn optimal_controls(
 ) -> Refusable<Vec<Id>> {
     if hamiltonian.is_for_grid {
         // A grid can afford the search, and then does not depend on the user's formula.
-        let without_formula = |choice: &Choice| Choice {
-            optimal: None,
-            ..choice.clone()
-        };
-        let searched: Vec<Choice> = choices.iter().map(without_formula).collect();
+        let searched: Vec<Choice> = choices.iter().map(Choice::without_formula).collect();
         let mut trial = symbolic.clone();
         return match minimisers(&mut trial, hamiltonian, &searched) {
             Ok(values) => {

@@ -5,10 +5,13 @@ use std::collections::HashMap;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
-use crate::expr::{Input, Program};
+use crate::expr::{Graph, Id, Input, Program};
 
 /// The points of one test. A shape that fails on a tenth of the space is then missed once in a thousand.
 pub const TRIALS: u64 = 64;
+
+/// A share of a value that is well above the rounding of f64.
+pub const ROUNDING: f64 = 1e-9;
 
 /// One point. Each input is drawn when it is first read.
 pub struct Trial {
@@ -56,3 +59,38 @@ impl Trial {
         program.run(|input| self.get(input))
     }
 }
+
+/// A segment between two random values of some inputs, with the others held still.
+pub struct Segment {
+    pub trial: Trial,
+    pub ends: Vec<(Input, f64, f64)>,
+}
+
+impl Segment {
+    pub fn new(number: u64, reach: f64, moving: &[Input]) -> Self {
+        let mut trial = Trial::new(number, reach);
+        let ends = moving
+            .iter()
+            .map(|&input| (input, trial.draw(input), trial.draw(input)));
+        Self {
+            ends: ends.collect(),
+            trial,
+        }
+    }
+
+    pub fn at(&mut self, program: &Program, share: f64) -> Vec<f64> {
+        for &(input, from, to) in &self.ends {
+            self.trial.set(input, from + share * (to - from));
+        }
+        self.trial.run(program)
+    }
+}
+
+pub fn inputs_of(graph: &Graph, roots: &[Id], moves: impl Fn(Input) -> bool) -> Vec<Input> {
+    graph
+        .inputs(roots)
+        .into_iter()
+        .filter(|&input| moves(input))
+        .collect()
+}
+

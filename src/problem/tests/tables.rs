@@ -34,6 +34,9 @@ fn a_table_means_the_same_however_it_is_saved() {
 fn odd_layouts_are_read_right() {
     assert_eq!(column("x\n1,5\n2\n", "x").unwrap(), [1.5, 2.0]);
     assert_eq!(column("x\n1.5\n2\n", "x").unwrap(), [1.5, 2.0]);
+    assert_eq!(column("x\r\r\n1\r\r\n2\r\r\n", "x").unwrap(), [1.0, 2.0]);
+    assert_eq!(column("x\n1,250\n0,5\n\n", "x").unwrap(), [1.25, 0.5]);
+    assert_eq!(column("NA,EU\n1,2\n", "NA").unwrap(), [1.0]);
     assert_eq!(column("t;x\n0;1,250\n", "x").unwrap(), [1.25]);
     assert_eq!(column("1,2\n3,4\n", "1").unwrap(), [2.0, 4.0]);
     assert_eq!(column("0,1\n0.5,1.5\n", "1").unwrap(), [1.5]);
@@ -58,6 +61,15 @@ fn a_doubtful_table_is_refused_with_the_line_and_the_value() {
         ("t,x\n0,1,5\n1,2,5\n", "line 2 has 3 cells"),
         ("t,x\n0.5,\"1,234\"\n", "line 2: `1,234` could be"),
         ("t;x\n0,5;1.234\n", "line 2: `1.234` could be"),
+        ("id,x\na,NA\nb,2\n", "line 2: `NA`"),
+        ("x\n#N/A\n2\n", "line 2: `#N/A`"),
+        ("id,x\na,1\nb,2\nGrand Total,3\n", "line 4 is a row of totals"),
+        ("x\n1.5\n2\n2\n3\n8.5\n", "8.5 is the sum"),
+        ("x\n1,200\n950\n12,000\n", "line 2: `1,200` could be"),
+        ("x\n1.0\n\"\"\n3.0\n", "line 3: an empty cell"),
+        ("x\n\"\"\n3.0\n", "line 2: an empty cell"),
+        ("x\n1.0\n\"\"\n", "line 3: an empty cell"),
+        ("x\n1\n2\n\n4\n", "line 4: an empty cell"),
         ("x,x\n1,2\n", "several columns"),
         ("t,y\n1,2\n", "use one of `t`, `y`"),
         ("1,2\n3,4\n", "no header row"),

@@ -194,7 +194,7 @@ fn bad_input_names_its_place_and_its_remedy() {
         ),
         (
             in_game("forward.v", json!({ "initial": "zeros(3)", "drift": "u" })),
-            "noise of each component's own",
+            "noise of its own",
         ),
         (
             json!({ "observe.a": "cholesky([[1, 2], [2, 1]])" }),

@@ -77,8 +77,8 @@ pub(crate) fn on_number(number: &str, error: f64, relative: f64, tolerance: f64)
 
 pub(super) fn on_exploitability(gain: f64, relative: f64) -> String {
     format!(
-        "Another policy saves {gain:.2e}, or {:.1}% of the cost, so this one is no best response: \
-         leave `solver.stages` and `solver.iterations` out, or if the crowd keeps switching between \
+        "Another policy saves {gain:.2e}, or {:.1}% of the cost, so this one is no best response. See that the \
+         cost has a minimum, leave `solver.stages` and `solver.iterations` out, or if the crowd keeps switching between \
          policies, raise `solver.damping`.",
         100.0 * relative
     )

@@ -73,9 +73,12 @@ impl Search<'_> {
             .seed
             .wrapping_add(self.state.progress.stages.len() as u64);
         let mut starts = Vec::from_iter(self.is_final.then(|| (own.clone(), ITERATIONS)));
+        let mut untrained = None;
         if model.may_have_local_optima() {
             let scouts = Contest::new(simulator, averages, &on_device, SCOUTS)?;
-            for push in starts::find(queue, simulator, &scouts, &own, seed)? {
+            let (pushes, cheapest) = starts::find(queue, simulator, &scouts, &own, seed)?;
+            untrained = cheapest.filter(|_| self.is_final).map(|push| starts::open_loop(simulator, &own, &push));
+            for push in pushes {
                 starts.push((
                     starts::trainable(queue, simulator, &own, &push, seed)?,
                     FAR_ITERATIONS,
@@ -122,6 +125,15 @@ impl Search<'_> {
                 .best
                 .iter_mut()
                 .for_each(|best| best.solution.crowd = None);
+        }
+        // Training leads back to a saddle as readily as to a minimum, so a push also competes as it stands.
+        if let Some(rival) = untrained {
+            let gain = contest.gain(queue, [&on_device, &rival.upload(gpu)?], self.precision, 1)?;
+            if gain.mean > findings.exploitability.mean + self.tie {
+                findings.best.take_if(|_| findings.exploitability.mean <= self.tie);
+                findings.exploitability.mean = gain.mean.min(f64::MAX);
+                findings.exploitability.standard_error = gain.standard_error.min(f64::MAX);
+            }
         }
         if !self.is_final || own.crowd.is_some() || findings.exploitability.mean > self.tie {
             return Ok(findings);

@@ -55,7 +55,8 @@ pub(crate) fn simulate<'a>(
 
     // Moments that read pair sums would cost the square of the population: take the solve's own.
     let mut inputs = model.graph.inputs(&roots).into_iter();
-    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested();
+    // A kernel estimate was learned under the solve's own bandwidth, which is a moment too.
+    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested() && !model.has_bandwidth();
     let mut needs = Needs {
         particles,
         ends_on_terminal: true,

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use csv::StringRecord;
 
-use super::cell::{Mark, number};
+use super::cell::{Mark, is_missing, names_a_total, number};
 use super::{Column, Contents, check_width, numbered};
 use crate::problem::read::text::{position, shortened};
 
@@ -39,8 +39,19 @@ pub fn parse(text: &str) -> Result<Contents, String> {
     for _ in 0..header.map_or(first_row, |row| row + 1) {
         rows.advance()?;
     }
+    // In a single column an empty cell is a blank line, unless the whole file is double-spaced.
+    let (mut gap, mut is_double_spaced) = (None, true);
     while rows.advance()? {
+        is_double_spaced &= rows.follows_gap && !rows.follows_empty_cell;
+        if gap.is_none() && (rows.follows_empty_cell || rows.follows_gap && body.rows > 0) {
+            gap = Some(rows.line() - 1);
+        }
         body.push(&rows)?;
+    }
+    let last = || text.trim_end().lines().count();
+    let gap = gap.filter(|_| !is_double_spaced).or(rows.follows_empty_cell.then(last));
+    if let (Some(line), [column @ Ok(_)]) = (gap, &mut body.columns[..]) {
+        *column = Err(format!("line {line}: an empty cell is not a finite number; correct it or delete the row"));
     }
     body.finish(separator)
 }
@@ -107,11 +118,11 @@ fn layout(sample: &[Vec<String>]) -> Option<(Option<usize>, usize)> {
         return Some((Some(0), 1));
     }
     let mut wide = (0..first).rev().filter(|&row| sample[row].len() >= width);
-    // A row of units under the header repeats its cells, or puts them in brackets.
+    // A row of units under the header repeats its cells, or puts them in brackets. A row of data may lack its numbers.
     let has_names = |&row: &usize| {
         let names: HashSet<&String> = sample[row].iter().collect();
         names.len() == sample[row].len()
-            && !names.iter().any(|name| name.starts_with(['[', '(', '-']))
+            && !names.iter().any(|name| name.starts_with(['[', '(', '-']) || is_missing(name))
     };
     let header = wide.clone().find(has_names).or(wide.next());
     // A header that is too short still counts, so that the rows under it are refused.
@@ -124,6 +135,9 @@ struct Rows<'a> {
     text: &'a str,
     reader: csv::Reader<&'a [u8]>,
     record: StringRecord,
+    /// Whether a blank line, or a cell that is written out as empty, lies before this row.
+    follows_gap: bool,
+    follows_empty_cell: bool,
 }
 
 impl<'a> Rows<'a> {
@@ -137,15 +151,20 @@ impl<'a> Rows<'a> {
             text,
             reader: builder.from_reader(text.as_bytes()),
             record: StringRecord::new(),
+            follows_gap: false,
+            follows_empty_cell: false,
         }
     }
 
     fn advance(&mut self) -> Result<bool, String> {
+        (self.follows_gap, self.follows_empty_cell) = (false, false);
         while self
             .reader
             .read_record(&mut self.record)
             .map_err(|cause| cause.to_string())?
         {
+            self.follows_gap |= self.width() == 0 || self.rest().starts_with('\n');
+            self.follows_empty_cell |= self.rest().starts_with("\"\"") && self.width() == 0;
             if self.width() > 0 && !self.record[0].starts_with("sep=") {
                 return Ok(true);
             }
@@ -165,17 +184,15 @@ impl<'a> Rows<'a> {
             .map_or(0, |last| last + 1)
     }
 
+    /// The text from this row on, with any blank lines before it.
+    fn rest(&self) -> &'a str {
+        let start = self.record.position().map_or(0, |it| it.byte() as usize);
+        self.text.get(start..).unwrap_or_default()
+    }
+
     fn line(&self) -> usize {
-        let start = self
-            .record
-            .position()
-            .map_or(0, |position| position.byte() as usize);
-        let rest = self.text.get(start..).unwrap_or_default();
-        position(
-            self.text,
-            self.text.len() - rest.trim_start_matches('\n').len(),
-        )
-        .0
+        let rest = self.rest().trim_start_matches('\n');
+        position(self.text, self.text.len() - rest.len()).0
     }
 }
 
@@ -224,7 +241,7 @@ impl Body {
         if repeats_header || first.starts_with("# ") {
             return Ok(());
         }
-        if first.eq_ignore_ascii_case("total") {
+        if names_a_total(first) {
             return Err(format!("line {} is a row of totals; delete it", row.line()));
         }
         if row.width() > self.headers.len() {
@@ -276,7 +293,7 @@ impl Body {
         if self.rows == 0 {
             return Err(NO_ROWS.into());
         }
-        let comma_is_decimal = (self.has_comma || separator == b';') && !self.has_point;
+        let comma_is_decimal = (self.has_comma || separator == b';' && self.headers.len() > 1) && !self.has_point;
         for &k in &self.sound {
             let [point, comma] = &self.doubts[k];
             let point = point.as_ref().filter(|_| self.has_comma || comma.is_some());
@@ -284,6 +301,13 @@ impl Body {
                 self.columns[k] = Err(format!(
                     "{place} could be a decimal or have a thousands separator; save the numbers \
                      with one decimal mark and no thousands separators"
+                ));
+            }
+        }
+        for column in &mut self.columns {
+            if let Some(total) = column.as_deref().ok().and_then(closing_total) {
+                *column = Err(format!(
+                    "the last row: {total} is the sum of the rows above it; delete it, or move it up if it is no total"
                 ));
             }
         }
@@ -304,4 +328,11 @@ impl Body {
             rows,
         })
     }
+}
+
+/// The last value, if it stands out as the sum of several others.
+fn closing_total(values: &[f64]) -> Option<f64> {
+    let (&last, others) = values.split_last().filter(|it| it.1.len() >= 4)?;
+    let is_sum = (others.iter().sum::<f64>() / last - 1.0).abs() < 1e-6;
+    (is_sum && others.iter().all(|it| 2.0 * it.abs() < last.abs())).then_some(last)
 }
