@@ -16,7 +16,6 @@ mod lower;
 mod model;
 mod print;
 mod read;
-#[cfg(test)]
 mod reference;
 mod settings;
 mod statement;
@@ -43,7 +42,6 @@ pub(crate) use model::*;
 pub use read::examples::Example;
 pub(crate) use read::schema::schema;
 pub(crate) use read::table::Table;
-#[cfg(test)]
 pub(crate) use reference::Cloud;
 pub(crate) use settings::*;
 

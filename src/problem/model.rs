@@ -208,6 +208,8 @@ pub struct Draws {
 pub struct Objective {
     /// Whether a planner minimises, and not each agent.
     pub is_planned: bool,
+    /// The names of the controls.
+    pub controls: Vec<String>,
     /// What Y is.
     pub formulation: Formulation,
     /// Whether every stationary point is a best response.

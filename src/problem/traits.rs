@@ -1,6 +1,6 @@
 //! What the solver asks of a model's equations.
 
-use super::model::{Jumps, Law, Model, Summary};
+use super::model::{Jumps, Law, Model, Summary, Variable};
 use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
@@ -160,6 +160,21 @@ impl Model {
                     .map(|quantity| (quantity.name.as_str(), quantity.values.len())),
             )
             .collect()
+    }
+
+    /// Whether 0 solves a backward variable's equation, whatever the others do.
+    pub(crate) fn vanishes(&self, variable: &Variable) -> bool {
+        let range = &variable.range;
+        self.terminal[range.clone()].iter().all(|&id| self.graph.is_zero(id)) && {
+            let mut graph = self.graph.clone();
+            let zero = graph.constant(0.0);
+            let driver = graph.substitute(&self.driver[range.clone()], |_, input| match input {
+                Input::Y(i) => range.contains(&i).then_some(zero),
+                Input::Z(k) => range.contains(&(k / self.noise)).then_some(zero),
+                _ => None,
+            });
+            driver.iter().all(|&id| id == zero)
+        }
     }
 
     /// Whether there is no backward equation.

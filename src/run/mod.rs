@@ -1,5 +1,6 @@
 //! Runs: a solve from start to end, the folder that keeps it, and what is done with a solution.
 
+mod coverage;
 pub(crate) mod files;
 pub(crate) mod folder;
 pub(crate) mod history;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
+use super::coverage;
 use super::folder::{Folder, MODEL, RESULT};
 use super::history::History;
 use super::model_file::ModelFile;
@@ -125,14 +126,18 @@ impl Solution {
     /// follows. [`Solution::point_columns`] names them all.
     ///
     /// # Errors
-    /// [`Error::Input`] if the sizes do not match, or a point is outside the horizon or not
-    /// finite. [`Error::Diverged`] if a value at some point is not finite.
+    /// [`Error::Input`] if the sizes do not match, or a point is outside the horizon, behind a wall
+    /// or not finite. [`Error::Diverged`] if a value at some point is not finite.
     pub fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<Values> {
         values::check_points(self.problem.model(), t, x)?;
-        let found = match t {
+        let mut found = match t {
             [] => Default::default(),
             _ => self.solver.evaluate(t, x)?,
         };
+        if self.solver.rests_on_paths() {
+            let apart = coverage::apart(self.problem.model(), &self.outcome.population, t, x);
+            found.outside.iter_mut().zip(apart).for_each(|(it, is_apart)| *it |= is_apart);
+        }
         Values::new(self.problem.model(), found)
     }
 

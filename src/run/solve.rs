@@ -13,7 +13,7 @@ use super::solution::Solution;
 use super::writer::Writer;
 use crate::gpu::Gpu;
 use crate::problem::{Formulation, Problem};
-use crate::solver::{Beginning, Cancel, Checkpoint, Engine, Stage, begin, take_over};
+use crate::solver::{Beginning, Cancel, Checkpoint, Engine, Stage, begin, certify, take_over};
 use crate::{Error, Result};
 
 /// The population on which errors are tracked after each stage.
@@ -212,8 +212,6 @@ impl<'a> Solve<'a> {
 
         match finished {
             Ok(solver) => {
-                let verdict = solver.verdict().expect("the stages end with a verdict");
-                outcome.set_verdict(problem.model(), verdict);
                 if let Some(writer) = writer {
                     writer.save_end(Some(&solver), &history, &outcome)?;
                 }
@@ -260,7 +258,13 @@ impl<'a> Solve<'a> {
         }
         let simulation = solver.simulate(None, None, problem.exact())?;
         outcome.slices = slices::cut(problem, solver, &simulation)?;
+        let mut verdict = solver.verdict().expect("the stages have ended").clone();
+        if solver.rests_on_paths() {
+            let steps = solver.settings().steps.unwrap_or(1).max(simulation.times.len());
+            certify::review(&mut verdict, problem.model(), &simulation, 2 * steps);
+        }
         outcome.population = Population::from_simulation(problem.model(), simulation)?;
+        outcome.set_verdict(problem.model(), &verdict);
         Ok(())
     }
 

@@ -8,6 +8,7 @@
 
 mod approx;
 mod beginning;
+pub(crate) mod certify;
 mod driver;
 mod engine;
 mod estimate;

@@ -77,6 +77,19 @@ pub struct Verdict {
     pub repelling_gain: Option<f64>,
 }
 
+impl Verdict {
+    /// Makes it cover one more number, whose error is this share of what it is held against.
+    pub(crate) fn hold(&mut self, number: &str, relative: f64, advice: impl FnOnce() -> String) {
+        if self.largest_error.as_ref().is_none_or(|it| relative > it.relative) {
+            self.largest_error = Some(LargestError { number: number.into(), relative: relative.min(f64::MAX) });
+        }
+        if relative > self.tolerance {
+            let lines = Vec::from_iter([advice()].into_iter().chain(self.advice.take()));
+            (self.converged, self.advice) = (false, Some(lines.join(" ")));
+        }
+    }
+}
+
 /// What an agent saves by the best deviation found, while the crowd keeps its policy. For a planner,
 /// the whole population deviates.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

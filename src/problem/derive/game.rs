@@ -188,6 +188,7 @@ pub fn derive(
     let symbolic = &mut scope.symbolic;
     let objective = Objective {
         is_planned: optimiser == Optimiser::Planner,
+        controls: controls.iter().map(|it| it.name.clone()).collect(),
         formulation: Formulation::Costate,
         is_convex: form::is_convex(symbolic, forward, cost, optimiser),
         jumps: form::jumps(symbolic, forward, cost, optimiser),

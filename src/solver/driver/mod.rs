@@ -1,6 +1,7 @@
 //! The loop around the stages: rounds of them, until an error estimate ends it.
 
 mod deviation;
+mod finish;
 mod refitting;
 mod results;
 mod round_end;

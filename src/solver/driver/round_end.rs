@@ -15,13 +15,11 @@ use crate::solver::estimate::statistics::{Sampler, Snapshot};
 use crate::solver::estimate::steepness::Steepness;
 use crate::solver::estimate::{self, ErrorEstimate};
 use crate::solver::newton::{self, Newton};
-use crate::solver::output::decoupling;
 use crate::solver::plan::round::Round;
 use crate::solver::plan::round::growth::Shortfall;
 use crate::solver::plan::stopping::{self, Decision, Standing};
 use crate::solver::plan::work::Costs;
 use crate::solver::plan::{accuracy, memory, method, sizes};
-use crate::solver::records::Verdict;
 use crate::solver::rescale::{rescale, steepness_of};
 use crate::solver::simulate::population::Needs;
 use crate::solver::simulate::simulator::Simulator;
@@ -33,7 +31,6 @@ use crate::{Error, Result};
 
 use super::Solver;
 use super::refitting::Refit;
-use super::results::reported_course;
 
 impl Solver {
     pub(super) fn end_round(
@@ -311,28 +308,6 @@ impl Solver {
             architecture,
             segments,
         )?;
-        Ok(())
-    }
-
-    fn finish(&mut self, state: &mut State, verdict: Verdict) -> Result<()> {
-        let (simulator, queue, stage) = (
-            &self.simulator,
-            &mut self.queue,
-            state.progress.stages.len(),
-        );
-        if simulator.design.direct {
-            decoupling::fit_fields(queue, simulator, &self.laws, &mut state.solution, stage)?;
-        }
-        state.solution.course = reported_course(&state.solution);
-        decoupling::fit_value(
-            queue,
-            simulator,
-            &self.laws.averages,
-            &mut state.solution,
-            &state.progress.architecture,
-            stage,
-        )?;
-        state.progress.verdict = Some(verdict);
         Ok(())
     }
 }

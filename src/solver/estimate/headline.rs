@@ -46,6 +46,10 @@ pub(crate) enum Subject {
     Start,
     /// A variable's mean and spread, at their worst time.
     Statistics(String),
+    /// A backward variable at t = 0, on its own scale.
+    First(String),
+    /// A backward variable or a control as a function, over the population and the horizon.
+    Path(String),
     Cost,
 }
 
@@ -79,7 +83,14 @@ impl std::fmt::Display for Subject {
         match self {
             Self::Start => write!(formatter, "Y at t = 0"),
             Self::Statistics(name) => write!(formatter, "the mean or spread of `{name}`"),
+            Self::First(name) => write!(formatter, "`{name}` at t = 0"),
+            Self::Path(name) => write!(formatter, "`{name}` as a function of the state"),
             Self::Cost => write!(formatter, "the expected cost"),
         }
     }
 }
+
+/// A function is held to this many times the tolerance.
+pub(crate) const PATH_ALLOWANCE: f64 = 2.0;
+/// A variable keeps its sign if its mean on the other side is below this share. Fits ripple about a kink.
+pub(crate) const OTHER_SIGN: f64 = 1e-2;

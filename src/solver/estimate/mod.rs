@@ -1,7 +1,7 @@
 //! The errors of a solution's headline numbers, estimated on fresh particles with no known solution.
 //!
 //! `start` finds the error of Y at t = 0, and `later` that of its mean and spread at later times.
-//! `gradient` finds that of Z.
+//! `gradient` finds that of Z, and `path` that of Y and the controls as functions.
 //! `statistics` finds what those errors, the mean field's and the time step's do to everything else.
 
 pub mod estimator;
@@ -9,7 +9,9 @@ mod gradient;
 pub mod headline;
 pub mod later;
 mod misfit;
+mod path;
 pub mod request;
+mod scale;
 pub mod samples;
 pub mod shooting;
 pub mod start;
@@ -38,7 +40,7 @@ pub(crate) struct ErrorEstimate {
     pub start: Start,
     /// The solution that these errors are of, if that is not the one given.
     pub corrected: Option<Solution>,
-    /// Y at t = 0, each variable, then any cost. Their `sampling` is that of one particle.
+    /// Y at t = 0, each variable, then any cost, and then those of a `First` or a `Path`. Their `sampling` is that of one particle.
     pub headlines: Vec<Headline>,
     /// The batches that comparing two grids took.
     pub batches: usize,
@@ -74,7 +76,9 @@ pub(crate) fn estimate(
         correct: request.may_correct && heed_ratios && is_one_shot,
     };
     let sizes = marginal::y_sizes(request.marginals);
-    let estimator = Estimator::new(
+    let sampler = Sampler { simulator, averages: &laws.averages, stage };
+    let scales = scale::of_y(queue, &sampler, request)?;
+    let mut estimator = Estimator::new(
         queue,
         simulator,
         laws,
@@ -82,6 +86,9 @@ pub(crate) fn estimate(
         (sizes.clone(), stage),
         shots,
     )?;
+    let y_size = marginal::root_mean_square(&sizes);
+    let each = |of: fn(&scale::Scale) -> f64| Vec::from_iter(model.backward.iter().zip(&scales).flat_map(|(it, scale)| it.range.clone().map(move |_| of(scale))));
+    estimator.emphasis = each(|it| it.first).into_iter().map(|first| (y_size / first).max(1.0).min(f64::MAX)).collect();
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
     let solution = changed.corrected.as_ref().unwrap_or(solution);
@@ -98,13 +105,7 @@ pub(crate) fn estimate(
         reported(&changed.grids[1], 2 * steps),
     ];
 
-    let least = request.tolerance * start.y_size;
-    let wanted = sizes
-        .iter()
-        .map(|&size| if size <= least { start.y_size } else { size });
-    let wanted: Vec<f64> = wanted
-        .map(|size| NOISE_SHARE * request.tolerance * size)
-        .collect();
+    let wanted = Vec::from_iter(each(|it| it.whole).into_iter().map(|size| NOISE_SHARE * request.tolerance * size));
     let halfway = solution.steps - (solution.steps / solution.segments.len()).div_ceil(2);
     let known = later::Known {
         inverse_jacobians: &estimator.inverse_jacobians,
@@ -155,11 +156,6 @@ pub(crate) fn estimate(
         own,
         grids,
     };
-    let sampler = Sampler {
-        simulator,
-        averages: &laws.averages,
-        stage,
-    };
     let (mut headlines, batches) = sampler.headlines(
         queue,
         &variants,
@@ -189,6 +185,12 @@ pub(crate) fn estimate(
             headline.parts.training = worse(headline.parts.training, headline.size * z_error);
         }
     }
+    for (variable, scale) in model.backward.iter().zip(&scales).filter(|it| it.1.first < start.y_size) {
+        let parts = start.over(variable.range.clone());
+        headlines.push(Headline { subject: Subject::First(variable.name.clone()), size: scale.first, parts, at_start: parts });
+    }
+    let of_paths = path::headlines(queue, simulator, &coarse, request, (&start, &known.wanted), &headlines)?;
+    headlines.extend(of_paths);
     let parts = start.over(0..model.y_size());
     headlines.insert(
         0,

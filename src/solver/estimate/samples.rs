@@ -19,11 +19,23 @@ pub(crate) struct Samples {
 pub(crate) struct Size {
     /// With sampling noise taken out, and what it could hide put back.
     pub squares: Vec<f64>,
-    /// The latter, summed over components.
-    pub allowance: f64,
+    /// The latter alone.
+    pub allowances: Vec<f64>,
 }
 
 impl Size {
+    pub fn allowance(&self) -> f64 {
+        self.allowances.iter().sum()
+    }
+
+    /// The same with each component's error times its factor.
+    pub fn scaled(mut self, factors: &[f64]) -> Self {
+        for list in [&mut self.squares, &mut self.allowances] {
+            list.iter_mut().zip(factors).for_each(|(it, by)| *it *= by * by);
+        }
+        self
+    }
+
     /// The root mean square over components that sampling noise cannot explain.
     pub fn clear(&self) -> f64 {
         self.beyond(CLEAR_OF_NOISE)
@@ -31,7 +43,7 @@ impl Size {
 
     /// The same, if noise is taken to explain this many of its `variances`.
     pub fn beyond(&self, variances: f64) -> f64 {
-        let excess = self.squares.iter().sum::<f64>() - variances * self.allowance;
+        let excess = self.squares.iter().sum::<f64>() - variances * self.allowance();
         (excess.max(0.0) / self.squares.len() as f64).sqrt()
     }
 }
@@ -126,7 +138,7 @@ impl Samples {
             (0..feedback.nrows()).map(component).unzip();
         Size {
             squares,
-            allowance: allowances.iter().sum(),
+            allowances,
         }
     }
 }

@@ -32,6 +32,8 @@ pub(crate) enum Extra {
     Ratios,
     /// Z where the tilt begins, and the Brownian moves from there to this step.
     Window(usize),
+    /// From where the tilt begins, the paths then have other noise.
+    OtherFuture,
 }
 
 /// One batch of paths. Each list has a matrix per segment, unless it was not asked for.
@@ -208,13 +210,15 @@ impl Shooting {
             )?;
             for segment in 0..solution.segments {
                 let (steps, place) = (solution.steps_of(segment), (design.levels, segment, first));
-                random.draw_increments(
-                    queue,
-                    noise,
-                    stream.at(number * paths + first),
-                    steps.clone(),
-                    Grid { dt, grains },
-                )?;
+                let (own, mut drawn) = (stream.at(number * paths + first), steps.clone());
+                if extra == Extra::OtherFuture {
+                    let other = Stream { seed: !own.seed, ..own };
+                    random.draw_increments(queue, noise, other, drawn, Grid { dt, grains })?;
+                    drawn = 0..tilted_from;
+                }
+                if !drawn.is_empty() {
+                    random.draw_increments(queue, noise, own, drawn, Grid { dt, grains })?;
+                }
                 let origin = match self.is_cycled {
                     _ if segment > 0 => Origin::Here,
                     true => Origin::Cycled {
@@ -266,7 +270,7 @@ impl Shooting {
                     |it| &mut it.residuals,
                 ));
                 match extra {
-                    Extra::None | Extra::Starts => {}
+                    Extra::None | Extra::Starts | Extra::OtherFuture => {}
                     Extra::Ratios => parts.push(self.fetch(
                         queue,
                         (

@@ -27,8 +27,8 @@ pub(crate) struct Start {
     pub mean_errors: Vec<f64>,
     /// Y's root mean square over the horizon and all components.
     pub y_size: f64,
-    /// The same at t = 0 alone.
-    pub first_size: f64,
+    /// Per component, the mean square of the residuals that the time step does not explain.
+    pub scatter: Vec<f64>,
     /// The root mean square of what a small loss may hide.
     pub unseen: f64,
     /// The error of the time step, and of the rest, that stands clear of the estimate's own noise.
@@ -187,7 +187,7 @@ pub(super) fn measure(
                 .sqrt()
                 .hypot(from_z)
                 .hypot(unseen(i))
-                .hypot(ROUNDING * y_size),
+                .hypot(ROUNDING * y_size / estimator.emphasis[i]),
             moments: (moments + finite_size[i]).sqrt(),
             misfit: misfit.squares[i].sqrt(),
             time_step: gain * time_step.squares[i].sqrt(),
@@ -210,11 +210,6 @@ pub(super) fn measure(
         0.0 => mean,
         _ => estimator.share_left() * by,
     };
-    let first_sizes = request.marginals[0]
-        .y
-        .iter()
-        .map(|y| y.mean_square().sqrt());
-    let first_sizes: Vec<f64> = first_sizes.collect();
     let start = Start {
         components: (0..size).map(component).collect::<Result<_>>()?,
         mean_errors: plain
@@ -225,7 +220,7 @@ pub(super) fn measure(
             .collect(),
         unseen: root_mean_square(&(0..size).map(unseen).collect::<Vec<f64>>()),
         y_size,
-        first_size: root_mean_square(&first_sizes),
+        scatter: (0..size).map(scatter).collect(),
         clear_time_step: gain * time_step.clear(),
         path_time_step: match simulator.model.is_coupled() {
             true => gain * path_gap(&coarse_marginals, &fine_marginals),
@@ -276,7 +271,7 @@ pub(crate) fn foresee_time_step(
     let gap = estimator.size(&fine.less(&coarse));
     Ok(Foreseen {
         of_y: gain * gap.beyond(FORESEEN_CLEARANCE) / y_size,
-        noise: (gap.allowance / gap.squares.len() as f64).sqrt() / y_size,
+        noise: (gap.allowance() / gap.squares.len() as f64).sqrt() / y_size,
         of_paths: gain * of_paths,
     })
 }

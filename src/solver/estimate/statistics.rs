@@ -15,7 +15,7 @@ use crate::kernels::Averages;
 use crate::problem::Model;
 use crate::solver::approx::marginal::over_time;
 use crate::solver::approx::solution::Solution;
-use crate::solver::records::Simulation;
+use crate::solver::records::{Series, Simulation};
 use crate::solver::simulate::simulator::{Purpose, Simulator};
 use crate::solver::simulate::statistics::{Request, is_reported, simulate};
 use crate::solver::tally::{Tally, batches_for};
@@ -100,6 +100,18 @@ impl<'a> Sampler<'a> {
         simulate(queue, self.simulator, self.averages, solution, request)
     }
 
+    /// A small population with its paths.
+    pub fn paths(&self, queue: &mut Queue, solution: &Solution) -> Result<Simulation> {
+        let request = Request {
+            particles: COMPARED_SHOTS,
+            noise: (self.simulator.stream(Purpose::Statistics, 0), 1),
+            keeps_paths: true,
+            exact: None,
+            stage: self.stage,
+        };
+        simulate(queue, self.simulator, self.averages, solution, request)?.wait(queue)
+    }
+
     /// `solution` is on the reported grid, and the next round's will have `next_steps`.
     pub fn snapshot(
         &self,
@@ -172,7 +184,7 @@ impl<'a> Sampler<'a> {
         let mut batches = compare(queue, 0..least)?;
 
         let first = batches[0].0.as_ref().unwrap_or(&batches[0].1);
-        let (mut headlines, owners) = subjects(first, &self.simulator.model, tolerance);
+        let (mut headlines, owners) = subjects(first, &self.simulator.model);
         let size_of = |index: usize| headlines[owners[index % owners.len()]].size;
         let own = self.numbers(first, steps);
         let mut gap_to = |variant: Option<Pending<Simulation>>| -> Result<Numbers> {
@@ -252,33 +264,28 @@ impl<'a> Sampler<'a> {
     }
 }
 
+/// A variable's root mean square over the population, the horizon and its components.
+pub(crate) fn size_of(series: &Series, times: &[f64]) -> f64 {
+    let squares = |node: usize| series.mean[node].iter().chain(&series.std[node]).map(|v| v * v).sum();
+    (over_time(times, squares) / series.size as f64).sqrt()
+}
+
 /// The headlines with their sizes and no errors yet, and the one that each number of a time belongs to.
 pub(crate) fn subjects(
     simulation: &Simulation,
     model: &Model,
-    tolerance: f64,
 ) -> (Vec<Headline>, Vec<usize>) {
     let (mut sized, mut owners) = (Vec::new(), Vec::new());
     for series in &simulation.variables {
-        let squares = |node: usize| {
-            series.mean[node]
-                .iter()
-                .chain(&series.std[node])
-                .map(|v| v * v)
-                .sum()
-        };
-        let size = (over_time(&simulation.times, squares) / series.size as f64).sqrt();
+        let size = size_of(series, &simulation.times);
         owners.extend(std::iter::repeat_n(sized.len(), series.numbers(0).count()));
         sized.push((Subject::Statistics(series.name.clone()), size));
     }
-    // A part of Y that is 0 within the tolerance has no size of its own.
+    // A part of Y that its equation makes 0 has no size of its own.
     let backward = &mut sized[model.forward.len()..][..model.backward.len()];
     let largest = backward.iter().map(|(_, size)| *size).fold(0.0, f64::max);
-    for (_, size) in backward
-        .iter_mut()
-        .filter(|(_, size)| *size <= tolerance * largest)
-    {
-        *size = largest;
+    for ((_, size), variable) in backward.iter_mut().zip(&model.backward) {
+        *size = if model.vanishes(variable) { largest } else { *size };
     }
     if let Some(cost) = simulation.cost {
         owners.push(sized.len());

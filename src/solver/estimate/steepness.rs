@@ -38,6 +38,45 @@ impl Steepness {
     }
 }
 
+/// A point whose every component lies one standard deviation from its mean at some time.
+pub(super) struct Typical {
+    /// X, then t.
+    x: Vec<f64>,
+    y: Vec<f64>,
+    pub z: Vec<f64>,
+    moments: Vec<f64>,
+}
+
+impl Typical {
+    /// Some over the horizon. Z's spread is wider by `missing`.
+    pub fn points(model: &Model, marginals: &[Marginal], moments: &[f32], missing: f64) -> Vec<Self> {
+        let (mut rng, slots) = (ChaCha8Rng::seed_from_u64(0), Slots::of(&model.law.moments));
+        let point = |point: usize| {
+            let node = point * (marginals.len() - 1) / STEEPNESS_POINTS;
+            let mut draw = |of: &MeanVariance, more: f64| of.mean + of.std().hypot(more) * if rng.random() { 1.0 } else { -1.0 };
+            let at = &marginals[node];
+            Self {
+                x: at.point.iter().map(|x| draw(x, 0.0)).collect(),
+                y: at.y.iter().map(|y| draw(y, 0.0)).collect(),
+                z: (0..model.z_size()).map(|i| draw(&at.z.get(i).copied().unwrap_or_default(), missing)).collect(),
+                moments: slots.columns.iter().map(|column| moments[8 * node * slots.quads + column].into()).collect(),
+            }
+        };
+        (0..STEEPNESS_POINTS).map(point).collect()
+    }
+
+    pub fn input(&self, input: Input) -> f64 {
+        match input {
+            Input::Time => self.x[self.x.len() - 1],
+            Input::X(i) => self.x[i],
+            Input::Y(i) => self.y[i],
+            Input::Z(i) => self.z[i],
+            Input::Moment(k) => self.moments[k],
+            _ => 0.0,
+        }
+    }
+}
+
 /// `moments` has a row per half step. `unexplained` is the variance of Y's terminal residual, which
 /// stands for a part of Z that is not yet learned.
 pub(crate) fn measure(
@@ -61,32 +100,13 @@ pub(crate) fn measure(
         .zip(steered)
         .map(|(&tilt, steered)| graph.add(tilt, steered))
         .collect();
-    let (program, slots) = (
-        graph.compile(&[tilt, whole].concat()),
-        Slots::of(&model.law.moments),
-    );
+    let program = graph.compile(&[tilt, whole].concat());
     let missing = (unexplained / (model.horizon * model.z_size() as f64)).sqrt();
-    let (mut rng, mut count, mut along) = (ChaCha8Rng::seed_from_u64(0), 0.0, 1e-300);
-    for point in 0..STEEPNESS_POINTS {
-        let node = point * (marginals.len() - 1) / STEEPNESS_POINTS;
-        let mut draw = |of: &MeanVariance, more: f64| {
-            of.mean + of.std().hypot(more) * if rng.random() { 1.0 } else { -1.0 }
-        };
-        let at = &marginals[node];
-        let x: Vec<f64> = at.point.iter().map(|x| draw(x, 0.0)).collect();
-        let y: Vec<f64> = at.y.iter().map(|y| draw(y, 0.0)).collect();
-        let z = DVector::from_fn(model.z_size(), |i, _| {
-            draw(&at.z.get(i).copied().unwrap_or_default(), missing)
-        });
+    let (mut count, mut along) = (0.0, 1e-300);
+    for point in Typical::points(model, marginals, moments, missing) {
+        let z = DVector::from_column_slice(&point.z);
         let tilt_at = |z: &DVector<f64>| {
-            DVector::from_vec(program.run(|input| match input {
-                Input::Time => x[model.x_size()],
-                Input::X(i) => x[i],
-                Input::Y(i) => y[i],
-                Input::Z(i) => z[i],
-                Input::Moment(k) => moments[8 * node * slots.quads + slots.columns[k]].into(),
-                _ => 0.0,
-            }))
+            DVector::from_vec(program.run(|input| if let Input::Z(i) = input { z[i] } else { point.input(input) }))
         };
         let here = tilt_at(&z);
         let gain = (tilt_at(&(&z * (1.0 + NUDGE))) - &here).remove_rows(0, noise) / NUDGE;

@@ -116,14 +116,14 @@ pub(crate) fn compile(
         .try_for_each(|shape| regression(gpu, design, &shape, STAND_INS.0).map(drop))
 }
 
-/// Gives the solution its `value` network and its `extent`, and its `stand_ins`.
+/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. The first gets `effort` times the usual steps.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
     averages: &[Averages; 2],
     solution: &mut Solution,
     architecture: &Architecture,
-    stage: usize,
+    (stage, effort): (usize, usize),
 ) -> Result<()> {
     let Simulator { model, design, .. } = simulator;
     let y = design.rows.y_columns();
@@ -150,7 +150,7 @@ pub(crate) fn fit_value(
         let outputs = sampled.scales(labels);
         let shape = plain_shape(model, architecture, &labels.runs);
         let budget = if is_y_alone && fits.is_empty() {
-            VALUE
+            (VALUE.0, effort * VALUE.1)
         } else {
             STAND_INS
         };
@@ -167,7 +167,7 @@ pub(crate) fn fit_value(
             &value_shape,
             labels,
             &sampled.scales(&sampled.groups[0])[..y.len()],
-            REDUCED_VALUE,
+            (REDUCED_VALUE.0, effort * REDUCED_VALUE.1),
         )?,
         None => plain(&y, &value_shape),
     };

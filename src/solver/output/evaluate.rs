@@ -1,5 +1,6 @@
 //! A finished solution's values at any points.
 
+use super::ending;
 use super::points::{self, Policy};
 use crate::expr::{Graph, Id, Input};
 use crate::gpu::{Array, Queue};
@@ -328,6 +329,7 @@ impl Evaluator<'_> {
         let (width, moments) = (4 * rows.record, self.moments_at(times));
         let mut records = points::records(&simulator.model, times, points, &moments);
         self.fill(queue, times, &mut records, &moments)?;
+        ending::impose(queue, simulator, (self.solution, &self.on_device), &mut records, &moments)?;
         for (record, &t) in records.chunks(width).zip(times) {
             values.y.extend(&record[rows.y_columns()]);
             values.fields.extend(&record[rows.field_columns()]);

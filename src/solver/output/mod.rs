@@ -3,6 +3,7 @@
 pub mod checkpoint;
 
 pub mod decoupling;
+mod ending;
 pub mod evaluate;
 mod labels;
 

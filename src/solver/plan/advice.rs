@@ -84,6 +84,13 @@ pub(super) fn on_exploitability(gain: f64, relative: f64) -> String {
     )
 }
 
+pub(crate) fn on_final_fit(number: &str, error: f64) -> String {
+    format!(
+        "The error of {number} is about {error:.2e}, since one network cannot follow all the shots: widen \
+         `solver.hidden`, or set `solver.method=markovian`. The means, spreads and values at t = 0 meet the tolerance."
+    )
+}
+
 pub(super) fn on_unsettled_law(stages: usize) -> String {
     format!(
         "The law has not settled from one stage to the next: raise `solver.stages` from {stages}, \

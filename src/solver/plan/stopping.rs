@@ -205,7 +205,11 @@ pub(crate) fn decide(
     let of_variables = headlines
         .iter()
         .filter(|it| matches!(it.subject, Subject::Statistics(_)));
-    let mut others: Vec<Estimate> = of_variables.map(published).collect();
+    let with_path = |headline: &Headline| {
+        let is_its = |it: &&Headline| matches!((&it.subject, &headline.subject), (Subject::Path(a), Subject::Statistics(b)) if a == b);
+        Estimate { path: headlines.iter().find(is_its).map(|it| it.parts.whole().min(f64::MAX)), ..published(headline) }
+    };
+    let mut others: Vec<Estimate> = of_variables.map(with_path).collect();
     let backward = model.forward.len()..model.forward.len() + model.backward.len();
     Decision::Stop(Verdict {
         converged,
@@ -263,23 +267,7 @@ pub(crate) fn may_reformulate(model: &Model, settings: &Settings) -> bool {
 pub(crate) fn judge_deviation(verdict: &mut Verdict, gain: Exploitability, size: f64) {
     verdict.exploitability = Some(gain);
     let relative = (gain.mean / size).min(f64::MAX) * f64::from(gain.mean > 0.0);
-    if verdict
-        .largest_error
-        .as_ref()
-        .is_none_or(|largest| relative > largest.relative)
-    {
-        verdict.largest_error = Some(LargestError {
-            number: "exploitability".into(),
-            relative,
-        });
-    }
-    if relative > verdict.tolerance {
-        verdict.converged = false;
-        let lines = [advice::on_exploitability(gain.mean, relative)]
-            .into_iter()
-            .chain(verdict.advice.take());
-        verdict.advice = Some(lines.collect::<Vec<_>>().join(" "));
-    }
+    verdict.hold("exploitability", relative, || advice::on_exploitability(gain.mean, relative));
 }
 
 /// Whether errors that more training would remove are large enough to pose as the time step's.
@@ -334,11 +322,6 @@ fn polish(
         let time_step = time_step.max(owed.time_step);
         wishes.insert(0, (Shortfall { time_step, ..owed }, POLISHED_ON_THE_WAY));
         return;
-    }
-    // A price is read against itself, and Y may be larger later on.
-    let own = TOLERANCE * start.first_size / start.y_size;
-    if own < errors.whole() && errors.whole() <= POLISHED_START.0 * own {
-        wishes.push((Shortfall::of(errors, AIM * own), POLISHED_START.1));
     }
     if start.clear_rest > POLISHED_REST.0 * start.y_size {
         wishes.push((polished.capped(POLISH_SHORTFALL), POLISHED_REST.1));

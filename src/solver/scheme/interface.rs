@@ -25,6 +25,11 @@ pub(crate) trait Scheme: Send {
         Ok(())
     }
 
+    /// Whether it knows the solution only where sampled paths went.
+    fn rests_on_paths(&self) -> bool {
+        true
+    }
+
     /// `Some` once the solve has ended.
     fn verdict(&self) -> Option<&Verdict>;
 

@@ -69,7 +69,7 @@ pub(super) fn run(
         kernels.simulate(queue, &plan, None, stage)
     };
     let first = simulate(0, 1, plan.members)?;
-    let (headlines, owners) = subjects(&first, &kernels.model, 0.0);
+    let (headlines, owners) = subjects(&first, &kernels.model);
     let largest = |values: &DVector<f64>| {
         let relative = |(index, value): (usize, &f64)| {
             headlines[owners[index % owners.len()]].relative(value.abs())
@@ -135,7 +135,7 @@ impl Findings {
         particles: usize,
     ) -> Vec<Headline> {
         let (model, ratio) = (&kernels.model, particles as f64 / self.size as f64);
-        let (mut headlines, owners) = subjects(simulation, model, 0.0);
+        let (mut headlines, owners) = subjects(simulation, model);
         let order = if model.has_bandwidth() {
             BANDWIDTH_ORDER
         } else {

@@ -278,9 +278,6 @@ pub(crate) mod stopping {
     pub const POLISHED_ON_THE_WAY: f64 = 1.2e11;
     /// The same for the other errors.
     pub const POLISHED_REST: (f64, f64) = (0.005, 8e10);
-    /// Y at t = 0 is brought within the default tolerance of its own size, if it falls short by no more than one
-    /// round makes up, and within this work.
-    pub const POLISHED_START: (f64, f64) = (2.5, 6e11);
     /// Polishing aims this far below its goal, and at most triples a budget.
     pub const POLISH_AIM: f64 = 0.6;
     pub const POLISH_SHORTFALL: f64 = 1.75;
@@ -323,6 +320,8 @@ pub(crate) mod final_fit {
     /// The batch and the steps of that fit, of one on a few invariants, and of the stand-ins.
     pub const VALUE: (usize, usize) = (512, 600);
     pub const REDUCED_VALUE: (usize, usize) = (128, 200);
+    /// A fit of Y that misses the tolerance is made again, this many times as long.
+    pub const EFFORTS: [usize; 3] = [1, 4, 16];
     pub const STAND_INS: (usize, usize) = (256, 200);
     /// A subgroup kernel for a larger network takes longer to compile than it saves in so few steps.
     pub const SUBGROUP_QUADS: usize = 700;

@@ -31,6 +31,8 @@ pub(crate) struct Estimator<'a> {
     /// From an error that shooting finds to the error that it stands for.
     pub feedback: DMatrix<f64>,
     pub shots: Shots,
+    /// Per component, how many times more precisely it is to be measured than all of Y.
+    pub emphasis: Vec<f64>,
 }
 
 /// What may be made of the shots of [`Estimator::until`].
@@ -70,6 +72,7 @@ impl<'a> Estimator<'a> {
             inverse_jacobians: InverseJacobians::default(),
             small,
             shots,
+            emphasis: Vec::new(),
             feedback: DMatrix::identity(nudges.len(), nudges.len()),
         };
         let linearised = estimator
@@ -267,16 +270,16 @@ impl<'a> Estimator<'a> {
                 1 if self.shots.correct => self.size_once_corrected(&all[0]),
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
-            };
-            let square = size.squares.iter().sum::<f64>() - size.allowance;
+            }.scaled(&self.emphasis);
+            let square = size.squares.iter().sum::<f64>() - size.allowance();
             // Near the tolerance, noise alone must not cost a further round.
-            let allowed = if square <= NEAR_WANTED * wanted.max(size.allowance) {
+            let allowed = if square <= NEAR_WANTED * wanted.max(size.allowance()) {
                 wanted
             } else {
                 (NOISE_IN_LARGE_ERROR * square).max(wanted / NEAR_WANTED)
             };
             // One batch has thousands of paths, which give its noise well.
-            next_look = batches_within(count, size.allowance / allowed, most, MOST_SHOOTING_GROWTH);
+            next_look = batches_within(count, size.allowance() / allowed, most, MOST_SHOOTING_GROWTH);
             let corrects = solutions.len() == 1
                 && self.shots.correct
                 && self.shared_errors(&all[0]).iter().any(|&by| by != 0.0);

@@ -8,13 +8,12 @@ use super::play::switching::Switching;
 use crate::expr::{Graph, Id, Input, Node, Op, Program};
 use crate::kernels::grid::{Equations, Mesh, Softened, Transfer, soften, soften_at};
 use crate::problem::{GridForm, Model};
+use crate::solver::estimate::headline::{OTHER_SIGN, PATH_ALLOWANCE};
 use crate::solver::records::OtherSolution;
 use crate::solver::simulate::statistics::is_reported;
 
 /// The most times that are reported, besides dates, unless the steps are given.
 const MOST_TIMES: usize = 128;
-/// A variable keeps its sign if its mean on the other side is below this share. Cubics ripple about a kink.
-const OTHER_SIGN: f64 = 1e-2;
 /// A control counts as one that switches if a node beside its switch has this mass.
 const AT_SWITCH: f64 = 1e-6;
 
@@ -367,7 +366,7 @@ impl Reporter {
                 let range = &self.variables[index].1;
                 let whole = self.size(numbers, range, None);
                 match headline {
-                    Headline::Path(_) => 2.0 * whole,
+                    Headline::Path(_) => PATH_ALLOWANCE * whole,
                     Headline::Start(_)
                         if self.backward.contains(&index) && range.clone().all(keeps_sign) =>
                     {

@@ -333,6 +333,10 @@ impl Scheme for Grid {
         self.has_given_up
     }
 
+    fn rests_on_paths(&self) -> bool {
+        false
+    }
+
     fn verdict(&self) -> Option<&Verdict> {
         self.progress.verdict.as_ref()
     }

@@ -1,0 +1,106 @@
+//! The errors of Y and of the controls as functions, as a root mean square over the population and the horizon.
+
+use nalgebra::DVector;
+
+use super::headline::{Headline, PATH_ALLOWANCE, Parts, Subject};
+use super::request::Request;
+use super::shooting::{Extra, Shooting, extrapolate, repeats_on};
+use super::start::Start;
+use super::steepness::Typical;
+use crate::Result;
+use crate::expr::Input;
+use crate::gpu::Queue;
+use crate::problem::{Model, Quantity};
+use crate::solver::approx::marginal::root_mean_square;
+use crate::solver::approx::solution::{DeviceSolution, RUNNING};
+use crate::solver::simulate::simulator::{Purpose, Simulator};
+use crate::solver::tally::{Tally, batches_for};
+use crate::solver::tuning::estimate::*;
+
+/// `wanted` is the noise at which sampling stops, per component of Y. `known` has each variable's statistics,
+/// whose errors other than training's are the function's too.
+pub(super) fn headlines(
+    queue: &mut Queue,
+    simulator: &Simulator,
+    solution: &DeviceSolution,
+    request: &Request,
+    (start, wanted): (&Start, &[f64]),
+    known: &[Headline],
+) -> Result<Vec<Headline>> {
+    let model = &simulator.model;
+    let of_y = match simulator.design.ansatz {
+        Some(_) => of_field(queue, simulator, solution, request, wanted)?,
+        None => of_shots(start, solution.segments),
+    };
+    let backward = model.backward.iter().map(|it| (&it.name, root_mean_square(&of_y[it.range.clone()])));
+    let names = model.objective.as_ref().map_or(&[][..], |it| &it.controls);
+    let controls = model.observed.iter().filter(|it| names.contains(&it.name));
+    let controls = controls.map(|it| (&it.name, of_control(model, it, request, &of_y, &start.scatter)));
+    let headline = |(name, training): (&String, f64)| {
+        let own = known.iter().find(|it| it.subject == Subject::Statistics(name.clone()))?;
+        let parts = Parts { training, change: 0.0, sampling: 0.0, ..own.parts };
+        Some(Headline { subject: Subject::Path(name.clone()), size: PATH_ALLOWANCE * own.size, parts, at_start: own.at_start })
+    };
+    Ok(backward.chain(controls).filter_map(headline).collect())
+}
+
+/// Along a shot, Z's error builds up to the residual. A bridge leaves a sixth of its variance on average, and a
+/// segment with none leaves half.
+fn of_shots(start: &Start, segments: usize) -> Vec<f64> {
+    let share = ((segments - 1) as f64 / 2.0 + 1.0 / 6.0) / (segments * segments) as f64;
+    start.components.iter().zip(&start.scatter).map(|(it, scatter)| it.training.hypot((share * scatter).sqrt())).collect()
+}
+
+/// A residual is the field's error at its point, plus noise of mean 0. So the product of two, under one past and
+/// two futures, has the squared error as its mean.
+fn of_field(queue: &mut Queue, simulator: &Simulator, solution: &DeviceSolution, request: &Request, wanted: &[f64]) -> Result<Vec<f64>> {
+    let (timeline, steps, pairs) = (&simulator.design.timeline, solution.steps, repeats_on(simulator, 1));
+    let nodes = PATH_TIMES.map(|share| ((timeline.share(share * timeline.horizon) * steps as f64).round() as usize).min(steps - 1));
+    let (shooting, stream) = (Shooting::new(simulator, steps, 2 * pairs)?, simulator.stream(Purpose::Later, request.stage));
+    let (mut squares, mut batches) = (Tally::new(wanted.len()), 0..LEAST_LATER_BATCHES);
+    let most = request.budget.batches(4 * nodes.len() * STARTS * pairs);
+    loop {
+        let mut shots = Vec::new();
+        for (number, &node) in (batches.start * nodes.len()..batches.end * nodes.len()).zip(nodes.iter().cycle()) {
+            for extra in [Extra::None, Extra::OtherFuture] {
+                shots.push(shooting.shoot_afresh(queue, simulator, solution, ((stream, 1), number + 1), (node, extra))?);
+            }
+        }
+        let residuals = shots.into_iter().map(|shot| Ok(extrapolate(simulator, &shot.wait(queue)?.residuals[0])));
+        for batch in residuals.collect::<Result<Vec<_>>>()?.chunks(2 * nodes.len()) {
+            let products = batch.chunks(2).map(|both| both[0].component_mul(&both[1]).column_mean());
+            squares.add(&(products.sum::<DVector<f64>>() / nodes.len() as f64));
+        }
+        let (mean, noise) = (squares.mean(), squares.noise() / squares.count.sqrt());
+        let excess = |i: usize| noise[i] / (PATH_NOISE * wanted[i] * wanted[i]).max(LARGE_ERROR_NOISE * mean[i]);
+        match batches_for(batches.end, (0..wanted.len()).map(excess).fold(0.0, f64::max).powi(2), most) {
+            Some(more) => batches = batches.end..more,
+            None => return Ok((0..wanted.len()).map(|i| mean[i].max(0.0).hypot(noise[i]).sqrt()).collect()),
+        }
+    }
+}
+
+/// What errors of these sizes in Y and in Z do to a control. By Itô's isometry, the residuals' `scatter` is Z's
+/// squared error over the horizon.
+fn of_control(model: &Model, control: &Quantity, request: &Request, of_y: &[f64], scatter: &[f64]) -> f64 {
+    let (mut graph, moments) = (model.graph.clone(), &request.solution.laws[RUNNING].moments);
+    let (points, z) = (Typical::points(model, request.marginals, moments, 0.0), model.z_values(&mut graph));
+    let [program, z] = [&control.values, &z].map(|roots| graph.compile(roots));
+    let over_points = |values: &dyn Fn(&Typical) -> Vec<f64>| {
+        root_mean_square(&Vec::from_iter(points.iter().flat_map(values).filter(|it| it.is_finite())))
+    };
+    // The inputs may hold a Hessian in the place of Z.
+    let unit = over_points(&|it| it.z.clone()) / over_points(&|it| z.run(|input| it.input(input)));
+    let error = |input: Input| match input {
+        Input::Y(i) => of_y[i],
+        Input::Z(k) if unit.is_finite() => unit * (scatter[k / model.noise] / (model.horizon * model.noise as f64)).sqrt(),
+        _ => 0.0,
+    };
+    let effect = |moved: Input| {
+        over_points(&|it| {
+            let [above, below] = [0.5, -0.5].map(|by| program.run(|input| it.input(input) + f64::from(input == moved) * by * error(input)));
+            above.iter().zip(below).map(|(a, b)| a - b).collect()
+        })
+    };
+    graph.inputs(&control.values).into_iter().filter(|&it| error(it) > 0.0).map(effect).fold(0.0, f64::hypot)
+}
