@@ -191,7 +191,13 @@ fn run(path: u32) {
 #call() alone()
             let weight = select(0.0, -2.0 * select(p.fine_weight, p.coarse_weight, substep.coarse), substep.half_step >= tilted_from);
             let left = {{ 1 + clock_lead }} * horizon - my.x[{{ rows.x - 1 }}].{{ rows.time_lane }};
-            let of_y = weight * (substep.dt / horizon + {{ clock_weight }} * substep.dt / left + select(0.0, {{ start_weight }}, substep.half_step == 0u));
+#if timeline and timeline.pieces
+            // The field reads a short pulse as long as any other step, so it must fit it as well.
+            let span = substep.dt / min(substep.noise_scale * substep.noise_scale, 1.0);
+#else
+            let span = substep.dt;
+#endif
+            let of_y = weight * (span / horizon + {{ clock_weight }} * substep.dt / left + select(0.0, {{ start_weight }}, substep.half_step == 0u));
             let of_z = weight * ({{ z_weight }} + select(0.0, {{ z_start_weight }} * horizon / substep.dt, substep.half_step == 0u));
 #for i in range(rows.y)
             my.gain[{{ i }}] = of_y * my.residual[{{ i }}];

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use super::Gpu;
 use super::device::lock;
@@ -50,6 +50,15 @@ fn refused(adapter: &str, label: &str, quads: usize) -> Error {
 /// A zero-initialised array of quads. Clones share the storage.
 #[derive(Clone)]
 pub(crate) struct Array(Arc<Storage>);
+
+/// An array that this does not keep alive.
+pub(super) struct WeakArray(Weak<Storage>);
+
+impl WeakArray {
+    pub fn is_alive(&self) -> bool {
+        self.0.strong_count() > 0
+    }
+}
 
 struct Storage {
     id: u64,
@@ -194,6 +203,10 @@ impl Array {
 
     pub(super) fn id(&self) -> u64 {
         self.0.id
+    }
+
+    pub(super) fn downgrade(&self) -> WeakArray {
+        WeakArray(Arc::downgrade(&self.0))
     }
 
     pub(super) fn buffer(&self) -> &wgpu::Buffer {

@@ -13,6 +13,8 @@ pub(crate) struct Ansatz {
     pub graph: Graph,
     /// The network's inputs, in X, t and a scenario's summary. The last is t.
     pub features: Vec<Id>,
+    /// Each feature that is a scenario's spread or covariance, with the features of the states that it is of.
+    pub spreads: Vec<(usize, Vec<usize>)>,
     /// Where the summaries that have a factor lie among them.
     pub summaries: Vec<usize>,
     /// The entries of Z's plain part: all of Z, or none.

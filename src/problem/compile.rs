@@ -8,6 +8,7 @@ use super::check::scope::{Role, Scope, check_name};
 use super::check::settings::{check_against, read_settings};
 use super::check::value::Context;
 use super::derive::game::{self, Game};
+use super::derive::saddle;
 use super::exact::read_exact;
 use super::grid_form::GridForm;
 use super::print::notation::Derivation;
@@ -79,7 +80,8 @@ pub fn compile(document: &Document, formulation: Option<Formulation>) -> Result<
         .refusal
         .clone()
         .map(|why| root.error_near(why))
-        .or(scope.refusal.take());
+        .or(scope.refusal.take())
+        .or_else(|| Some(root.get("objective")?.key_error(saddle::refusal(&model)?)));
     if model
         .boundary
         .exit

@@ -38,6 +38,7 @@ use read::document::{Document, MAX_FILE_SIZE};
 use read::{examples, text};
 
 pub(crate) use grid_form::GridForm;
+pub(crate) use derive::saddle::Linearised;
 pub(crate) use model::*;
 pub use read::examples::Example;
 pub(crate) use read::schema::schema;

@@ -84,9 +84,14 @@ impl Verdict {
             self.largest_error = Some(LargestError { number: number.into(), relative: relative.min(f64::MAX) });
         }
         if relative > self.tolerance {
-            let lines = Vec::from_iter([advice()].into_iter().chain(self.advice.take()));
-            (self.converged, self.advice) = (false, Some(lines.join(" ")));
+            self.withhold(advice());
         }
+    }
+
+    /// Makes it `not-converged`, with this advice first.
+    pub(crate) fn withhold(&mut self, advice: String) {
+        let lines = Vec::from_iter([advice].into_iter().chain(self.advice.take()));
+        (self.converged, self.advice) = (false, Some(lines.join(" ")));
     }
 }
 

@@ -8,13 +8,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use super::array::MIRROR_WIDTH;
+use super::array::{MIRROR_WIDTH, WeakArray};
 use super::device::lock;
 use super::pending::{Fetch, Staged};
 use super::{Arg, Array, Gpu, Kernel, args};
 use crate::{Error, Result};
 
 const MOST_DISPATCHES: usize = 256;
+/// The new arrays after which dropped ones are freed: 16 MiB, or more on a wide device.
+const SWEPT_QUADS: usize = 1 << 20;
+const SWEPT_PER_THREAD: usize = 512;
 const MOST_BINDINGS: usize = 8;
 /// The bytes set aside for one dispatch's `Params`: wgpu's default alignment of an offset.
 const PARAMS_BYTES: usize = 256;
@@ -50,6 +53,9 @@ pub(crate) struct Queue {
     params: Vec<u8>,
     params_buffer: wgpu::Buffer,
     bind_groups: HashMap<(usize, Vec<u64>), wgpu::BindGroup>,
+    /// The arrays that those keep alive, and the quads of those that are new since the last sweep.
+    bound: HashMap<u64, WeakArray>,
+    newly_bound: usize,
     placeholders: Vec<Array>,
     flops: f64,
     in_flight: Option<wgpu::SubmissionIndex>,
@@ -92,6 +98,8 @@ impl Queue {
                 mapped_at_creation: false,
             }),
             bind_groups: HashMap::new(),
+            bound: HashMap::new(),
+            newly_bound: 0,
             placeholders: placeholders.collect::<Result<_>>()?,
             flops: 0.0,
             in_flight: None,
@@ -131,6 +139,9 @@ impl Queue {
         if args.iter().any(is_fetched) {
             self.stage();
         }
+        if self.newly_bound > SWEPT_QUADS.max(SWEPT_PER_THREAD * self.gpu.tiles.threads) {
+            self.sweep()?;
+        }
         let is_full = self.params.len() / PARAMS_BYTES + 3 > MOST_DISPATCHES;
         let load = self.gpu.limits.load(flops, threads * kernel.shader.team);
         if is_full || (self.flops > 0.0 && self.flops + load > self.gpu.limits.flops) {
@@ -157,6 +168,16 @@ impl Queue {
     pub fn write(&mut self, values: &[f32], to: &Array) -> Result<()> {
         let staged = Array::with(&self.gpu, "upload", values)?;
         self.copy(&staged, 0..staged.quads(), to, 0);
+        Ok(())
+    }
+
+    /// Lets go of the arrays that only queued work still holds. A measurement may queue a hundred populations before it waits.
+    fn sweep(&mut self) -> Result<()> {
+        self.stage();
+        self.submit()?;
+        self.bound.retain(|_, array| array.is_alive());
+        self.bind_groups.retain(|(_, ids), _| ids.iter().all(|id| self.bound.contains_key(id)));
+        self.newly_bound = 0;
         Ok(())
     }
 
@@ -195,6 +216,9 @@ impl Queue {
                 array.mark_written(written);
             } else if self.gpu.tiles.mirror {
                 self.refresh_mirror(array);
+            }
+            if self.bound.insert(array.id(), array.downgrade()).is_none() {
+                self.newly_bound += array.quads();
             }
             arrays.push(array.clone());
         }

@@ -56,6 +56,8 @@ impl Queue {
         let staged = std::mem::take(&mut self.staged);
         self.send()?;
         self.bind_groups.clear();
+        self.bound.retain(|_, array| array.is_alive());
+        self.newly_bound = 0;
         let contents: Vec<Vec<f32>> = self.map(staged.iter().map(|it| &it.buffer))?;
         self.collect_timestamps()?;
         let done = contents.last().map(|last| last[last.len() - 4].to_bits());

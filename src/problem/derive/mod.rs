@@ -9,6 +9,7 @@ mod jumps;
 pub mod line_search;
 mod linear;
 mod optimum;
+pub mod saddle;
 mod shape;
 mod trial;
 pub mod value;

@@ -5,12 +5,13 @@ use super::scales;
 use crate::Result;
 use crate::gpu::{Array, Gpu, Pending, Queue};
 use crate::kernels::{Ansatz, Design, Map, Moments, Place, Tape, Totals, Weighting};
-use crate::solver::tuning::ansatz::FEATURE_ROWS;
+use crate::solver::tuning::ansatz::{FEATURE_ROWS, LEAST_SPREAD};
 
 /// Measures the features on a tape that has recorded every substep.
 pub(crate) struct Features {
     map: Map,
     count: usize,
+    spreads: Vec<(usize, Vec<usize>)>,
     values: Array,
     reduce: Moments,
     totals: Totals,
@@ -37,6 +38,7 @@ impl Features {
             totals: Totals::new(gpu, 1, map.quads)?,
             map,
             count,
+            spreads: ansatz.spreads.clone(),
         })
     }
 
@@ -54,10 +56,14 @@ impl Features {
             Weighting::even(rows),
             self.totals.cell(0, 0),
         )?;
-        let count = self.count;
-        Ok(self
-            .totals
-            .fetch(queue)
-            .map(move |found| found[0][..count].iter().map(scales::input).collect()))
+        let (count, spreads) = (self.count, self.spreads.clone());
+        Ok(self.totals.fetch(queue).map(move |found| {
+            let mut scales = Vec::from_iter(found[0][..count].iter().map(scales::input));
+            for (feature, states) in spreads {
+                let least = LEAST_SPREAD * states.iter().map(|&it| scales[it].size).product::<f64>();
+                scales[feature].size = scales[feature].size.max(least);
+            }
+            scales
+        }))
     }
 }

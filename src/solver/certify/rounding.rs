@@ -31,7 +31,7 @@ pub(super) fn lost(at: &Snapshot, steps: usize) -> Vec<Doubt> {
     let moved = Vec::from_iter(losses.iter().map(|it| Input::X(it.0)));
     let doubt = |term: &Term| {
         let slopes = graph.gradient(term.root, &moved);
-        let weight = if let Kind::Expected(weight) = term.kind { weight } else { 1.0 };
+        let weight = match term.kind { Kind::Expected(weight) => weight, Kind::Rate => 0.0, Kind::Reported(_) => 1.0 };
         let errors = slopes.iter().zip(&losses).map(|(&slope, &(i, lost))| (i, weight * lost * size(&graph, &[slope], term.is_terminal)));
         let (i, error) = errors.filter(|it| it.1.is_normal()).max_by(|a, b| a.1.total_cmp(&b.1))?;
         let name = component_name(&model.forward, i);

@@ -34,6 +34,8 @@ pub(super) enum Kind {
     Reported(f64),
     /// Its mean, times this, is a part of Y or of the cost.
     Expected(f64),
+    /// It is the drift of X.
+    Rate,
 }
 
 pub(super) struct Snapshot<'a> {
@@ -94,21 +96,22 @@ impl<'a> Snapshot<'a> {
 
 fn terms(model: &Model, graph: &mut Graph, simulation: &Simulation, node: usize) -> Vec<Term> {
     let (is_last, mut terms) = (node + 1 == simulation.times.len(), Vec::new());
-    let mut add = |series: &Series, roots: &[Id], is_terminal: bool, weight: Option<f64>| {
+    let mut add = |series: &Series, roots: &[Id], is_terminal: bool, kind: Option<Kind>| {
         let size = size_of(series, &simulation.times);
         for (i, &root) in roots.iter().enumerate().step_by(roots.len().div_ceil(MOST_COMPONENTS)) {
-            let kind = weight.map_or(Kind::Reported(series.std[node][i]), Kind::Expected);
+            let kind = kind.unwrap_or(Kind::Reported(series.std[node][i]));
             terms.push(Term { number: format!("the mean or spread of `{}`", series.name), size, root, is_terminal, kind });
         }
     };
     let mut series = simulation.variables.iter();
     for (variable, series) in model.forward.iter().zip(&mut series) {
         add(series, &Vec::from_iter(variable.range.clone().map(|i| graph.input(Input::X(i)))), false, None);
+        add(series, &model.drift[variable.range.clone()], false, Some(Kind::Rate));
     }
     for (variable, series) in model.backward.iter().zip(&mut series) {
-        add(series, &model.driver[variable.range.clone()], false, Some(0.5 * model.horizon));
-        for weight in [None, Some(1.0)].into_iter().filter(|_| is_last) {
-            add(series, &model.terminal[variable.range.clone()], true, weight);
+        add(series, &model.driver[variable.range.clone()], false, Some(Kind::Expected(0.5 * model.horizon)));
+        for kind in [None, Some(Kind::Expected(1.0))].into_iter().filter(|_| is_last) {
+            add(series, &model.terminal[variable.range.clone()], true, kind);
         }
     }
     for (quantity, series) in model.observed.iter().zip(series) {

@@ -167,6 +167,7 @@ fn largest_miss(at: &Snapshot, graph: &mut Graph, term: &Term, roots: &[Id], pat
             largest = largest.max(match term.kind {
                 Kind::Reported(spread) => shift.max((spread * spread + variance).sqrt() - spread),
                 Kind::Expected(weight) => weight * shift,
+ Kind::Rate => 0.5 * at.model.horizon * shift,
             });
         }
     }

@@ -44,10 +44,10 @@ pub(super) fn headlines(
     Ok(backward.chain(controls).filter_map(headline).collect())
 }
 
-/// Along a shot, Z's error builds up to the residual. A bridge leaves a sixth of its variance on average, and a
-/// segment with none leaves half.
+/// Along a shot, Z's error builds up to the residual, and at worst all of it is a function of the state. A fit to a
+/// bridge then keeps a twelfth of its variance on average, and one to a segment with no bridge keeps half.
 fn of_shots(start: &Start, segments: usize) -> Vec<f64> {
-    let share = ((segments - 1) as f64 / 2.0 + 1.0 / 6.0) / (segments * segments) as f64;
+    let share = ((segments - 1) as f64 / 2.0 + 1.0 / 12.0) / (segments * segments) as f64;
     start.components.iter().zip(&start.scatter).map(|(it, scatter)| it.training.hypot((share * scatter).sqrt())).collect()
 }
 

@@ -390,13 +390,13 @@ fn check_laws(simulator: &Simulator, summaries: &[Summary], stage: usize) -> Res
         let mut rows = summary.moments.iter();
         if let Some(node) = rows.position(|row| !row.iter().all(is_sound)) {
             let time = time_of(node, nodes, &simulator.design.timeline);
-            return Err(diverged("an average E(...)", "", time, stage));
+            return Err(diverged(model, "an average E(...)", "", time, stage));
         }
         let fields = law.fields.iter();
         let names = fields.flat_map(|field| field.values.iter().map(|_| &field.name));
         if let Some((name, _)) = names.zip(&summary.labels).find(|(_, s)| !is_sound(s)) {
             let what = format!("the pair term `{name}`, by then or earlier,");
-            return Err(diverged(&what, "", model.horizon, stage));
+            return Err(diverged(model, &what, "", model.horizon, stage));
         }
     }
     Ok(())

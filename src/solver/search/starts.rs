@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use nalgebra::{DMatrix, DVector};
+use nalgebra::DVector;
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
@@ -10,8 +10,7 @@ use super::contest::{Contest, Play};
 use crate::Result;
 use crate::gpu::{Pending, Queue};
 use crate::kernels::Course;
-use crate::problem::{Formulation, Model};
-use crate::expr::Input;
+use crate::problem::Formulation;
 use crate::solver::approx::network::{Network, Scale};
 use crate::solver::approx::solution::{Segment, Solution};
 use crate::solver::pilot;
@@ -144,11 +143,6 @@ pub(super) fn find(
         });
         pushes.extend([1.0, -1.0].map(|sign| sign * direction.component_mul(&sizes)));
     }
-    // A saddle's way down may be one direction among hundreds.
-    let down = most_concave(&simulator.model, &own.extent).filter(|_| outputs.len() > LINES);
-    if let Some(down) = down.filter(|it| it.len() == outputs.len()) {
-        pushes.extend([1.0, -1.0].map(|sign| sign * sizes.max() * &down));
-    }
     let mut first_plays = Some(play(queue, &pushes)?);
     let (home, rest) = (home.wait(queue)?, rest.wait(queue)?);
     let spread = [rest.spread(), home.spread(), home.distance(&rest)]
@@ -204,26 +198,4 @@ pub(super) fn find(
     let cheapest = cheapest.filter(|it| it.1.cost < home.cost).map(|it| it.0.clone());
     let starts = dips.into_iter().chain(blind).map(|(_, push)| push);
     Ok((starts.take(FAR_STARTS).collect(), cheapest))
-}
-
-/// The direction in X along which the costs curve down the most at the population's last mean, if any does.
-fn most_concave(model: &Model, extent: &[f32]) -> Option<Push> {
-    let (mut graph, cost, size) = (model.graph.clone(), model.cost?, model.stated_size());
-    let (x, mean) = (Vec::from_iter((0..size).map(Input::X)), extent.rchunks(2 * model.x_size()).next()?);
-    let running = graph.scale(model.horizon, cost.running);
-    let whole = graph.add(running, cost.terminal);
-    let slopes = graph.gradient(whole, &x);
-    let slopes = graph.compile(&slopes);
-    let slopes_after = |moved: Option<usize>, by: f64| {
-        Push::from_vec(slopes.run(|input| match input {
-            Input::X(i) => f64::from(mean[i]) + f64::from(moved == Some(i)) * by,
-            Input::Time => 0.5 * model.horizon,
-            _ => 0.0,
-        }))
-    };
-    let (by, here) = (1e-4 * f64::from(mean.iter().fold(1e-6_f32, |a, b| a.max(b.abs()))), slopes_after(None, 0.0));
-    let hessian = DMatrix::from_columns(&Vec::from_iter((0..size).map(|i| (slopes_after(Some(i), by) - &here) / by)));
-    let eigen = hessian.iter().all(|it| it.is_finite()).then(|| hessian.symmetric_eigen())?;
-    let (index, least) = eigen.eigenvalues.argmin();
-    (least < 0.0).then(|| eigen.eigenvectors.column(index).into())
 }

@@ -6,6 +6,7 @@ use super::health;
 use crate::Result;
 use crate::gpu::Pending;
 use crate::kernels::{MeanVariance, Timeline};
+use crate::problem::Model;
 use crate::solver::records::Series;
 
 type Nodes = Vec<Vec<MeanVariance>>;
@@ -37,14 +38,14 @@ impl Columns {
         &self,
         name: &str,
         columns: Range<usize>,
-        timeline: &Timeline,
+        (model, timeline): (&Model, &Timeline),
         stage: usize,
     ) -> Result<Series> {
         let mut nodes = self.statistics.iter();
         if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
         {
             let time = health::time_of(node, self.statistics.len(), timeline);
-            return Err(health::diverged(&format!("`{name}`"), "", time, stage));
+            return Err(health::diverged(model, &format!("`{name}`"), &health::suspects_of(model, name), time, stage));
         }
         let over_time =
             |nodes: &[Vec<MeanVariance>], of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {

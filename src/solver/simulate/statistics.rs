@@ -175,19 +175,19 @@ fn named(
     ] {
         for variable in list {
             let columns = first + variable.range.start..first + variable.range.end;
-            variables.push(states.series(&variable.name, columns, timeline, stage)?);
+            variables.push(states.series(&variable.name, columns, (model, timeline), stage)?);
         }
     }
     let mut first = 0;
     for quantity in &model.observed {
         let columns = first..first + quantity.values.len();
         first = columns.end;
-        variables.push(observations.series(&quantity.name, columns, timeline, stage)?);
+        variables.push(observations.series(&quantity.name, columns, (model, timeline), stage)?);
     }
     let cost = terminal.map(|terminal| -> Result<_> {
         let running =
-            observations.series("objective.running", first..first + 1, timeline, stage)?;
-        let terminal = terminal.series("objective.terminal", 0..1, timeline, stage)?;
+            observations.series("objective.running", first..first + 1, (model, timeline), stage)?;
+        let terminal = terminal.series("objective.terminal", 0..1, (model, timeline), stage)?;
         Ok(cost::expected(
             &running,
             &terminal,

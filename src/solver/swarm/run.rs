@@ -406,7 +406,7 @@ impl Swarm {
         let (running, mut first) = (columns(RUNNING)?, 0);
         let mut series = |(name, size): (&str, usize)| {
             first += size;
-            running.series(name, first - size..first, timeline, stage)
+            running.series(name, first - size..first, (model, timeline), stage)
         };
         let variables = model
             .variables()
@@ -415,7 +415,7 @@ impl Swarm {
             .collect::<Result<_>>()?;
         let cost = model.cost.map(|_| {
             let terminal =
-                columns(TERMINAL)?.series("objective.terminal", 0..1, timeline, stage)?;
+                columns(TERMINAL)?.series("objective.terminal", 0..1, (model, timeline), stage)?;
             Ok(cost::expected(
                 &series(("objective.running", 1))?,
                 &terminal,

@@ -62,6 +62,9 @@ pub(crate) mod ansatz {
     pub const SATURATION: f64 = 6.0;
     /// The rows that the features' scales are measured on: enough to be right within a few per cent.
     pub const FEATURE_ROWS: usize = 4096;
+    /// A scenario's spread has at least this share of its state's scale. That of a state which all its agents share is
+    /// only the networks' noise, and would be blown up to size 1.
+    pub const LEAST_SPREAD: f64 = 0.1;
 }
 
 /// Problems that are the same under rotations.
