@@ -56,11 +56,17 @@ struct OnDevice<T> {
 
 impl<T> OnDevice<T> {
     fn new(value: T) -> Self {
-        Self { process: std::process::id(), value: Some(value) }
+        Self {
+            process: std::process::id(),
+            value: Some(value),
+        }
     }
 
     fn get(&self) -> mvbsde::Result<&T> {
-        let own = self.value.as_ref().filter(|_| self.process == std::process::id());
+        let own = self
+            .value
+            .as_ref()
+            .filter(|_| self.process == std::process::id());
         own.ok_or_else(|| Error::Device(FORKED.to_owned()))
     }
 }
@@ -228,8 +234,10 @@ impl Solution {
 
     #[staticmethod]
     fn load(py: Python, gpu: &Gpu, folder: PathBuf, cancel: &Cancel) -> PyResult<Self> {
-        detached(py, || binding::open(gpu.0.get()?, &folder, cancel.0.clone()))
-            .map(|solution| Self(OnDevice::new(Mutex::new(solution))))
+        detached(py, || {
+            binding::open(gpu.0.get()?, &folder, cancel.0.clone())
+        })
+        .map(|solution| Self(OnDevice::new(Mutex::new(solution))))
     }
 
     fn save(&self, py: Python, folder: PathBuf) -> PyResult<()> {

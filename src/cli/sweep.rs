@@ -198,7 +198,11 @@ impl Arguments {
     /// It takes no lock, since every task of a job array may print the commands at once.
     fn write_plan(&self, plan: &Plan) -> Result<()> {
         if !self.out.join(SWEEP_PLAN).exists()
-            && let Some(name) = earlier_file(&self.out).or(self.out.join(SWEEP_TABLE).exists().then_some(SWEEP_TABLE))
+            && let Some(name) = earlier_file(&self.out).or(self
+                .out
+                .join(SWEEP_TABLE)
+                .exists()
+                .then_some(SWEEP_TABLE))
         {
             return Err(Error::Input(format!(
                 "{} already holds {name}. Choose another folder for the sweep.",

@@ -37,8 +37,8 @@ use print::describe::Description;
 use read::document::{Document, MAX_FILE_SIZE};
 use read::{examples, text};
 
-pub(crate) use grid_form::GridForm;
 pub(crate) use derive::saddle::Linearised;
+pub(crate) use grid_form::GridForm;
 pub(crate) use model::*;
 pub use read::examples::Example;
 pub(crate) use read::schema::schema;

@@ -103,7 +103,9 @@ impl Statement {
                 )));
             }
             (Some(given), _) => given,
-            (None, None) if objective.jumps != Jumps::None || has_ridge => wanted.unwrap_or(Formulation::Value),
+            (None, None) if objective.jumps != Jumps::None || has_ridge => {
+                wanted.unwrap_or(Formulation::Value)
+            }
             (None, None) => wanted.unwrap_or(Formulation::Costate),
             (None, Some(_)) => Formulation::Costate,
         };
@@ -204,7 +206,10 @@ impl Statement {
         }
 
         let ending = self.ending_before_horizon(symbolic, ending)?;
-        let (names, alive) = (forward.component_names(), forward.alive(&mut symbolic.graph));
+        let (names, alive) = (
+            forward.component_names(),
+            forward.alive(&mut symbolic.graph),
+        );
         let mut summary = match forward.common_noise > 0 && !backward.variables.is_empty() {
             true => standard_summary(symbolic, &names, &forward.domains, alive),
             false => Vec::new(),

@@ -1,6 +1,6 @@
 //! What the solver asks of a model's equations.
 
-use super::model::{Jumps, Law, Model, Summary, Variable};
+use super::model::{Jumps, Law, Model, Quantity, Summary, Variable};
 use super::settings::Formulation;
 use crate::expr::{Id, Input, Node, Op, Reads};
 
@@ -165,16 +165,20 @@ impl Model {
     /// Whether 0 solves a backward variable's equation, whatever the others do.
     pub(crate) fn vanishes(&self, variable: &Variable) -> bool {
         let range = &variable.range;
-        self.terminal[range.clone()].iter().all(|&id| self.graph.is_zero(id)) && {
-            let mut graph = self.graph.clone();
-            let zero = graph.constant(0.0);
-            let driver = graph.substitute(&self.driver[range.clone()], |_, input| match input {
-                Input::Y(i) => range.contains(&i).then_some(zero),
-                Input::Z(k) => range.contains(&(k / self.noise)).then_some(zero),
-                _ => None,
-            });
-            driver.iter().all(|&id| id == zero)
-        }
+        self.terminal[range.clone()]
+            .iter()
+            .all(|&id| self.graph.is_zero(id))
+            && {
+                let mut graph = self.graph.clone();
+                let zero = graph.constant(0.0);
+                let driver =
+                    graph.substitute(&self.driver[range.clone()], |_, input| match input {
+                        Input::Y(i) => range.contains(&i).then_some(zero),
+                        Input::Z(k) => range.contains(&(k / self.noise)).then_some(zero),
+                        _ => None,
+                    });
+                driver.iter().all(|&id| id == zero)
+            }
     }
 
     /// Whether there is no backward equation.
@@ -283,6 +287,11 @@ impl Model {
                 && self.graph.reads(id, Reads::OWN.or(Reads::OTHER))
         };
         self.graph.reachable(roots).into_iter().any(is_applied)
+    }
+
+    pub(crate) fn controls(&self) -> impl Iterator<Item = &Quantity> {
+        let names = self.objective.as_ref().map_or(&[][..], |it| &it.controls);
+        self.observed.iter().filter(|it| names.contains(&it.name))
     }
 
     /// The components of the controls and the observed quantities.

@@ -20,14 +20,27 @@ const THICKNESS: (f64, f64) = (0.05, 1e-3);
 const SUMMARY_REACH: f64 = 8.0;
 
 /// Per point: whether it is apart from the paths at its time. A sample that is too small marks none.
-pub(super) fn apart(model: &Model, population: &Population, t: &[f32], points: &[f32]) -> Vec<bool> {
+pub(super) fn apart(
+    model: &Model,
+    population: &Population,
+    t: &[f32],
+    points: &[f32],
+) -> Vec<bool> {
     let (times, mut clouds) = (&population.times, HashMap::new());
     let is_apart = |(&time, point): (&f32, &[f32])| {
-        let step = times.partition_point(|&it| it <= time.into()).clamp(1, times.len() - 1) - 1;
-        let cloud = clouds.entry(step).or_insert_with(|| Cloud::during(model, population, step));
+        let step = times
+            .partition_point(|&it| it <= time.into())
+            .clamp(1, times.len() - 1)
+            - 1;
+        let cloud = clouds
+            .entry(step)
+            .or_insert_with(|| Cloud::during(model, population, step));
         cloud.as_ref().is_some_and(|it| !it.covers(model, point))
     };
-    t.iter().zip(points.chunks(model.stated_size() + model.summary().len())).map(is_apart).collect()
+    t.iter()
+        .zip(points.chunks(model.stated_size() + model.summary().len()))
+        .map(is_apart)
+        .collect()
 }
 
 /// The paths over one step.
@@ -47,10 +60,16 @@ fn relative(model: &Model, point: &[f64]) -> DVector<f64> {
     let mut means = summary.iter();
     let component = |(x, domain): (&f64, &Domain)| match domain {
         // Both ends of a circle are one place, so its angle says nothing of distance.
-        Domain::Circle(_) => { means.nth(1); 0.0 }
+        Domain::Circle(_) => {
+            means.nth(1);
+            0.0
+        }
         _ => x - means.next().unwrap_or(&0.0),
     };
-    DVector::from_iterator(states.len(), states.iter().zip(&model.boundary.domains).map(component))
+    DVector::from_iterator(
+        states.len(),
+        states.iter().zip(&model.boundary.domains).map(component),
+    )
 }
 
 impl Cloud {
@@ -58,17 +77,37 @@ impl Cloud {
         let forward = &population.sample[..model.forward.len()];
         let count = forward[0].particles();
         let [before, after] = [step, step + 1].map(|node| {
-            let row = |path: usize| forward.iter().flat_map(|it| it.at(path, node)).map(|&it| it.into()).collect();
-            with_summaries(model, population, population.times[node], (0..count).map(row).collect())
+            let row = |path: usize| {
+                forward
+                    .iter()
+                    .flat_map(|it| it.at(path, node))
+                    .map(|&it| it.into())
+                    .collect()
+            };
+            with_summaries(
+                model,
+                population,
+                population.times[node],
+                (0..count).map(row).collect(),
+            )
         });
         let between = |path: usize| {
             let share = (path % NEIGHBOUR) as f64 / (NEIGHBOUR - 1) as f64;
-            Vec::from_iter(before[path].iter().zip(&after[path]).map(|(a, b)| a + share * (b - a)))
+            Vec::from_iter(
+                before[path]
+                    .iter()
+                    .zip(&after[path])
+                    .map(|(a, b)| a + share * (b - a)),
+            )
         };
         let points = Vec::from_iter((0..count).map(between));
         let summary = |k: usize| {
-            let values = DVector::from_iterator(count, points.iter().map(|it| it[model.stated_size() + k]));
-            (values.mean(), values.variance().sqrt().hypot(THICKNESS.0 * values.mean()))
+            let values =
+                DVector::from_iterator(count, points.iter().map(|it| it[model.stated_size() + k]));
+            (
+                values.mean(),
+                values.variance().sqrt().hypot(THICKNESS.0 * values.mean()),
+            )
         };
         let columns = Vec::from_iter(points.iter().map(|it| relative(model, it)));
         let mut cloud = (count >= PATHS).then(|| DMatrix::from_columns(&columns))?;
@@ -76,38 +115,72 @@ impl Cloud {
         cloud.column_iter_mut().for_each(|mut it| it -= &centre);
         let mut covariance = &cloud * cloud.transpose() / count as f64;
         for (i, mean) in centre.iter().enumerate() {
-            covariance[(i, i)] += THICKNESS.0.powi(2) * covariance[(i, i)] + (THICKNESS.1 * mean).powi(2) + 1e-60;
+            covariance[(i, i)] +=
+                THICKNESS.0.powi(2) * covariance[(i, i)] + (THICKNESS.1 * mean).powi(2) + 1e-60;
         }
         let covariance = covariance.cholesky()?;
         // An odd stride meets every share of the step, and every scenario.
         let chosen = Vec::from_iter((0..PATHS).map(|k| k * ((count / PATHS - 1) | 1)));
-        let scores = covariance.l_dirty().solve_lower_triangular(&cloud.select_columns(&chosen))?;
+        let scores = covariance
+            .l_dirty()
+            .solve_lower_triangular(&cloud.select_columns(&chosen))?;
         let products = scores.tr_mul(&scores);
         let ball = |own: usize| {
-            let mut squares = Vec::from_iter((0..PATHS).map(|k| products[(own, own)] + products[(k, k)] - 2.0 * products[(k, own)]));
+            let mut squares = Vec::from_iter(
+                (0..PATHS)
+                    .map(|k| products[(own, own)] + products[(k, k)] - 2.0 * products[(k, own)]),
+            );
             let square = *squares.select_nth_unstable_by(NEIGHBOUR, f64::total_cmp).1;
-            (scores.column(own).into(), (4.0 * square).max(LEAST_RADIUS.powi(2)))
+            (
+                scores.column(own).into(),
+                (4.0 * square).max(LEAST_RADIUS.powi(2)),
+            )
         };
         let mut balls = Vec::from_iter((0..PATHS).map(ball));
         balls.sort_by(|a: &(_, f64), b| b.1.total_cmp(&a.1));
-        Some(Self { centre, covariance, balls, summary: (0..model.summary().len()).map(summary).collect() })
+        Some(Self {
+            centre,
+            covariance,
+            balls,
+            summary: (0..model.summary().len()).map(summary).collect(),
+        })
     }
 
     fn covers(&self, model: &Model, point: &[f32]) -> bool {
         let point = Vec::from_iter(point.iter().map(|&it| f64::from(it)));
         let mut score = relative(model, &point) - &self.centre;
-        self.covariance.l_dirty().solve_lower_triangular_mut(&mut score);
+        self.covariance
+            .l_dirty()
+            .solve_lower_triangular_mut(&mut score);
         let mut summary = self.summary.iter().zip(&point[model.stated_size()..]);
-        let is_within = |(centre, square): &(DVector<f64>, f64)| centre.iter().zip(&score).map(|(a, b)| (a - b).powi(2)).sum::<f64>() <= *square;
-        !summary.any(|((mean, spread), value)| (value - mean).abs() > SUMMARY_REACH * spread) && self.balls.iter().any(is_within)
+        let is_within = |(centre, square): &(DVector<f64>, f64)| {
+            centre
+                .iter()
+                .zip(&score)
+                .map(|(a, b)| (a - b).powi(2))
+                .sum::<f64>()
+                <= *square
+        };
+        !summary.any(|((mean, spread), value)| (value - mean).abs() > SUMMARY_REACH * spread)
+            && self.balls.iter().any(is_within)
     }
 }
 
 /// Each row, and then its scenario's summary. A moment that reads what the paths do not hold is NaN.
-fn with_summaries(model: &Model, population: &Population, time: f64, mut rows: Vec<Vec<f64>>) -> Vec<Vec<f64>> {
-    let Some(scenarios) = population.scenarios else { return rows };
+fn with_summaries(
+    model: &Model,
+    population: &Population,
+    time: f64,
+    mut rows: Vec<Vec<f64>>,
+) -> Vec<Vec<f64>> {
+    let Some(scenarios) = population.scenarios else {
+        return rows;
+    };
     let moments = &model.running_law().moments;
-    let (programs, slots) = (Vec::from_iter(moments.iter().map(|it| model.graph.compile(&[it.body]))), Slots::of(moments));
+    let (programs, slots) = (
+        Vec::from_iter(moments.iter().map(|it| model.graph.compile(&[it.body]))),
+        Slots::of(moments),
+    );
     for members in rows.chunks_mut((population.particles / scenarios).max(1)) {
         let mut means: Vec<f64> = Vec::new();
         for program in &programs {
@@ -121,8 +194,16 @@ fn with_summaries(model: &Model, population: &Population, time: f64, mut rows: V
             };
             means.push(members.iter().map(|row| body(row)).sum::<f64>() / members.len() as f64);
         }
-        let of_field = |field: usize| slots.columns.iter().position(|&it| it == field).map_or(f64::NAN, |k| means[k]);
-        members.iter_mut().for_each(|row| row.extend(model.summary().iter().map(|it| of_field(it.field))));
+        let of_field = |field: usize| {
+            slots
+                .columns
+                .iter()
+                .position(|&it| it == field)
+                .map_or(f64::NAN, |k| means[k])
+        };
+        members
+            .iter_mut()
+            .for_each(|row| row.extend(model.summary().iter().map(|it| of_field(it.field))));
     }
     rows
 }

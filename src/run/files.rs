@@ -209,7 +209,9 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// The error for one of our own files whose contents are not as we wrote them.
 pub fn damaged(path: &Path, why: impl std::fmt::Display) -> Error {
     let fault = unreadable(path, why);
-    Error::Input(format!("{fault}. Restore it from a copy, or solve again with --force."))
+    Error::Input(format!(
+        "{fault}. Restore it from a copy, or solve again with --force."
+    ))
 }
 
 /// The same with no remedy.

@@ -102,8 +102,11 @@ impl Folder {
 
     fn try_lock(path: &Path) -> Result<Option<Self>> {
         create_folder(path)?;
-        let lock = File::options().create(true).append(true).open(path.join(LOCK));
- let lock = lock.map_err(|error| cannot_write(path, &error))?;
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .open(path.join(LOCK));
+        let lock = lock.map_err(|error| cannot_write(path, &error))?;
         // Some cluster file systems have no locks, and that must not stop a solve there.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Ok(None);

@@ -99,7 +99,10 @@ impl History {
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = files::read(path)?;
         let mut reader = csv::Reader::from_reader(bytes.as_slice());
-        let columns = reader.headers().map_err(|why| unreadable(path, why))?.clone();
+        let columns = reader
+            .headers()
+            .map_err(|why| unreadable(path, why))?
+            .clone();
         let mut rows = Vec::new();
         for record in reader.records() {
             let record = record.map_err(|why| unreadable(path, why))?;
@@ -108,7 +111,12 @@ impl History {
                 match cell.parse::<f64>() {
                     Ok(value) if value.is_finite() => drop(row.insert(name.to_owned(), value)),
                     _ if cell.is_empty() => {}
-                    _ => return Err(unreadable(path, format!("{name} is `{cell}`, not a number"))),
+                    _ => {
+                        return Err(unreadable(
+                            path,
+                            format!("{name} is `{cell}`, not a number"),
+                        ));
+                    }
                 }
             }
             rows.push(row);

@@ -51,7 +51,10 @@ impl PairSum {
             "observe": { RESULT: expression },
         });
         let problem = Problem::from_json(&format!("{document:#}"))?;
-        Ok(Self { problem, cancel: Cancel::default() })
+        Ok(Self {
+            problem,
+            cancel: Cancel::default(),
+        })
     }
 
     /// Makes [`PairSum::compute`] stop with [`Error::Interrupted`] once `cancel` is set.
@@ -97,6 +100,12 @@ impl PairSum {
         if targets.is_empty() {
             return Ok(Vec::new());
         }
-        observe_cloud(gpu, self.problem.model(), self.cancel.clone(), targets, sources)
+        observe_cloud(
+            gpu,
+            self.problem.model(),
+            self.cancel.clone(),
+            targets,
+            sources,
+        )
     }
 }

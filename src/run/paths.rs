@@ -116,7 +116,10 @@ pub(crate) fn read(path: &Path, variables: &[(&str, usize)], times: usize) -> Re
         array.into_inner().read_to_end(&mut data).map_err(broken)?;
         let values: Vec<f32> = bytemuck::pod_collect_to_vec(&data);
         if !is_ours || values.len() as u64 != length {
-            return Err(unreadable(path, format!("{name} has the wrong shape or type")));
+            return Err(unreadable(
+                path,
+                format!("{name} has the wrong shape or type"),
+            ));
         }
         sample.push(Paths {
             name: name.to_owned(),

@@ -29,11 +29,14 @@ impl Record {
         let mut outcome = read_outcome(folder)?;
         let restorable = |why: Error| {
             let place = folder.display();
-            Error::Input(format!("{why}. `mvbsde solve {place} --resume` writes it again."))
+            Error::Input(format!(
+                "{why}. `mvbsde solve {place} --resume` writes it again."
+            ))
         };
         if let Some(outcome) = outcome.as_mut().filter(|found| found.has_solution()) {
             outcome.expect_variables(&folder.join(RESULT), &problem.model().variables())?;
-            outcome.population.sample = read_sample(folder, &problem, outcome).map_err(restorable)?;
+            outcome.population.sample =
+                read_sample(folder, &problem, outcome).map_err(restorable)?;
         }
         Ok(Self {
             problem,

@@ -136,7 +136,11 @@ impl Solution {
         };
         if self.solver.rests_on_paths() {
             let apart = coverage::apart(self.problem.model(), &self.outcome.population, t, x);
-            found.outside.iter_mut().zip(apart).for_each(|(it, is_apart)| *it |= is_apart);
+            found
+                .outside
+                .iter_mut()
+                .zip(apart)
+                .for_each(|(it, is_apart)| *it |= is_apart);
         }
         Values::new(self.problem.model(), found)
     }

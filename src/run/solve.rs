@@ -156,7 +156,11 @@ impl<'a> Solve<'a> {
         let problem = &saved.identity.to_problem(path)?;
         let solve = Solve { problem, ..self };
         let writer = Writer::resume(folder, problem, saved.identity);
-        solve.solve(Some(writer), read_history(path).unwrap_or_default(), Some(&saved.checkpoint))
+        solve.solve(
+            Some(writer),
+            read_history(path).unwrap_or_default(),
+            Some(&saved.checkpoint),
+        )
     }
 
     fn solve(
@@ -260,7 +264,11 @@ impl<'a> Solve<'a> {
         outcome.slices = slices::cut(problem, solver, &simulation)?;
         let mut verdict = solver.verdict().expect("the stages have ended").clone();
         if solver.rests_on_paths() {
-            let steps = solver.settings().steps.unwrap_or(1).max(simulation.times.len());
+            let steps = solver
+                .settings()
+                .steps
+                .unwrap_or(1)
+                .max(simulation.times.len());
             certify::review(&mut verdict, problem.model(), &simulation, 2 * steps);
         }
         outcome.population = Population::from_simulation(problem.model(), simulation)?;

@@ -179,12 +179,23 @@ pub(super) fn check_points(model: &Model, t: &[f32], x: &[f32]) -> Result<()> {
         Domain::Walls(walls) => *walls,
         _ => [None; 2],
     });
-    let ranges = Vec::from_iter(walls.chain(model.summary().iter().map(|it| [it.is_variance.then_some(0.0), None])));
+    let ranges = Vec::from_iter(
+        walls.chain(
+            model
+                .summary()
+                .iter()
+                .map(|it| [it.is_variance.then_some(0.0), None]),
+        ),
+    );
     for (index, (&value, &[min, max])) in x.iter().zip(ranges.iter().cycle()).enumerate() {
         // A wall that was printed and read back may be a rounding off.
         let is_beyond = |wall: f64, side: f64| side * (f64::from(value) - wall) > 1e-6 * wall.abs();
-        let below = min.filter(|&it| is_beyond(it, -1.0)).map(|it| ("below", it));
-        if let Some((side, wall)) = below.or(max.filter(|&it| is_beyond(it, 1.0)).map(|it| ("above", it))) {
+        let below = min
+            .filter(|&it| is_beyond(it, -1.0))
+            .map(|it| ("below", it));
+        if let Some((side, wall)) =
+            below.or(max.filter(|&it| is_beyond(it, 1.0)).map(|it| ("above", it)))
+        {
             return Err(Error::Input(format!(
                 "point {} has {} = {value}, but that is never {side} {wall}. Leave such points out.",
                 index / size + 1,

@@ -10,9 +10,9 @@ use super::identity::{Identity, data_names};
 use super::model_file::ModelFile;
 use super::outcome::Outcome;
 use super::{paths, report};
+use crate::Result;
 use crate::problem::Problem;
 use crate::solver::Engine;
-use crate::Result;
 
 /// Less work than this is not worth a wait for the disk, which takes seconds on a busy machine.
 const WORTH_SYNCING: Duration = Duration::from_secs(20);
@@ -33,7 +33,9 @@ impl<'a> Writer<'a> {
     pub fn new(folder: &'a Folder, problem: &Problem) -> Result<Self> {
         folder.expect_no_other_files()?;
         let stem = data_stem(folder.path());
-        let (document, data) = capture(folder.path(), |scratch| problem.document_for(scratch, &stem))?;
+        let (document, data) = capture(folder.path(), |scratch| {
+            problem.document_for(scratch, &stem)
+        })?;
         Ok(Self {
             owns_files: false,
             data,
@@ -149,7 +151,9 @@ fn data_stem(folder: &Path) -> String {
     let earlier = earlier.and_then(|bytes| serde_json::from_slice(&bytes).ok());
     let copies = Vec::from_iter(data_names(&mut earlier.unwrap_or_default()).map(|it| it.clone()));
     let is_free = |stem: &String| {
-        let mut names = ["csv", "npy"].into_iter().map(|ending| format!("{stem}.{ending}"));
+        let mut names = ["csv", "npy"]
+            .into_iter()
+            .map(|ending| format!("{stem}.{ending}"));
         names.all(|name| !folder.join(&name).exists() || copies.contains(&name.into()))
     };
     let stems = numbered(Path::new(DATA_STEM)).map(|it| it.display().to_string());

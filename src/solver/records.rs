@@ -80,8 +80,15 @@ pub struct Verdict {
 impl Verdict {
     /// Makes it cover one more number, whose error is this share of what it is held against.
     pub(crate) fn hold(&mut self, number: &str, relative: f64, advice: impl FnOnce() -> String) {
-        if self.largest_error.as_ref().is_none_or(|it| relative > it.relative) {
-            self.largest_error = Some(LargestError { number: number.into(), relative: relative.min(f64::MAX) });
+        if self
+            .largest_error
+            .as_ref()
+            .is_none_or(|it| relative > it.relative)
+        {
+            self.largest_error = Some(LargestError {
+                number: number.into(),
+                relative: relative.min(f64::MAX),
+            });
         }
         if relative > self.tolerance {
             self.withhold(advice());

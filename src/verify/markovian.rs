@@ -184,7 +184,12 @@ impl Field<'_> {
             (1.0 + self.twin.timeline.lead()) * self.horizon() - self.twin.time(visit.half_step);
         let timeline = &self.twin.timeline;
         let pace = timeline.pace(visit.half_step as f64 * self.twin.dt / 2.0 / timeline.horizon);
-        let span = visit.dt / if timeline.knots.is_empty() { 1.0 } else { pace.min(1.0) };
+        let span = visit.dt
+            / if timeline.knots.is_empty() {
+                1.0
+            } else {
+                pace.min(1.0)
+            };
         let of_y = (span / self.horizon() + Targets::CLOCK_WEIGHT * visit.dt / left + of_start)
             * dot(&visit.residual, &y);
         let rows = z.chunks(visit.dw.len()).zip(&visit.gap);

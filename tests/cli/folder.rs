@@ -252,12 +252,16 @@ fn a_run_never_replaces_a_file_that_no_run_wrote() {
     scratch.write("problem.json", &text);
     scratch.write("initial.csv", data);
     scratch.write("other.csv", "p,q\n3,5\n4,5\n");
-    scratch.run("solve problem.json --out . --force").exits(2, &["problem.json, which no run wrote"]);
+    scratch
+        .run("solve problem.json --out . --force")
+        .exits(2, &["problem.json, which no run wrote"]);
     assert_eq!(scratch.text("problem.json"), text);
 
     fs::rename(scratch.path("problem.json"), scratch.path("mine.json")).unwrap();
     scratch.run("solve mine.json --out .").succeeds();
-    scratch.run("solve mine.json --out . --force --set forward.x.initial.file=other.csv").succeeds();
+    scratch
+        .run("solve mine.json --out . --force --set forward.x.initial.file=other.csv")
+        .succeeds();
     assert_eq!(scratch.text("initial.csv"), data);
     assert_eq!(scratch.text("initial-2.csv"), scratch.text("other.csv"));
 }
@@ -265,12 +269,20 @@ fn a_run_never_replaces_a_file_that_no_run_wrote() {
 #[test]
 fn damaged_paths_and_stages_block_no_model_and_a_resume_restores_them() {
     let scratch = Scratch::with_run();
-    let (paths, stages) = (scratch.bytes("run/paths.npz"), scratch.text("run/stages.csv"));
+    let (paths, stages) = (
+        scratch.bytes("run/paths.npz"),
+        scratch.text("run/stages.csv"),
+    );
     scratch.write("run/paths.npz", &paths[..paths.len() / 2]);
     scratch.write("run/stages.csv", &stages[..stages.len() - 40]);
     scratch.run("simulate run --particles 9").succeeds();
-    scratch.run("report run").exits(2, &["paths.npz", "--resume"]);
+    scratch
+        .run("report run")
+        .exits(2, &["paths.npz", "--resume"]);
     scratch.run("solve run --resume").succeeds();
     assert!(scratch.bytes("run/paths.npz") == paths);
-    assert_eq!(numbers(&scratch.text("run/stages.csv"), "loss"), numbers(&stages, "loss"));
+    assert_eq!(
+        numbers(&scratch.text("run/stages.csv"), "loss"),
+        numbers(&stages, "loss")
+    );
 }

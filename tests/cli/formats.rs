@@ -20,7 +20,7 @@ fn with_fixture(name: &str) -> Scratch {
 
 #[test]
 fn a_finished_run_of_each_format_opens_whole() {
-    for fixture in ["format-1", "format-2"] {
+    for fixture in ["format-1", "format-2", "format-3", "format-3-dated"] {
         assert_opens_whole(&with_fixture(fixture));
     }
 }
@@ -29,17 +29,30 @@ fn assert_opens_whole(scratch: &Scratch) {
     // The points, with the values that the version which wrote the run gave there.
     let stored = scratch.text("run/values.csv");
     let values = scratch.run("eval run --points run/values.csv").succeeds();
+    let is_at_end = Vec::from_iter(numbers(&stored, "t").into_iter().map(|time| time == 1.0));
     for column in stored.lines().next().unwrap().split(',') {
-        for (now, then) in numbers(&values, column)
+        for (row, (now, then)) in numbers(&values, column)
             .iter()
             .zip(numbers(&stored, column))
+            .enumerate()
         {
-            assert!((now - then).abs() < 1e-4, "{column}: {now} against {then}");
+            // Formats 1 and 2 gave a network's Y at the horizon, where the terminal condition is x[0] + x[1].
+            let x = |i: usize| numbers(&stored, &format!("x[{i}]"))[row];
+            let wanted = match (column, is_at_end[row]) {
+                ("y", true) => x(0) + x(1),
+                ("gap", true) => -x(1),
+                _ => then,
+            };
+            assert!(
+                (now - wanted).abs() < 1e-4,
+                "{column}: {now} against {wanted}"
+            );
         }
     }
+    let stages = format!("after {} stages", scratch.json("run/result.json")["stages"]);
     assert_has(
         &scratch.run("solve run --resume").succeeds(),
-        &["Tiny", "after 2 stages"],
+        &["Tiny", &stages],
     );
     scratch.run("report run").succeeds();
     assert_has(&scratch.text("run/report.html"), &["Tiny", "<svg"]);
@@ -54,11 +67,15 @@ fn assert_opens_whole(scratch: &Scratch) {
 
 #[test]
 fn a_stopped_run_of_each_format_resumes_with_its_tolerance() {
-    for (fixture, tolerance) in [("format-1-stopped", 0.05), ("format-2-stopped", 0.1)] {
+    for (fixture, tolerance) in [
+        ("format-1-stopped", 0.05),
+        ("format-2-stopped", 0.1),
+        ("format-3-stopped", 0.02),
+    ] {
         let scratch = with_fixture(fixture);
-        let before = numbers(&scratch.text("run/stages.csv"), "loss");
+        let before = numbers(&scratch.text("run/stages.csv"), "seconds");
         scratch.run("solve run --resume").succeeds();
-        let after = numbers(&scratch.text("run/stages.csv"), "loss");
+        let after = numbers(&scratch.text("run/stages.csv"), "seconds");
         assert!(after.len() > before.len() && after.starts_with(&before));
         let error = &scratch.json("run/result.json")["errors"]["y"]["initial"];
         assert!(error.as_f64().unwrap() < 0.1, "{error}");

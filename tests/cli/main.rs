@@ -20,4 +20,5 @@ mod scenarios;
 mod solved;
 mod support;
 mod sweep;
+mod traps;
 mod verdict;

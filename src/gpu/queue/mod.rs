@@ -176,7 +176,8 @@ impl Queue {
         self.stage();
         self.submit()?;
         self.bound.retain(|_, array| array.is_alive());
-        self.bind_groups.retain(|(_, ids), _| ids.iter().all(|id| self.bound.contains_key(id)));
+        self.bind_groups
+            .retain(|(_, ids), _| ids.iter().all(|id| self.bound.contains_key(id)));
         self.newly_bound = 0;
         Ok(())
     }

@@ -41,10 +41,7 @@ impl Forward {
             };
             (0..range.len()).map(component).collect()
         };
-        self.variables
-            .iter()
-            .flat_map(of_variable)
-            .collect()
+        self.variables.iter().flat_map(of_variable).collect()
     }
 
     /// The diffusion without the common noise's columns.

@@ -6,13 +6,13 @@ use std::ops::RangeInclusive;
 use indexmap::IndexMap;
 
 use super::value::{Context, Value};
-use crate::{Error, Result};
 use crate::expr::{Fault, Id, Input, Node, Op, Reads, Shape, Step, Tensor, is_name, parse};
 use crate::problem::Draws;
 use crate::problem::boundary::Domain;
 use crate::problem::read::document::Entry;
 use crate::problem::read::text::{shortened, suggestion};
 use crate::problem::symbolic::Symbolic;
+use crate::{Error, Result};
 
 /// What kind of thing a name stands for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

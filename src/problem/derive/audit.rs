@@ -24,9 +24,17 @@ pub fn formulas(
     let Some(found) = counterexample(&scope.symbolic, hamiltonian, choices, optimal) else {
         return Ok(());
     };
-    let Counterexample { given, better, saving, .. } = found;
+    let Counterexample {
+        given,
+        better,
+        saving,
+        ..
+    } = found;
     let (name, states) = (&choices[found.choice].name, forward.component_names());
-    let entry = root.require("controls", "{}")?.require(name, "{}")?.require("optimal", "0")?;
+    let entry = root
+        .require("controls", "{}")?
+        .require(name, "{}")?
+        .require("optimal", "0")?;
     let coordinates = found.point.iter().map(|&(input, value)| match input {
         Input::Y(i) => format!("Y_{} = {value:.4}", states[i]),
         Input::X(i) => format!("{} = {value:.4}", states[i]),
@@ -37,28 +45,53 @@ pub fn formulas(
         "this is not the best control: at {point} it gives {name} = {given:.4}, and {name} = {better:.4} lowers the \
          Hamiltonian by {saving:.3e}"
     );
-    let (mut searching, open) = (scope.symbolic.clone(), Vec::from_iter(choices.iter().map(Choice::without_formula)));
+    let (mut searching, open) = (
+        scope.symbolic.clone(),
+        Vec::from_iter(choices.iter().map(Choice::without_formula)),
+    );
     match (found.share < MOSTLY).then(|| optimal_controls(&mut searching, hamiltonian, &open)) {
         Some(Ok(searched)) => {
             (scope.symbolic, *optimal) = (searching, searched);
-            scope.warnings.push(entry.warning(&format!("{fault}, so the solver finds the control itself")));
+            scope
+                .warnings
+                .push(entry.warning(&format!("{fault}, so the solver finds the control itself")));
         }
-        _ => scope.refusal = Some(entry.refuse(format!("{fault}; correct it, or remove `optimal` to have it derived"))),
+        _ => {
+            scope.refusal = Some(entry.refuse(format!(
+                "{fault}; correct it, or remove `optimal` to have it derived"
+            )))
+        }
     }
     Ok(())
 }
 
 /// Refuses a wall that a control can press against and no noise reaches. All that it pushes back would be free.
 pub fn walls(root: &Entry, scope: &mut Scope, forward: &Forward, choices: &[Choice]) -> Result<()> {
-    if !forward.domains.iter().any(|it| matches!(it, Domain::Walls(_))) {
+    if !forward
+        .domains
+        .iter()
+        .any(|it| matches!(it, Domain::Walls(_)))
+    {
         return Ok(());
     }
     let (graph, states) = (&mut scope.symbolic.graph.clone(), forward.drift.len());
     let horizon = scope.number(&root.require("horizon", "1")?)?;
-    let during = |input| if input == Input::Time { Interval::new(0.0, horizon) } else { Interval::ALL };
-    let between = |[low, high]: [Option<f64>; 2]| Interval::new(low.unwrap_or(f64::NEG_INFINITY), high.unwrap_or(f64::INFINITY));
+    let during = |input| {
+        if input == Input::Time {
+            Interval::new(0.0, horizon)
+        } else {
+            Interval::ALL
+        }
+    };
+    let between = |[low, high]: [Option<f64>; 2]| {
+        Interval::new(
+            low.unwrap_or(f64::NEG_INFINITY),
+            high.unwrap_or(f64::INFINITY),
+        )
+    };
     let range = |choice: &Choice| {
-        let [min, max] = [choice.bounds.min, choice.bounds.max].map(|it| Some(graph.compile(&[it?]).bounds(during)[0]));
+        let [min, max] = [choice.bounds.min, choice.bounds.max]
+            .map(|it| Some(graph.compile(&[it?]).bounds(during)[0]));
         between([min.map(|it| it.low), max.map(|it| it.high)])
     };
     let controls = Vec::from_iter(choices.iter().map(range));
@@ -72,15 +105,33 @@ pub fn walls(root: &Entry, scope: &mut Scope, forward: &Forward, choices: &[Choi
     };
     for (entry, variable) in root.section("forward")?.iter().zip(&forward.variables) {
         for i in variable.range.clone() {
-            let Domain::Walls([min, max]) = forward.domains[i] else { continue };
+            let Domain::Walls([min, max]) = forward.domains[i] else {
+                continue;
+            };
             for (key, wall) in [("min", min), ("max", max)] {
                 let Some(wall) = wall else { continue };
-                let roots = [&forward.drift[i..=i], &forward.diffusion[i * forward.noise..][..forward.noise]].concat();
-                let there = graph.substitute(&roots, |graph, input| (input == Input::X(i)).then(|| graph.constant(wall)));
+                let roots = [
+                    &forward.drift[i..=i],
+                    &forward.diffusion[i * forward.noise..][..forward.noise],
+                ]
+                .concat();
+                let there = graph.substitute(&roots, |graph, input| {
+                    (input == Input::X(i)).then(|| graph.constant(wall))
+                });
                 let bounds = graph.compile(&there).bounds(within);
-                let is_steered = graph.inputs(&there[..1]).into_iter().any(|it| control(it, states).is_some());
-                let can_press = if key == "min" { bounds[0].low < 0.0 } else { bounds[0].high > 0.0 };
-                if is_steered && can_press && bounds[1..].iter().all(|&it| it == Interval::point(0.0)) {
+                let is_steered = graph
+                    .inputs(&there[..1])
+                    .into_iter()
+                    .any(|it| control(it, states).is_some());
+                let can_press = if key == "min" {
+                    bounds[0].low < 0.0
+                } else {
+                    bounds[0].high > 0.0
+                };
+                if is_steered
+                    && can_press
+                    && bounds[1..].iter().all(|&it| it == Interval::point(0.0))
+                {
                     scope.refusal = Some(entry.require(key, "0")?.key_error(format!(
                         "this wall reflects and no noise reaches it, so a control that presses `{}` against it gets what \
                          the wall pushes back for nothing; put a steep cost beyond it in `running`, or bound the control \

@@ -3,13 +3,13 @@
 use nalgebra::DMatrix;
 
 use super::adjoint::Optimiser;
-use super::{jumps, shape};
 use super::trial::{TRIALS, Trial};
+use super::{jumps, shape};
 use crate::expr::{Graph, Id, Input, Node};
-use crate::problem::{Cost, Jumps};
 use crate::problem::boundary::Domain;
 use crate::problem::check::equations::Forward;
 use crate::problem::symbolic::Symbolic;
+use crate::problem::{Cost, Jumps};
 
 /// A singular value below this share of the largest is lost in the least squares that finds ∇V.
 const WEAKEST_NOISE: f64 = 0.03;
@@ -32,12 +32,21 @@ fn moved_bodies(symbolic: &mut Symbolic, roots: &[Id], optimiser: Optimiser) -> 
 }
 
 /// Whether the cost or the drift jumps as the state moves, which no derivative along a path shows.
-pub fn jumps(symbolic: &mut Symbolic, forward: &Forward, cost: Cost, optimiser: Optimiser) -> Jumps {
+pub fn jumps(
+    symbolic: &mut Symbolic,
+    forward: &Forward,
+    cost: Cost,
+    optimiser: Optimiser,
+) -> Jumps {
     let mut roots = [&[cost.running, cost.terminal][..], &forward.drift].concat();
     roots.extend(moved_bodies(symbolic, &roots, optimiser));
     let is_state = |input| matches!(input, Input::X(i) if i < forward.drift.len());
     // Whatever reads `alive` jumps at the exit.
-    match symbolic.graph.inputs(&[cost.terminal]).contains(&Input::Alive) {
+    match symbolic
+        .graph
+        .inputs(&[cost.terminal])
+        .contains(&Input::Alive)
+    {
         true => Jumps::Widely,
         false => jumps::of(&symbolic.graph, &roots, is_state),
     }

@@ -39,28 +39,46 @@ pub fn counterexample(
     let given = Vec::from_iter((0..choices.len()).filter(|&j| choices[j].optimal.is_some()));
     given.first()?;
     let stride = given.len().div_ceil(MOST_COMPONENTS);
-    let is_searched = |&(k, &j): &(usize, &usize)| k % stride == 0 || choices[j].name != choices[given[k - 1]].name;
+    let is_searched = |&(k, &j): &(usize, &usize)| {
+        k % stride == 0 || choices[j].name != choices[given[k - 1]].name
+    };
     let (mut symbolic, mut searches) = (symbolic.clone(), Vec::new());
     for (_, &j) in given.iter().enumerate().filter(is_searched) {
         let unknown = Input::X(hamiltonian.first + j);
-        let mut bodies = symbolic.graph.inputs(&[hamiltonian.value]).into_iter().filter(|it| Reads::of(*it) == Reads::SUM);
-        if bodies.any(|sum| symbolic.body(sum).is_some_and(|it| symbolic.graph.inputs(&[it.0]).contains(&unknown))) {
+        let mut bodies = symbolic
+            .graph
+            .inputs(&[hamiltonian.value])
+            .into_iter()
+            .filter(|it| Reads::of(*it) == Reads::SUM);
+        if bodies.any(|sum| {
+            symbolic
+                .body(sum)
+                .is_some_and(|it| symbolic.graph.inputs(&[it.0]).contains(&unknown))
+        }) {
             continue;
         }
         let graph = &mut symbolic.graph;
         let part = part_with(graph, hamiltonian.value, unknown);
-        searches.extend(minimiser(graph, part, unknown, choices[j].bounds, true).map(|best| {
-            let least = graph.substitute(&[part], |_, input| (input == unknown).then_some(best))[0];
-            (j, [optimal[j], best, part, least])
-        }));
+        searches.extend(
+            minimiser(graph, part, unknown, choices[j].bounds, true).map(|best| {
+                let least =
+                    graph.substitute(&[part], |_, input| (input == unknown).then_some(best))[0];
+                (j, [optimal[j], best, part, least])
+            }),
+        );
     }
-    let mut crowds = Vec::from_iter((0..TRIALS).map(|number| Crowd::new(&symbolic, hamiltonian, optimal, number)));
+    let mut crowds = Vec::from_iter(
+        (0..TRIALS).map(|number| Crowd::new(&symbolic, hamiltonian, optimal, number)),
+    );
     let mut beaten = |&(choice, roots): &(usize, [Id; 4])| {
         let (program, mut found, mut tested) = (symbolic.graph.compile(&roots), Vec::new(), 0);
         let mut inputs = symbolic.graph.inputs(&roots[2..3]);
-        inputs.retain(|&it| matches!(it, Input::X(_) | Input::Y(_)) && control(it, hamiltonian.first).is_none());
+        inputs.retain(|&it| {
+            matches!(it, Input::X(_) | Input::Y(_)) && control(it, hamiltonian.first).is_none()
+        });
         for crowd in &mut crowds {
-            let [given, better, cost, least] = program.run(|input| crowd.input([0, 0], input))[..] else {
+            let [given, better, cost, least] = program.run(|input| crowd.input([0, 0], input))[..]
+            else {
                 unreachable!("there are four roots")
             };
             // Where the Hamiltonian has no minimum or no value, no solution goes, and a formula is free.
@@ -68,15 +86,33 @@ pub fn counterexample(
                 continue;
             }
             tested += 1;
-            if least < cost - 1e-9 * cost.abs() && (given - better).abs() > DIFFERENT * given.abs().max(better.abs()) {
-                let point = inputs.iter().map(|&input| (input, crowd.input([0, 0], input))).collect();
-                found.push(Counterexample { choice, point, given, better, saving: cost - least, share: 0.0 });
+            if least < cost - 1e-9 * cost.abs()
+                && (given - better).abs() > DIFFERENT * given.abs().max(better.abs())
+            {
+                let point = inputs
+                    .iter()
+                    .map(|&input| (input, crowd.input([0, 0], input)))
+                    .collect();
+                found.push(Counterexample {
+                    choice,
+                    point,
+                    given,
+                    better,
+                    saving: cost - least,
+                    share: 0.0,
+                });
             }
         }
         let share = found.len() as f64 / f64::from(tested);
-        Some(Counterexample { share, ..found.into_iter().next()? })
+        Some(Counterexample {
+            share,
+            ..found.into_iter().next()?
+        })
     };
-    searches.iter().filter_map(&mut beaten).max_by(|a, b| a.share.total_cmp(&b.share))
+    searches
+        .iter()
+        .filter_map(&mut beaten)
+        .max_by(|a, b| a.share.total_cmp(&b.share))
 }
 
 /// A few random agents at one time, who all follow the formulas.
@@ -91,8 +127,14 @@ struct Crowd<'a> {
 }
 
 impl<'a> Crowd<'a> {
-    fn new(symbolic: &'a Symbolic, hamiltonian: &Hamiltonian, optimal: &'a [Id], number: u64) -> Self {
-        let mut agents = std::array::from_fn(|agent| Trial::new(number + TRIALS * agent as u64, REACH));
+    fn new(
+        symbolic: &'a Symbolic,
+        hamiltonian: &Hamiltonian,
+        optimal: &'a [Id],
+        number: u64,
+    ) -> Self {
+        let mut agents =
+            std::array::from_fn(|agent| Trial::new(number + TRIALS * agent as u64, REACH));
         let [time, size] = [(); 2].map(|()| Trial::draw(&mut agents[0], Input::Time));
         Self {
             symbolic,
@@ -106,21 +148,35 @@ impl<'a> Crowd<'a> {
     }
 
     fn value(&mut self, pair: [usize; 2], id: Id) -> f64 {
-        self.symbolic.graph.compile(&[id]).run(|input| self.input(pair, input))[0]
+        self.symbolic
+            .graph
+            .compile(&[id])
+            .run(|input| self.input(pair, input))[0]
     }
 
     fn input(&mut self, [own, other]: [usize; 2], input: Input) -> f64 {
-        let key = (if matches!(input, Input::Moment(_)) { 0 } else { own }, input);
+        let key = (
+            if matches!(input, Input::Moment(_)) {
+                0
+            } else {
+                own
+            },
+            input,
+        );
         if let Some(&value) = self.known.get(&key) {
             return value;
         }
         let body = self.symbolic.body(input).map(|it| it.0);
-        let mut mean = |body: Id, pair: &dyn Fn(usize) -> [usize; 2]| (0..CROWD).map(|k| self.value(pair(k), body)).sum::<f64>() / CROWD as f64;
+        let mut mean = |body: Id, pair: &dyn Fn(usize) -> [usize; 2]| {
+            (0..CROWD).map(|k| self.value(pair(k), body)).sum::<f64>() / CROWD as f64
+        };
         let value = match (input, body) {
             (Input::Moment(_), Some(body)) => mean(body, &|k| [k, k]),
             (Input::Sum(_), Some(body)) => mean(body, &|k| [own, k]),
             (_, Some(body)) => self.value([own, own], body),
-            _ if Reads::of(input) == Reads::OTHER => return self.input([other, own], input.swapped()),
+            _ if Reads::of(input) == Reads::OTHER => {
+                return self.input([other, own], input.swapped());
+            }
             (Input::Time, _) => self.time,
             (Input::Alive, _) => 1.0,
             (Input::Count, _) => CROWD as f64,

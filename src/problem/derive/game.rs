@@ -2,9 +2,9 @@
 //! by dynamic programming.
 
 use super::adjoint::Optimiser;
-use super::{audit, form};
 use super::line_search::Bounds;
 use super::optimum::{Choice, Hamiltonian, control, optimal_controls};
+use super::{audit, form};
 use crate::Result;
 use crate::expr::{Graph, Id, Input, Shape};
 use crate::problem::check::equations::{Backward, Forward, slice};

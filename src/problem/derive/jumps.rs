@@ -17,7 +17,10 @@ const NEWTON_STEPS: usize = 100;
 const OVERSHOOT: f64 = 1.01;
 
 pub fn of(graph: &Graph, roots: &[Id], moves: impl Fn(Input) -> bool) -> Jumps {
-    let (readers, moving) = (graph.readers(roots, &moves), inputs_of(graph, roots, &moves));
+    let (readers, moving) = (
+        graph.readers(roots, &moves),
+        inputs_of(graph, roots, &moves),
+    );
     let mut switches = graph.applications(roots, Op::jumps);
     switches.retain(|id| readers.contains(id));
     let program = graph.compile(roots);
@@ -34,7 +37,10 @@ pub fn of(graph: &Graph, roots: &[Id], moves: impl Fn(Input) -> bool) -> Jumps {
         return Jumps::Widely;
     }
     let mut forced = Forced::new(graph, roots);
-    match switches.into_iter().any(|switch| forced.may_jump_at(switch, &moving)) {
+    match switches
+        .into_iter()
+        .any(|switch| forced.may_jump_at(switch, &moving))
+    {
         true => Jumps::Locally,
         false => Jumps::None,
     }
@@ -61,7 +67,10 @@ fn has_gap(segment: &mut Segment, program: &Program, sides: [[f64; 2]; 2]) -> bo
         let gap = |(a, b): (&f64, f64)| (a - b).abs() - ROUNDING * (a.abs() + b.abs());
         Vec::from_iter(below.iter().zip(above).map(gap))
     });
-    narrow.iter().zip(wide).any(|(&narrow, wide)| narrow > 0.0 && narrow > 0.5 * wide)
+    narrow
+        .iter()
+        .zip(wide)
+        .any(|(&narrow, wide)| narrow > 0.0 && narrow > 0.5 * wide)
 }
 
 /// The expressions with a lever on each comparison, `min` and `max`: at `Free(k)` = 1 or 2, branch k takes its
@@ -76,7 +85,9 @@ struct Forced {
 
 impl Forced {
     fn new(graph: &Graph, roots: &[Id]) -> Self {
-        let branches = graph.applications(roots, |op| matches!(op, Op::Less | Op::AtMost | Op::Min | Op::Max));
+        let branches = graph.applications(roots, |op| {
+            matches!(op, Op::Less | Op::AtMost | Op::Min | Op::Max)
+        });
         let (mut graph, mut levered) = (graph.clone(), HashMap::new());
         for (k, &branch) in branches.iter().enumerate() {
             let sides = match graph.node(branch) {
@@ -90,7 +101,12 @@ impl Forced {
         }
         let roots = graph.replace(roots, &levered);
         let gaps = Vec::from_iter(branches.iter().map(|&branch| graph.gap(branch)));
-        Self { program: graph.compile(&roots), gaps: graph.compile(&gaps), graph, branches }
+        Self {
+            program: graph.compile(&roots),
+            gaps: graph.compile(&gaps),
+            graph,
+            branches,
+        }
     }
 
     /// False only if the switch never turns, or the pieces meet where it does.
@@ -110,27 +126,45 @@ impl Forced {
         let crossing = |number: u64| {
             let mut segment = Segment::new(number, REACH.sqrt(), moving);
             segment.ends.iter_mut().for_each(|end| end.2 = end.1);
-            (0..NEWTON_STEPS).find_map(|_| {
-                let found = segment.at(&newton, 1.0);
-                let step = OVERSHOOT * found[0] / found[1..].iter().map(|it| it * it).sum::<f64>();
-                segment.ends.iter_mut().zip(&found[1..]).for_each(|(end, slope)| end.2 -= step * slope);
-                sides(&mut segment, &turns).filter(|_| step.is_finite())
-            }).map(|sides| (segment, sides))
+            (0..NEWTON_STEPS)
+                .find_map(|_| {
+                    let found = segment.at(&newton, 1.0);
+                    let step =
+                        OVERSHOOT * found[0] / found[1..].iter().map(|it| it * it).sum::<f64>();
+                    segment
+                        .ends
+                        .iter_mut()
+                        .zip(&found[1..])
+                        .for_each(|(end, slope)| end.2 -= step * slope);
+                    sides(&mut segment, &turns).filter(|_| step.is_finite())
+                })
+                .map(|sides| (segment, sides))
         };
         let mut crossings = Vec::from_iter((0..TRIALS).filter_map(crossing).take(CROSSINGS));
-        let gaps = Vec::from_iter(crossings.iter_mut().map(|(segment, sides)| segment.at(&self.gaps, sides[1][0])));
+        let gaps = Vec::from_iter(
+            crossings
+                .iter_mut()
+                .map(|(segment, sides)| segment.at(&self.gaps, sides[1][0])),
+        );
         // A branch that stands alike at every crossing, as a second threshold on one norm does, cannot be set apart.
         let is_free = |k: usize| {
             own.binary_search(&self.branches[k]).is_err()
-                && gaps.iter().any(|it| (it[k] - gaps[0][k]).abs() > 1e-6 * (1.0 + it[k].abs()))
+                && gaps
+                    .iter()
+                    .any(|it| (it[k] - gaps[0][k]).abs() > 1e-6 * (1.0 + it[k].abs()))
         };
         let jumps_there = |(segment, sides): &mut (Segment, _)| {
-            [[0, 0], [1, 1], [2, 2], [1, 2], [2, 1]].into_iter().any(|levers: [u8; 2]| {
-                for k in 0..self.branches.len() {
-                    segment.trial.set(Input::Free(k), f64::from(u8::from(is_free(k)) * levers[k % 2]));
-                }
-                has_gap(segment, &self.program, *sides)
-            })
+            [[0, 0], [1, 1], [2, 2], [1, 2], [2, 1]]
+                .into_iter()
+                .any(|levers: [u8; 2]| {
+                    for k in 0..self.branches.len() {
+                        segment.trial.set(
+                            Input::Free(k),
+                            f64::from(u8::from(is_free(k)) * levers[k % 2]),
+                        );
+                    }
+                    has_gap(segment, &self.program, *sides)
+                })
         };
         crossings.is_empty() || crossings.iter_mut().any(jumps_there)
     }

@@ -28,7 +28,10 @@ pub struct Choice {
 
 impl Choice {
     pub fn without_formula(&self) -> Self {
-        Self { optimal: None, ..self.clone() }
+        Self {
+            optimal: None,
+            ..self.clone()
+        }
     }
 }
 

@@ -93,4 +93,3 @@ pub fn inputs_of(graph: &Graph, roots: &[Id], moves: impl Fn(Input) -> bool) -> 
         .filter(|&input| moves(input))
         .collect()
 }
-

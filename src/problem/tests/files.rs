@@ -201,7 +201,14 @@ fn an_initial_law_keeps_whole_rows_and_moves_with_its_run() {
     );
 
     let kept = run.path().join("problem.json");
-    std::fs::write(&kept, problem.document_for(run.path(), "initial").unwrap().to_string()).unwrap();
+    std::fs::write(
+        &kept,
+        problem
+            .document_for(run.path(), "initial")
+            .unwrap()
+            .to_string(),
+    )
+    .unwrap();
     drop(home);
     Problem::from_file(&kept)
         .unwrap()

@@ -1,5 +1,6 @@
 //! Tests of problem files, through the values of their models on small clouds.
 
+mod audits;
 mod calendar;
 mod examples;
 mod files;

@@ -63,7 +63,10 @@ fn a_doubtful_table_is_refused_with_the_line_and_the_value() {
         ("t;x\n0,5;1.234\n", "line 2: `1.234` could be"),
         ("id,x\na,NA\nb,2\n", "line 2: `NA`"),
         ("x\n#N/A\n2\n", "line 2: `#N/A`"),
-        ("id,x\na,1\nb,2\nGrand Total,3\n", "line 4 is a row of totals"),
+        (
+            "id,x\na,1\nb,2\nGrand Total,3\n",
+            "line 4 is a row of totals",
+        ),
         ("x\n1.5\n2\n2\n3\n8.5\n", "8.5 is the sum"),
         ("x\n1,200\n950\n12,000\n", "line 2: `1,200` could be"),
         ("x\n1.0\n\"\"\n3.0\n", "line 3: an empty cell"),

@@ -5,7 +5,7 @@ use super::{layer, summaries};
 use crate::expr::{Graph, Id, Input, Node, Op};
 use crate::kernels::{Ansatz, Timeline};
 use crate::problem::boundary::{Domain, clamp, volatility};
-use crate::problem::{Average, Slots, Formulation, Model};
+use crate::problem::{Average, Formulation, Model, Slots};
 use crate::solver::tuning::ansatz::*;
 
 /// Whether the network can do without X itself.
@@ -140,7 +140,8 @@ pub(crate) fn of(model: &Model, timeline: &Timeline, has_gamma: bool) -> Ansatz 
         }
     }
     Ansatz {
- spreads: spreads(&graph, model, &features),        gamma,
+        spreads: spreads(&graph, model, &features),
+        gamma,
         tilt: tilt(&mut graph, model),
         graph,
         features,
@@ -180,13 +181,27 @@ fn plain_features(graph: &mut Graph, model: &Model) -> Vec<Id> {
 
 fn spreads(graph: &Graph, model: &Model, features: &[Id]) -> Vec<(usize, Vec<usize>)> {
     let moments = &model.running_law().moments;
-    let feature_of = |input: Input| features.iter().position(|&it| Vec::from_iter(graph.inputs(&[it])) == [input]);
-    let of_moment = |(moment, field): (&Average, usize)| {
-        let (states, means): (Vec<Input>, Vec<Input>) = graph.inputs(&[moment.body]).into_iter().partition(|it| matches!(it, Input::X(_)));
-        let is_central = !means.is_empty() && graph.degree(&[moment.body], |it| states.contains(&it)) == Some(2);
-        Some((feature_of(Input::Field(field)).filter(|_| is_central)?, states.into_iter().filter_map(feature_of).collect()))
+    let feature_of = |input: Input| {
+        features
+            .iter()
+            .position(|&it| Vec::from_iter(graph.inputs(&[it])) == [input])
     };
-    let of_scenarios = moments.iter().zip(Slots::of(moments).columns).filter(|_| model.common.is_some());
+    let of_moment = |(moment, field): (&Average, usize)| {
+        let (states, means): (Vec<Input>, Vec<Input>) = graph
+            .inputs(&[moment.body])
+            .into_iter()
+            .partition(|it| matches!(it, Input::X(_)));
+        let is_central =
+            !means.is_empty() && graph.degree(&[moment.body], |it| states.contains(&it)) == Some(2);
+        Some((
+            feature_of(Input::Field(field)).filter(|_| is_central)?,
+            states.into_iter().filter_map(feature_of).collect(),
+        ))
+    };
+    let of_scenarios = moments
+        .iter()
+        .zip(Slots::of(moments).columns)
+        .filter(|_| model.common.is_some());
     of_scenarios.filter_map(of_moment).collect()
 }
 

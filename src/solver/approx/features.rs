@@ -60,7 +60,8 @@ impl Features {
         Ok(self.totals.fetch(queue).map(move |found| {
             let mut scales = Vec::from_iter(found[0][..count].iter().map(scales::input));
             for (feature, states) in spreads {
-                let least = LEAST_SPREAD * states.iter().map(|&it| scales[it].size).product::<f64>();
+                let least =
+                    LEAST_SPREAD * states.iter().map(|&it| scales[it].size).product::<f64>();
                 scales[feature].size = scales[feature].size.max(least);
             }
             scales

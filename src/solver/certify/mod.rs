@@ -21,9 +21,14 @@ pub(crate) fn review(verdict: &mut Verdict, model: &Model, simulation: &Simulati
     if snapshots[0].count < LEAST_PATHS {
         return;
     }
-    let of_tails = snapshots.iter().flat_map(|it| tails::missed(it, simulation.particles));
+    let of_tails = snapshots
+        .iter()
+        .flat_map(|it| tails::missed(it, simulation.particles));
     let of_rounding = snapshots.iter().flat_map(|it| rounding::lost(it, steps));
-    let doubts = of_tails.chain(of_rounding).chain(passing::stepped_over(&snapshots[1], simulation, steps)).filter(|it| it.relative > verdict.tolerance);
+    let doubts = of_tails
+        .chain(of_rounding)
+        .chain(passing::stepped_over(&snapshots[1], simulation, steps))
+        .filter(|it| it.relative > verdict.tolerance);
     if let Some(doubt) = doubts.max_by(|a, b| a.relative.total_cmp(&b.relative)) {
         verdict.hold(&doubt.number, doubt.relative, || doubt.advice.clone());
     }

@@ -16,12 +16,25 @@ pub(super) fn found(model: &Model, simulation: &Simulation) -> Option<String> {
     let snapshots = Vec::from_iter((0..times.len()).map(|_| std::cell::OnceCell::new()));
     let test = |paths: &[usize]| {
         let mean = |program: &Program, time: f64, is_terminal: bool| {
-            let node = (0..times.len()).min_by(|&a, &b| (times[a] - time).abs().total_cmp(&(times[b] - time).abs())).unwrap_or(0);
+            let node = (0..times.len())
+                .min_by(|&a, &b| (times[a] - time).abs().total_cmp(&(times[b] - time).abs()))
+                .unwrap_or(0);
             let at = snapshots[node].get_or_init(|| Snapshot::new(model, simulation, node));
-            let values = program.run_many(paths.len(), |input| paths.iter().map(|&path| at.column(input, is_terminal, Some(path)).at(0)).collect());
-            Vec::from_iter(values.iter().map(|it| it.iter().sum::<f64>() / paths.len() as f64))
+            let values = program.run_many(paths.len(), |input| {
+                paths
+                    .iter()
+                    .map(|&path| at.column(input, is_terminal, Some(path)).at(0))
+                    .collect()
+            });
+            Vec::from_iter(
+                values
+                    .iter()
+                    .map(|it| it.iter().sum::<f64>() / paths.len() as f64),
+            )
         };
-        linear.conjugate_time(&mean(&linear.terminal, model.horizon, true), |time| mean(&linear.flow, time, false))
+        linear.conjugate_time(&mean(&linear.terminal, model.horizon, true), |time| {
+            mean(&linear.flow, time, false)
+        })
     };
     let time = match (model.diffuses(), model.has_random_start()) {
         (true, _) => test(&Vec::from_iter(0..super::LEAST_PATHS)),

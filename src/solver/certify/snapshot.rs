@@ -57,9 +57,16 @@ impl<'a> Snapshot<'a> {
     pub fn new(model: &'a Model, simulation: &Simulation, node: usize) -> Self {
         let (times, time) = (simulation.times.len(), simulation.times[node]);
         let columns = |variables: &[Series]| -> Vec<Vec<f64>> {
-            let of_variable = variables.iter().flat_map(|it| (0..it.size).map(move |i| (it, i)));
+            let of_variable = variables
+                .iter()
+                .flat_map(|it| (0..it.size).map(move |i| (it, i)));
             let column = |(it, i): (&Series, usize)| {
-                it.paths.iter().skip(node * it.size + i).step_by(times * it.size).map(|&it| it.into()).collect()
+                it.paths
+                    .iter()
+                    .skip(node * it.size + i)
+                    .step_by(times * it.size)
+                    .map(|&it| it.into())
+                    .collect()
             };
             of_variable.map(column).collect()
         };
@@ -68,20 +75,45 @@ impl<'a> Snapshot<'a> {
         let count = x[0].len();
         // The paths do not say who has exited, so everybody counts as alive.
         x.resize(model.x_size(), vec![1.0; count]);
-        let rows = |columns: &[Vec<f64>]| (0..count.min(AVERAGED)).map(|path| columns.iter().map(|it| it[path]).collect()).collect();
-        let cloud = Cloud { time, x: rows(&x), y: rows(&y), z: vec![vec![0.0; model.z_size()]; AVERAGED], weights: Vec::new() };
+        let rows = |columns: &[Vec<f64>]| {
+            (0..count.min(AVERAGED))
+                .map(|path| columns.iter().map(|it| it[path]).collect())
+                .collect()
+        };
+        let cloud = Cloud {
+            time,
+            x: rows(&x),
+            y: rows(&y),
+            z: vec![vec![0.0; model.z_size()]; AVERAGED],
+            weights: Vec::new(),
+        };
         let averages = model.laws().map(|law| {
             let mut found = law.evaluate(&model.graph, &cloud);
             (found.moments, found.fields.pop().unwrap_or_default())
         });
         let mut graph = model.graph.clone();
         let terms = terms(model, &mut graph, simulation, node);
-        Self { model, graph, node, count, x, y, time, averages, terms }
+        Self {
+            model,
+            graph,
+            node,
+            count,
+            x,
+            y,
+            time,
+            averages,
+            terms,
+        }
     }
 
     /// The value of `input` on each path, or on one.
     pub fn column(&self, input: Input, is_terminal: bool, path: Option<usize>) -> Column {
-        let of_paths = |values: &Vec<f64>| path.map_or_else(|| Column::Each(values.clone()), |path| Column::Same(values[path]));
+        let of_paths = |values: &Vec<f64>| {
+            path.map_or_else(
+                || Column::Each(values.clone()),
+                |path| Column::Same(values[path]),
+            )
+        };
         let (moments, fields) = &self.averages[usize::from(is_terminal)];
         match input {
             Input::X(i) => of_paths(&self.x[i]),
@@ -98,19 +130,47 @@ fn terms(model: &Model, graph: &mut Graph, simulation: &Simulation, node: usize)
     let (is_last, mut terms) = (node + 1 == simulation.times.len(), Vec::new());
     let mut add = |series: &Series, roots: &[Id], is_terminal: bool, kind: Option<Kind>| {
         let size = size_of(series, &simulation.times);
-        for (i, &root) in roots.iter().enumerate().step_by(roots.len().div_ceil(MOST_COMPONENTS)) {
+        for (i, &root) in roots
+            .iter()
+            .enumerate()
+            .step_by(roots.len().div_ceil(MOST_COMPONENTS))
+        {
             let kind = kind.unwrap_or(Kind::Reported(series.std[node][i]));
-            terms.push(Term { number: format!("the mean or spread of `{}`", series.name), size, root, is_terminal, kind });
+            terms.push(Term {
+                number: format!("the mean or spread of `{}`", series.name),
+                size,
+                root,
+                is_terminal,
+                kind,
+            });
         }
     };
     let mut series = simulation.variables.iter();
     for (variable, series) in model.forward.iter().zip(&mut series) {
-        add(series, &Vec::from_iter(variable.range.clone().map(|i| graph.input(Input::X(i)))), false, None);
-        add(series, &model.drift[variable.range.clone()], false, Some(Kind::Rate));
+        add(
+            series,
+            &Vec::from_iter(variable.range.clone().map(|i| graph.input(Input::X(i)))),
+            false,
+            None,
+        );
+        add(
+            series,
+            &model.drift[variable.range.clone()],
+            false,
+            Some(Kind::Rate),
+        );
     }
     for (variable, series) in model.backward.iter().zip(&mut series) {
-        add(series, &model.driver[variable.range.clone()], false, Some(Kind::Expected(0.5 * model.horizon)));
-        for kind in [None, Some(Kind::Expected(1.0))].into_iter().filter(|_| is_last) {
+        add(
+            series,
+            &model.driver[variable.range.clone()],
+            false,
+            Some(Kind::Expected(0.5 * model.horizon)),
+        );
+        for kind in [None, Some(Kind::Expected(1.0))]
+            .into_iter()
+            .filter(|_| is_last)
+        {
             add(series, &model.terminal[variable.range.clone()], true, kind);
         }
     }
@@ -118,16 +178,23 @@ fn terms(model: &Model, graph: &mut Graph, simulation: &Simulation, node: usize)
         add(series, &quantity.values, false, None);
     }
     if let Some((cost, expected)) = model.cost.zip(simulation.cost) {
-        let parts = [(cost.running, false, 0.5 * model.horizon), (cost.terminal, true, 1.0)];
-        terms.extend(parts.into_iter().filter(|it| is_last || !it.1).map(|(root, is_terminal, weight)| Term {
-            number: "the expected cost".into(),
-            size: expected.size,
-            root,
-            is_terminal,
-            kind: Kind::Expected(weight),
-        }));
+        let parts = [
+            (cost.running, false, 0.5 * model.horizon),
+            (cost.terminal, true, 1.0),
+        ];
+        terms.extend(parts.into_iter().filter(|it| is_last || !it.1).map(
+            |(root, is_terminal, weight)| Term {
+                number: "the expected cost".into(),
+                size: expected.size,
+                root,
+                is_terminal,
+                kind: Kind::Expected(weight),
+            },
+        ));
     }
     // The paths hold no Z, and a control that reads Y is known only where they went.
-    terms.retain(|it| !(matches!(it.kind, Kind::Reported(_)) && graph.reads(it.root, Reads::BACKWARD)));
+    terms.retain(|it| {
+        !(matches!(it.kind, Kind::Reported(_)) && graph.reads(it.root, Reads::BACKWARD))
+    });
     terms
 }

@@ -1,32 +1,62 @@
 //! The final fits, and the verdict on the Y that they give at any point.
 
+use nalgebra::DMatrix;
+
 use super::Solver;
 use super::results::reported_course;
 use crate::Result;
-use crate::solver::approx::marginal::over_time;
+use crate::gpu::Queue;
+use crate::solver::approx::marginal::{self, Marginal, root_mean_square};
+use crate::solver::approx::scales;
 use crate::solver::approx::solution::RUNNING;
-use crate::solver::estimate::headline::{PATH_ALLOWANCE, Subject};
+use crate::solver::estimate::headline::{PATH_ALLOWANCE, Parts, Subject};
+use crate::solver::estimate::later::worse;
+use crate::solver::estimate::path::{self, Sources};
+use crate::solver::estimate::shooting::{Shooting, Shot};
 use crate::solver::estimate::statistics::{Sampler, subjects};
 use crate::solver::output::decoupling;
 use crate::solver::output::evaluate::{Evaluator, evaluate};
-use crate::solver::plan::advice;
-use crate::solver::records::{Series, Verdict};
+use crate::solver::plan::round::Round;
+use crate::solver::plan::round::growth::Shortfall;
+use crate::solver::plan::{accuracy, advice};
+use crate::solver::records::Verdict;
+use crate::solver::simulate::simulator::Purpose;
 use crate::solver::state::State;
+use crate::solver::tuning::estimate::{NOISE_SHARE, NUDGE};
 use crate::solver::tuning::final_fit::EFFORTS;
+use crate::solver::tuning::stopping::{AIM, MOST_ROUNDS};
 
 impl Solver {
-    pub(super) fn finish(&mut self, state: &mut State, verdict: Verdict) -> Result<()> {
+    pub(super) fn finish(
+        &mut self,
+        state: &mut State,
+        verdict: Verdict,
+        marginals: &[Marginal],
+    ) -> Result<()> {
         let stage = state.progress.stages.len();
         if self.simulator.design.direct {
-            decoupling::fit_fields(&mut self.queue, &self.simulator, &self.laws, &mut state.solution, stage)?;
+            decoupling::fit_fields(
+                &mut self.queue,
+                &self.simulator,
+                &self.laws,
+                &mut state.solution,
+                stage,
+            )?;
         }
         state.solution.course = reported_course(&state.solution);
         for effort in EFFORTS {
             let (solution, architecture) = (&mut state.solution, &state.progress.architecture);
-            decoupling::fit_value(&mut self.queue, &self.simulator, &self.laws.averages, solution, architecture, (stage, effort))?;
+            decoupling::fit_value(
+                &mut self.queue,
+                &self.simulator,
+                &self.laws.averages,
+                solution,
+                architecture,
+                (stage, effort),
+            )?;
             let mut judged = verdict.clone();
             if !state.solution.is_markovian {
-                self.judge_fit(state, &mut judged)?;
+                self.judge_fit(state, &mut judged, marginals)?;
             }
             let is_done = judged.converged || !verdict.converged;
             state.progress.verdict = Some(judged);
@@ -37,43 +67,145 @@ impl Solver {
         Ok(())
     }
 
-    /// Holds Y and the controls, as `eval` gives them, against fresh shots.
-    fn judge_fit(&mut self, state: &State, verdict: &mut Verdict) -> Result<()> {
-        let (simulator, model) = (&self.simulator, &self.simulator.model);
-        let sampler = Sampler { simulator, averages: &self.laws.averages, stage: state.progress.stages.len() };
-        let shots = sampler.paths(&mut self.queue, &state.solution)?;
-        let (forward, others) = shots.variables.split_at(model.forward.len());
-        let (nodes, count) = (shots.times.len(), forward[0].paths.len() / forward[0].size);
-        let row = |series: &'_ Series, point: usize| series.paths[point * series.size..][..series.size].to_vec();
-        let times = Vec::from_iter((0..count).map(|point| shots.times[point % nodes] as f32));
-        let points = Vec::from_iter((0..count).flat_map(|point| forward.iter().flat_map(move |it| row(it, point))));
-        let evaluator = Evaluator::new(simulator, &self.laws.averages[RUNNING], &state.solution)?;
-        let fitted = evaluate(&mut self.queue, &evaluator, &times, &points)?;
+    /// A further round, if the final fit has missed the tolerance and quieter shots are affordable.
+    pub(super) fn round_for_fit(&self, State { progress, .. }: &State) -> Option<Round> {
+        let verdict = progress
+            .verdict
+            .as_ref()
+            .filter(|it| !it.converged && self.settings.stages.is_none())?;
+        let errors = Parts {
+            training: verdict.largest_error.as_ref()?.relative,
+            ..Parts::default()
+        };
+        let next = progress.round.after(
+            &self.simulator.model,
+            &self.settings,
+            Shortfall::of(errors, AIM * verdict.tolerance),
+        );
+        let work = [&progress.round, &next].map(|it| self.costs().of(&self.settings, it));
+        let is_affordable =
+            progress.work + work[0] + work[1] <= accuracy::most_work(&self.settings);
+        (is_affordable
+            && next.iterations > progress.round.iterations
+            && progress.round_number < MOST_ROUNDS)
+            .then_some(next)
+    }
 
-        // Where each variable lies in a row of Y, or of the named quantities.
-        let mut places = Vec::from_iter(model.backward.iter().map(|it| (&fitted.y, it.range.start)));
-        let mut first: usize = model.mean_field.iter().map(|it| it.values.len()).sum();
-        for quantity in &model.observed {
-            places.push((&fitted.named, first));
-            first += quantity.values.len();
-        }
-        let (headlines, mut errors) = (subjects(&shots, model).0, Vec::new());
-        let estimates = verdict.estimates.iter_mut().chain(&mut verdict.others[forward.len()..]);
-        for (((series, (table, first)), estimate), headline) in others.iter().zip(places).zip(estimates).zip(&headlines[forward.len()..]) {
-            let Some(path) = &mut estimate.path else { continue };
-            let square = |point: usize| {
-                let pairs = row(series, point).into_iter().zip(&table[point * (table.len() / count) + first..]);
-                pairs.map(|(shot, fit)| f64::from(shot - fit).powi(2)).sum::<f64>()
+    /// Holds Y and the controls, as `eval` gives them, against fresh shots.
+    fn judge_fit(
+        &mut self,
+        state: &State,
+        verdict: &mut Verdict,
+        marginals: &[Marginal],
+    ) -> Result<()> {
+        let sizes = marginal::y_sizes(marginals);
+        let of_y = self.errors_of_fit(state, &sizes, verdict.tolerance)?;
+        let (simulator, model) = (&self.simulator, &self.simulator.model);
+        let sampler = Sampler {
+            simulator,
+            averages: &self.laws.averages,
+            stage: state.progress.stages.len(),
+        };
+        let headlines = subjects(&sampler.paths(&mut self.queue, &state.solution)?, model).0;
+        let sources = Sources {
+            marginals,
+            solution: &state.solution,
+            of_y: &of_y,
+            scatter: &vec![0.0; sizes.len()],
+        };
+        let backward = model
+            .backward
+            .iter()
+            .map(|it| (&it.name, root_mean_square(&of_y[it.range.clone()])));
+        let observed = model.observed.iter().map(|it| {
+            (
+                &it.name,
+                model
+                    .controls()
+                    .find(|own| own.name == it.name)
+                    .map_or(0.0, |it| path::of_control(model, it, &sources)),
+            )
+        });
+        let estimates = verdict
+            .estimates
+            .iter_mut()
+            .chain(&mut verdict.others[model.forward.len()..]);
+        let mut errors = Vec::new();
+        for (((name, error), estimate), headline) in backward
+            .chain(observed)
+            .zip(estimates)
+            .zip(&headlines[model.forward.len()..])
+        {
+            let Some(path) = &mut estimate.path else {
+                continue;
             };
-            let at = |node: usize| (node..count).step_by(nodes).map(square).sum::<f64>();
-            let misfit = (over_time(&shots.times, at) / (count / nodes * series.size) as f64).sqrt();
-            // The misfit holds the shots' own noise, which the estimate has counted.
-            *path = path.max(misfit.hypot(estimate.initial)).min(f64::MAX);
-            errors.push((Subject::Path(series.name.clone()).to_string(), *path, headline.relative(*path) / PATH_ALLOWANCE));
+            *path = worse(
+                *path,
+                error.hypot(estimate.time_step).hypot(estimate.mean_field),
+            )
+            .min(f64::MAX);
+            errors.push((
+                Subject::Path(name.clone()).to_string(),
+                *path,
+                headline.relative(*path) / PATH_ALLOWANCE,
+            ));
         }
-        for (number, error, relative) in errors.into_iter().filter(|_| verdict.converged).collect::<Vec<_>>() {
+        errors.retain(|_| verdict.converged);
+        for (number, error, relative) in errors {
             verdict.hold(&number, relative, || advice::on_final_fit(&number, error));
         }
         Ok(())
+    }
+
+    /// Per component. The truth at a shot's point is its Y there, less the error that its residuals stand for.
+    fn errors_of_fit(&mut self, state: &State, sizes: &[f64], tolerance: f64) -> Result<Vec<f64>> {
+        let (simulator, solution, queue) = (&self.simulator, &state.solution, &mut self.queue);
+        let (stream, length) = (
+            simulator.stream(Purpose::Later, state.progress.stages.len()),
+            solution.steps / solution.segments.len(),
+        );
+        let sizes = scales::floored(sizes.to_vec(), 1.0);
+        let [nudges, wanted] = [NUDGE, NOISE_SHARE * tolerance]
+            .map(|share| Vec::from_iter(sizes.iter().map(|it| share * it)));
+        let jacobians = Shooting::new(simulator, length, 2)?
+            .linearise(queue, simulator, solution, stream, &nudges)?
+            .wait(queue)?
+            .1;
+        let evaluator = Evaluator::new(simulator, &self.laws.averages[RUNNING], solution)?;
+        let errors = |queue: &mut Queue, step: usize, shots: [Shot; 2]| {
+            let (x, time) = (
+                &shots[0].first_x[0],
+                simulator
+                    .design
+                    .timeline
+                    .path_time(step as f64 / solution.steps as f64),
+            );
+            let fitted = evaluate(
+                queue,
+                &evaluator,
+                &vec![time as f32; x.ncols()],
+                x.map(|it| it as f32).as_slice(),
+            )?
+            .y;
+            let gap = DMatrix::from_vec(sizes.len(), x.ncols(), fitted).map(f64::from)
+                - &shots[0].first_y[0];
+            let (segment, done) = (step / length, (step % length) as f64 / length as f64);
+            Ok(shots.map(|Shot { residuals, .. }| {
+                let (own, errors) = (residuals[segment].clone(), jacobians.errors(residuals));
+                let at_end = errors
+                    .get(segment + 1)
+                    .iter()
+                    .fold(own, |sum, &later| sum + later);
+                &gap + (1.0 - done) * &errors[segment] + done * at_end
+            }))
+        };
+        let budget = state.progress.round.estimate_budget(&self.settings);
+        path::of_y(
+            queue,
+            simulator,
+            &solution.upload(&simulator.gpu)?,
+            (stream, &wanted, budget),
+            errors,
+        )
     }
 }

@@ -104,6 +104,7 @@ impl Solver {
                 state.progress.wants_value = true;
             }
             Decision::Stop(mut verdict) => {
+                let trained = state.clone();
                 if let Refit::Done(refitted) = refitted {
                     *state = *refitted;
                     self.compile_for(state)?;
@@ -111,8 +112,16 @@ impl Solver {
                 if let Some(corrected) = corrected {
                     state.solution = corrected;
                 }
-                if !self.is_beaten(state, &mut verdict)? {
-                    self.finish(state, verdict)?;
+                if self.is_beaten(state, &mut verdict)? {
+                    return Ok(None);
+                }
+                let has_converged = verdict.converged;
+                self.finish(state, verdict, &outcome.statistics.marginals)?;
+                if let Some(next) = self.round_for_fit(state).filter(|_| has_converged) {
+                    *state = trained;
+                    self.compile_for(state)?;
+                    rescale(&self.simulator, state, outcome, true);
+                    self.begin_round(state, next, state.progress.architecture.clone())?;
                 }
             }
         }

@@ -9,10 +9,10 @@ mod gradient;
 pub mod headline;
 pub mod later;
 mod misfit;
-mod path;
+pub mod path;
 pub mod request;
-mod scale;
 pub mod samples;
+mod scale;
 pub mod shooting;
 pub mod start;
 pub mod statistics;
@@ -76,7 +76,11 @@ pub(crate) fn estimate(
         correct: request.may_correct && heed_ratios && is_one_shot,
     };
     let sizes = marginal::y_sizes(request.marginals);
-    let sampler = Sampler { simulator, averages: &laws.averages, stage };
+    let sampler = Sampler {
+        simulator,
+        averages: &laws.averages,
+        stage,
+    };
     let scales = scale::of_y(queue, &sampler, request)?;
     let mut estimator = Estimator::new(
         queue,
@@ -87,8 +91,19 @@ pub(crate) fn estimate(
         shots,
     )?;
     let y_size = marginal::root_mean_square(&sizes);
-    let each = |of: fn(&scale::Scale) -> f64| Vec::from_iter(model.backward.iter().zip(&scales).flat_map(|(it, scale)| it.range.clone().map(move |_| of(scale))));
-    estimator.emphasis = each(|it| it.first).into_iter().map(|first| (y_size / first).max(1.0).min(f64::MAX)).collect();
+    let each = |of: fn(&scale::Scale) -> f64| {
+        Vec::from_iter(
+            model
+                .backward
+                .iter()
+                .zip(&scales)
+                .flat_map(|(it, scale)| it.range.clone().map(move |_| of(scale))),
+        )
+    };
+    estimator.emphasis = each(|it| it.first)
+        .into_iter()
+        .map(|first| (y_size / first).max(1.0).min(f64::MAX))
+        .collect();
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;
     let solution = changed.corrected.as_ref().unwrap_or(solution);
@@ -105,7 +120,11 @@ pub(crate) fn estimate(
         reported(&changed.grids[1], 2 * steps),
     ];
 
-    let wanted = Vec::from_iter(each(|it| it.whole).into_iter().map(|size| NOISE_SHARE * request.tolerance * size));
+    let wanted = Vec::from_iter(
+        each(|it| it.whole)
+            .into_iter()
+            .map(|size| NOISE_SHARE * request.tolerance * size),
+    );
     let halfway = solution.steps - (solution.steps / solution.segments.len()).div_ceil(2);
     let known = later::Known {
         inverse_jacobians: &estimator.inverse_jacobians,
@@ -185,11 +204,28 @@ pub(crate) fn estimate(
             headline.parts.training = worse(headline.parts.training, headline.size * z_error);
         }
     }
-    for (variable, scale) in model.backward.iter().zip(&scales).filter(|it| it.1.first < start.y_size) {
+    for (variable, scale) in model
+        .backward
+        .iter()
+        .zip(&scales)
+        .filter(|it| it.1.first < start.y_size)
+    {
         let parts = start.over(variable.range.clone());
-        headlines.push(Headline { subject: Subject::First(variable.name.clone()), size: scale.first, parts, at_start: parts });
+        headlines.push(Headline {
+            subject: Subject::First(variable.name.clone()),
+            size: scale.first,
+            parts,
+            at_start: parts,
+        });
     }
-    let of_paths = path::headlines(queue, simulator, &coarse, request, (&start, &known.wanted), &headlines)?;
+    let of_paths = path::headlines(
+        queue,
+        simulator,
+        &coarse,
+        request,
+        (&start, &known.wanted),
+        &headlines,
+    )?;
     headlines.extend(of_paths);
     let parts = start.over(0..model.y_size());
     headlines.insert(

@@ -31,7 +31,9 @@ impl Size {
     /// The same with each component's error times its factor.
     pub fn scaled(mut self, factors: &[f64]) -> Self {
         for list in [&mut self.squares, &mut self.allowances] {
-            list.iter_mut().zip(factors).for_each(|(it, by)| *it *= by * by);
+            list.iter_mut()
+                .zip(factors)
+                .for_each(|(it, by)| *it *= by * by);
         }
         self
     }

@@ -32,8 +32,10 @@ pub(crate) enum Extra {
     Ratios,
     /// Z where the tilt begins, and the Brownian moves from there to this step.
     Window(usize),
-    /// From where the tilt begins, the paths then have other noise.
-    OtherFuture,
+    /// One of two futures from the step at which the paths are held, after one past. A shot's X and Y there are its `first`.
+    Future {
+        is_other: bool,
+    },
 }
 
 /// One batch of paths. Each list has a matrix per segment, unless it was not asked for.
@@ -211,10 +213,13 @@ impl Shooting {
             for segment in 0..solution.segments {
                 let (steps, place) = (solution.steps_of(segment), (design.levels, segment, first));
                 let (own, mut drawn) = (stream.at(number * paths + first), steps.clone());
-                if extra == Extra::OtherFuture {
-                    let other = Stream { seed: !own.seed, ..own };
+                if extra == (Extra::Future { is_other: true }) {
+                    let other = Stream {
+                        seed: !own.seed,
+                        ..own
+                    };
                     random.draw_increments(queue, noise, other, drawn, Grid { dt, grains })?;
-                    drawn = 0..tilted_from;
+                    drawn = steps.start..tilted_from.min(steps.end);
                 }
                 if !drawn.is_empty() {
                     random.draw_increments(queue, noise, own, drawn, Grid { dt, grains })?;
@@ -254,7 +259,39 @@ impl Shooting {
                         |step: usize| design.timeline.time(step as f64 / solution.steps as f64);
                     pass.growth = log_jacobian / (time(steps.end) - time(steps.start));
                 }
-                simulator.advance(queue, solution, &pass)?;
+                if matches!(extra, Extra::Future { .. })
+                    && simulator.targets.is_none()
+                    && steps.contains(&tilted_from)
+                {
+                    if steps.start < tilted_from {
+                        simulator.advance_through(
+                            queue,
+                            solution,
+                            &pass,
+                            steps.start..tilted_from,
+                            false,
+                        )?;
+                    }
+                    let place = (design.levels, 0, first);
+                    parts.push(
+                        self.fetch(queue, (held, 0..rows.x_size), place, |it| &mut it.first_x),
+                    );
+                    parts.push(self.fetch(
+                        queue,
+                        (held.skip_quads(rows.x), 0..rows.y_size),
+                        place,
+                        |it| &mut it.first_y,
+                    ));
+                    simulator.advance_through(
+                        queue,
+                        solution,
+                        &pass,
+                        tilted_from..steps.end,
+                        false,
+                    )?;
+                } else {
+                    simulator.advance(queue, solution, &pass)?;
+                }
                 simulator.finish(queue, solution, tape, segment, 0.0)?;
                 if let Some(targets) = &simulator.targets {
                     targets.run(queue, &pass, None)?;
@@ -270,7 +307,7 @@ impl Shooting {
                     |it| &mut it.residuals,
                 ));
                 match extra {
-                    Extra::None | Extra::Starts | Extra::OtherFuture => {}
+                    Extra::None | Extra::Starts | Extra::Future { .. } => {}
                     Extra::Ratios => parts.push(self.fetch(
                         queue,
                         (

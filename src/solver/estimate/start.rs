@@ -197,7 +197,8 @@ pub(super) fn measure(
             let name = health::component_name(&simulator.model.backward, i);
             let what = format!("on some paths, {name} or its terminal condition");
             let suspects = health::suspects_of_y(&simulator.model, i);
-            return Err(health::diverged(&simulator.model, 
+            return Err(health::diverged(
+                &simulator.model,
                 &what,
                 &suspects,
                 simulator.model.horizon,

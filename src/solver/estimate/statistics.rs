@@ -266,15 +266,18 @@ impl<'a> Sampler<'a> {
 
 /// A variable's root mean square over the population, the horizon and its components.
 pub(crate) fn size_of(series: &Series, times: &[f64]) -> f64 {
-    let squares = |node: usize| series.mean[node].iter().chain(&series.std[node]).map(|v| v * v).sum();
+    let squares = |node: usize| {
+        series.mean[node]
+            .iter()
+            .chain(&series.std[node])
+            .map(|v| v * v)
+            .sum()
+    };
     (over_time(times, squares) / series.size as f64).sqrt()
 }
 
 /// The headlines with their sizes and no errors yet, and the one that each number of a time belongs to.
-pub(crate) fn subjects(
-    simulation: &Simulation,
-    model: &Model,
-) -> (Vec<Headline>, Vec<usize>) {
+pub(crate) fn subjects(simulation: &Simulation, model: &Model) -> (Vec<Headline>, Vec<usize>) {
     let (mut sized, mut owners) = (Vec::new(), Vec::new());
     for series in &simulation.variables {
         let size = size_of(series, &simulation.times);
@@ -285,7 +288,11 @@ pub(crate) fn subjects(
     let backward = &mut sized[model.forward.len()..][..model.backward.len()];
     let largest = backward.iter().map(|(_, size)| *size).fold(0.0, f64::max);
     for ((_, size), variable) in backward.iter_mut().zip(&model.backward) {
-        *size = if model.vanishes(variable) { largest } else { *size };
+        *size = if model.vanishes(variable) {
+            largest
+        } else {
+            *size
+        };
     }
     if let Some(cost) = simulation.cost {
         owners.push(sized.len());

@@ -49,17 +49,30 @@ pub(super) struct Typical {
 
 impl Typical {
     /// Some over the horizon. Z's spread is wider by `missing`.
-    pub fn points(model: &Model, marginals: &[Marginal], moments: &[f32], missing: f64) -> Vec<Self> {
+    pub fn points(
+        model: &Model,
+        marginals: &[Marginal],
+        moments: &[f32],
+        missing: f64,
+    ) -> Vec<Self> {
         let (mut rng, slots) = (ChaCha8Rng::seed_from_u64(0), Slots::of(&model.law.moments));
         let point = |point: usize| {
             let node = point * (marginals.len() - 1) / STEEPNESS_POINTS;
-            let mut draw = |of: &MeanVariance, more: f64| of.mean + of.std().hypot(more) * if rng.random() { 1.0 } else { -1.0 };
+            let mut draw = |of: &MeanVariance, more: f64| {
+                of.mean + of.std().hypot(more) * if rng.random() { 1.0 } else { -1.0 }
+            };
             let at = &marginals[node];
             Self {
                 x: at.point.iter().map(|x| draw(x, 0.0)).collect(),
                 y: at.y.iter().map(|y| draw(y, 0.0)).collect(),
-                z: (0..model.z_size()).map(|i| draw(&at.z.get(i).copied().unwrap_or_default(), missing)).collect(),
-                moments: slots.columns.iter().map(|column| moments[8 * node * slots.quads + column].into()).collect(),
+                z: (0..model.z_size())
+                    .map(|i| draw(&at.z.get(i).copied().unwrap_or_default(), missing))
+                    .collect(),
+                moments: slots
+                    .columns
+                    .iter()
+                    .map(|column| moments[8 * node * slots.quads + column].into())
+                    .collect(),
             }
         };
         (0..STEEPNESS_POINTS).map(point).collect()
@@ -106,7 +119,13 @@ pub(crate) fn measure(
     for point in Typical::points(model, marginals, moments, missing) {
         let z = DVector::from_column_slice(&point.z);
         let tilt_at = |z: &DVector<f64>| {
-            DVector::from_vec(program.run(|input| if let Input::Z(i) = input { z[i] } else { point.input(input) }))
+            DVector::from_vec(program.run(|input| {
+                if let Input::Z(i) = input {
+                    z[i]
+                } else {
+                    point.input(input)
+                }
+            }))
         };
         let here = tilt_at(&z);
         let gain = (tilt_at(&(&z * (1.0 + NUDGE))) - &here).remove_rows(0, noise) / NUDGE;

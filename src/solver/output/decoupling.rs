@@ -116,7 +116,7 @@ pub(crate) fn compile(
         .try_for_each(|shape| regression(gpu, design, &shape, STAND_INS.0).map(drop))
 }
 
-/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. The first gets `effort` times the usual steps.
+/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. The first gets `effort` times the usual steps and labels.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
@@ -133,7 +133,14 @@ pub(crate) fn fit_value(
         is_y_alone,
         groups,
     } = Fits::of(model, design, architecture, solution);
-    let sampled = Sampled::new(queue, simulator, averages, solution, (groups, stage))?;
+    let sampled = Sampled::new(
+        queue,
+        simulator,
+        averages,
+        solution,
+        (groups, stage),
+        effort,
+    )?;
     solution.extent = sampled.extent();
     let mut fit = |shape: &Shape, labels: &Array, outputs: &[Scale], budget| {
         let mut network = Network::zero(shape);

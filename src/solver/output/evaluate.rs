@@ -33,6 +33,26 @@ pub(crate) fn evaluate(
     {
         evaluator.extend(queue, times, points, &mut values)?;
     }
+    // What is learned under a density's own name is the bare sum of its kernels, which only its derivative reads.
+    let names = Vec::from_iter(
+        model
+            .law
+            .fields
+            .iter()
+            .flat_map(|it| it.values.iter().map(|_| &it.name)),
+    );
+    for (own, name) in names
+        .iter()
+        .enumerate()
+        .filter(|it| it.1.starts_with("density("))
+    {
+        if let Some(logarithm) = names.iter().position(|it| **it == format!("log({name})")) {
+            values
+                .fields
+                .chunks_mut(names.len())
+                .for_each(|row| row[own] = row[logarithm].exp());
+        }
+    }
     Ok(values)
 }
 
@@ -329,7 +349,13 @@ impl Evaluator<'_> {
         let (width, moments) = (4 * rows.record, self.moments_at(times));
         let mut records = points::records(&simulator.model, times, points, &moments);
         self.fill(queue, times, &mut records, &moments)?;
-        ending::impose(queue, simulator, (self.solution, &self.on_device), &mut records, &moments)?;
+        ending::impose(
+            queue,
+            simulator,
+            (self.solution, &self.on_device),
+            &mut records,
+            &moments,
+        )?;
         for (record, &t) in records.chunks(width).zip(times) {
             values.y.extend(&record[rows.y_columns()]);
             values.fields.extend(&record[rows.field_columns()]);

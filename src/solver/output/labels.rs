@@ -55,12 +55,13 @@ impl Sampled {
         averages: &[Averages; 2],
         solution: &Solution,
         (groups, stage): (Vec<Vec<Range<usize>>>, usize),
+        effort: usize,
     ) -> Result<Self> {
         let (gpu, rows, nodes) = (&simulator.gpu, &simulator.design.rows, solution.steps + 1);
         let width =
             |runs: &[Range<usize>]| rows.x + runs.iter().map(|run| quads(run.len())).sum::<usize>();
         let widest = groups.iter().map(|runs| width(runs)).fold(1, usize::max);
-        let particles = (LABELS.min(gpu.limits.array_quads / widest) / nodes).max(1);
+        let particles = ((effort * LABELS).min(gpu.limits.array_quads / widest) / nodes).max(1);
         let needs = Needs {
             particles,
             z: groups.iter().flatten().any(|run| *run == rows.z_columns()),

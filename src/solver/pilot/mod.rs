@@ -447,14 +447,23 @@ fn observe(
     health::check_paths(model, &marginals, 0)?;
     let summaries = summaries.wait(queue)?;
     if let Some(residuals) = residuals.wait(queue)? {
-        let (last, at_end) = (&residuals[residuals.len() - 1], &marginals[marginals.len() - 1]);
+        let (last, at_end) = (
+            &residuals[residuals.len() - 1],
+            &marginals[marginals.len() - 1],
+        );
         health::check_residuals(model, last, 0)?;
         // Training counts an undefined residual as 0, so one that is undefined on every path would pass for perfect.
-        let terminal = model.graph.compile(&model.terminal).run(|input| match input {
-            Input::X(i) => at_end.point[i].mean,
-            _ => 1.0,
-        });
-        if let Some(i) = (0..model.y_size()).find(|&i| last[i].mean_square() == 0.0 && !(terminal[i] as f32).is_finite()) {
+        let terminal = model
+            .graph
+            .compile(&model.terminal)
+            .run(|input| match input {
+                // The mean itself may well be a pole.
+                Input::X(i) => at_end.point[i].mean + 0.3 * at_end.point[i].std() + 1e-9,
+                _ => 1.0,
+            });
+        if let Some(i) = (0..model.y_size())
+            .find(|&i| last[i].mean_square() == 0.0 && !(terminal[i] as f32).is_finite())
+        {
             return Err(health::undefined_terminal(model, i, 0));
         }
     }

@@ -86,8 +86,8 @@ pub(super) fn on_exploitability(gain: f64, relative: f64) -> String {
 
 pub(crate) fn on_final_fit(number: &str, error: f64) -> String {
     format!(
-        "The error of {number} is about {error:.2e}, since one network cannot follow all the shots: widen \
-         `solver.hidden`, or set `solver.method=markovian`. The means, spreads and values at t = 0 meet the tolerance."
+        "The error of {number} is about {error:.2e}, though the means, the spreads and the values at t = 0 meet the \
+         tolerance: raise `solver.iterations`, widen `solver.hidden`, or set `solver.method=markovian`."
     )
 }
 

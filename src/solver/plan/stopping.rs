@@ -207,7 +207,13 @@ pub(crate) fn decide(
         .filter(|it| matches!(it.subject, Subject::Statistics(_)));
     let with_path = |headline: &Headline| {
         let is_its = |it: &&Headline| matches!((&it.subject, &headline.subject), (Subject::Path(a), Subject::Statistics(b)) if a == b);
-        Estimate { path: headlines.iter().find(is_its).map(|it| it.parts.whole().min(f64::MAX)), ..published(headline) }
+        Estimate {
+            path: headlines
+                .iter()
+                .find(is_its)
+                .map(|it| it.parts.whole().min(f64::MAX)),
+            ..published(headline)
+        }
     };
     let mut others: Vec<Estimate> = of_variables.map(with_path).collect();
     let backward = model.forward.len()..model.forward.len() + model.backward.len();
@@ -267,7 +273,9 @@ pub(crate) fn may_reformulate(model: &Model, settings: &Settings) -> bool {
 pub(crate) fn judge_deviation(verdict: &mut Verdict, gain: Exploitability, size: f64) {
     verdict.exploitability = Some(gain);
     let relative = (gain.mean / size).min(f64::MAX) * f64::from(gain.mean > 0.0);
-    verdict.hold("exploitability", relative, || advice::on_exploitability(gain.mean, relative));
+    verdict.hold("exploitability", relative, || {
+        advice::on_exploitability(gain.mean, relative)
+    });
 }
 
 /// Whether errors that more training would remove are large enough to pose as the time step's.

@@ -77,7 +77,9 @@ impl Search<'_> {
         if model.may_have_local_optima() {
             let scouts = Contest::new(simulator, averages, &on_device, SCOUTS)?;
             let (pushes, cheapest) = starts::find(queue, simulator, &scouts, &own, seed)?;
-            untrained = cheapest.filter(|_| self.is_final).map(|push| starts::open_loop(simulator, &own, &push));
+            untrained = cheapest
+                .filter(|_| self.is_final)
+                .map(|push| starts::open_loop(simulator, &own, &push));
             for push in pushes {
                 starts.push((
                     starts::trainable(queue, simulator, &own, &push, seed)?,
@@ -130,7 +132,9 @@ impl Search<'_> {
         if let Some(rival) = untrained {
             let gain = contest.gain(queue, [&on_device, &rival.upload(gpu)?], self.precision, 1)?;
             if gain.mean > findings.exploitability.mean + self.tie {
-                findings.best.take_if(|_| findings.exploitability.mean <= self.tie);
+                findings
+                    .best
+                    .take_if(|_| findings.exploitability.mean <= self.tie);
                 findings.exploitability.mean = gain.mean.min(f64::MAX);
                 findings.exploitability.standard_error = gain.standard_error.min(f64::MAX);
             }

@@ -194,8 +194,13 @@ pub(super) fn find(
     for list in [&mut dips, &mut blind] {
         list.sort_by(|a, b| a.0.total_cmp(&b.0));
     }
-    let cheapest = rungs.iter().zip(&plays).min_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
-    let cheapest = cheapest.filter(|it| it.1.cost < home.cost).map(|it| it.0.clone());
+    let cheapest = rungs
+        .iter()
+        .zip(&plays)
+        .min_by(|a, b| a.1.cost.total_cmp(&b.1.cost));
+    let cheapest = cheapest
+        .filter(|it| it.1.cost < home.cost)
+        .map(|it| it.0.clone());
     let starts = dips.into_iter().chain(blind).map(|(_, push)| push);
     Ok((starts.take(FAR_STARTS).collect(), cheapest))
 }

@@ -45,7 +45,13 @@ impl Columns {
         if let Some(node) = nodes.position(|row| !row[columns.clone()].iter().all(health::is_sound))
         {
             let time = health::time_of(node, self.statistics.len(), timeline);
-            return Err(health::diverged(model, &format!("`{name}`"), &health::suspects_of(model, name), time, stage));
+            return Err(health::diverged(
+                model,
+                &format!("`{name}`"),
+                &health::suspects_of(model, name),
+                time,
+                stage,
+            ));
         }
         let over_time =
             |nodes: &[Vec<MeanVariance>], of: fn(&MeanVariance) -> f64| -> Vec<Vec<f64>> {

@@ -56,7 +56,9 @@ pub(crate) fn simulate<'a>(
     // Moments that read pair sums would cost the square of the population: take the solve's own.
     let mut inputs = model.graph.inputs(&roots).into_iter();
     // A kernel estimate was learned under the solve's own bandwidth, which is a moment too.
-    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_))) && !averages.is_nested() && !model.has_bandwidth();
+    let is_fresh = inputs.any(|input| matches!(input, Input::Moment(_)))
+        && !averages.is_nested()
+        && !model.has_bandwidth();
     let mut needs = Needs {
         particles,
         ends_on_terminal: true,
@@ -185,8 +187,12 @@ fn named(
         variables.push(observations.series(&quantity.name, columns, (model, timeline), stage)?);
     }
     let cost = terminal.map(|terminal| -> Result<_> {
-        let running =
-            observations.series("objective.running", first..first + 1, (model, timeline), stage)?;
+        let running = observations.series(
+            "objective.running",
+            first..first + 1,
+            (model, timeline),
+            stage,
+        )?;
         let terminal = terminal.series("objective.terminal", 0..1, (model, timeline), stage)?;
         Ok(cost::expected(
             &running,

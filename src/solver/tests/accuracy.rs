@@ -190,7 +190,7 @@ fn a_coarse_grids_error_through_z_is_estimated() {
 }
 
 #[test]
-fn a_price_is_polished_against_itself_where_y_grows_larger() {
+fn a_price_is_held_against_itself_where_y_grows_larger() {
     let put = r#"{"horizon": 1, "noise": 1,
         "forward": {"s": {"initial": "1", "diffusion": "0.25 * s"}},
         "backward": {"y": {"terminal": "max(0.8 - s, 0)"}}}"#;

@@ -321,7 +321,7 @@ pub(crate) mod final_fit {
     pub const VALUE: (usize, usize) = (512, 600);
     pub const REDUCED_VALUE: (usize, usize) = (128, 200);
     /// A fit of Y that misses the tolerance is made again, this many times as long.
-    pub const EFFORTS: [usize; 3] = [1, 4, 16];
+    pub const EFFORTS: [usize; 2] = [1, 6];
     pub const STAND_INS: (usize, usize) = (256, 200);
     /// A subgroup kernel for a larger network takes longer to compile than it saves in so few steps.
     pub const SUBGROUP_QUADS: usize = 700;

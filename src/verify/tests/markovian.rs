@@ -117,7 +117,14 @@ fn they_agree_where_the_network_gives_a_hessian() {
 #[test]
 fn they_agree_on_a_grid_that_holds_dates() {
     for queue in &mut queues() {
-        let changes = [("forward.x.drift", "u - x * (t > 0.1) * (t < 0.13)"), ("solver.steps", "3")];
-        assert_agrees(queue, &Problem::from_json(VALUE).unwrap().set_all(changes).unwrap(), 3);
+        let changes = [
+            ("forward.x.drift", "u - x * (t > 0.1) * (t < 0.13)"),
+            ("solver.steps", "3"),
+        ];
+        assert_agrees(
+            queue,
+            &Problem::from_json(VALUE).unwrap().set_all(changes).unwrap(),
+            3,
+        );
     }
 }

@@ -119,8 +119,9 @@ fn a_cloud_over_itself_gets_the_sums_that_it_gets_as_a_part_of_the_targets() {
     let nested = "E(exp(-abs(x[0] - x'[0])) * E(exp(-norm2(x - x') / E(norm2(x)))))";
     for term in [GAUSSIAN, lopsided, nested] {
         let (problem, sources) = (problem(2, term), &points[..2 * 103]);
-        let [found, wanted] = [sources, &points]
-            .map(|targets| observe_cloud(&gpu, problem.model(), Default::default(), targets, sources).unwrap());
+        let [found, wanted] = [sources, &points].map(|targets| {
+            observe_cloud(&gpu, problem.model(), Default::default(), targets, sources).unwrap()
+        });
         let mut comparison = Comparison::default();
         comparison.add(&found, &widen(&wanted[..103]));
         assert_within(Ok(comparison.error()), 1e-5, term);
@@ -149,7 +150,14 @@ fn more_targets_than_workgroups_each_get_their_sum() {
     };
     let wanted: Vec<f64> = widen(&targets).into_iter().map(wanted).collect();
     for gpu in profiles() {
-        let found = observe_cloud(&gpu, problem.model(), Default::default(), &targets, &sources).unwrap();
+        let found = observe_cloud(
+            &gpu,
+            problem.model(),
+            Default::default(),
+            &targets,
+            &sources,
+        )
+        .unwrap();
         let mut comparison = Comparison::default();
         comparison.add(&found, &wanted);
         assert_within(Ok(comparison.error()), 1e-5, gpu.tiles);
@@ -257,7 +265,13 @@ fn the_gaussian_average_converges_as_one_over_root_n() {
         let mut error = |count: usize| {
             let square = |_| {
                 let sources = numbers.normals(count * d);
-                let found = observe_cloud(&gpu, problem.model(), Default::default(), &vec![0.5; d], &sources);
+                let found = observe_cloud(
+                    &gpu,
+                    problem.model(),
+                    Default::default(),
+                    &vec![0.5; d],
+                    &sources,
+                );
                 (f64::from(found.unwrap()[0]) - exact).powi(2)
             };
             ((0..REPEATS).map(square).sum::<f64>() / REPEATS as f64).sqrt()

@@ -221,8 +221,9 @@ fn a_path_may_take_more_steps_than_a_thread_may_loop() {
         "backward": { "y": { "terminal": "x", "driver": "x" } },
         "solver": { "hidden": [1], "scheme": "euler" }
     }"#;
-    for queue in &mut queues() {
-        let rig = rig(queue, &Problem::from_json(text).unwrap(), 70_000, 1);
+    // A team loops ten times or more in each step.
+    for (queue, steps) in queues().iter_mut().zip([70_000, 8_000]) {
+        let rig = rig(queue, &Problem::from_json(text).unwrap(), steps, 1);
         let errors = rig.path_errors(queue, 1, 1).unwrap();
         assert_within(Ok(errors.worst()), 3e-4, errors);
     }

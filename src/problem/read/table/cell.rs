@@ -66,7 +66,9 @@ fn ungrouped(text: &str, separator: char) -> Option<String> {
 
 /// Whether a cell is what R, pandas, a spreadsheet or a person writes for a number that is not known.
 pub fn is_missing(cell: &str) -> bool {
-    const WORDS: [&str; 12] = ["na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing", "unknown", "?", ".", "—"];
+    const WORDS: [&str; 12] = [
+        "na", "n/a", "n.a.", "<na>", "null", "none", "nil", "missing", "unknown", "?", ".", "—",
+    ];
     let is_formula_error = cell.starts_with('#') && (cell.ends_with(['!', '?']) || cell == "#N/A");
     is_formula_error || WORDS.iter().any(|word| cell.eq_ignore_ascii_case(word))
 }
@@ -76,6 +78,7 @@ pub fn names_a_total(label: &str) -> bool {
     const ENDINGS: [&str; 5] = ["total", "totals", "subtotal", "summe", "gesamtergebnis"];
     const LABELS: [&str; 6] = ["sum", "mean", "average", "all", "overall", "gesamt"];
     let label = label.trim_end_matches(':');
-    let is_among = |words: &[&str], text: &str| words.iter().any(|it| text.eq_ignore_ascii_case(it));
+    let is_among =
+        |words: &[&str], text: &str| words.iter().any(|it| text.eq_ignore_ascii_case(it));
     is_among(&LABELS, label) || is_among(&ENDINGS, label.rsplit([' ', '-']).next().unwrap_or(label))
 }

@@ -49,9 +49,13 @@ pub fn parse(text: &str) -> Result<Contents, String> {
         body.push(&rows)?;
     }
     let last = || text.trim_end().lines().count();
-    let gap = gap.filter(|_| !is_double_spaced).or(rows.follows_empty_cell.then(last));
+    let gap = gap
+        .filter(|_| !is_double_spaced)
+        .or(rows.follows_empty_cell.then(last));
     if let (Some(line), [column @ Ok(_)]) = (gap, &mut body.columns[..]) {
-        *column = Err(format!("line {line}: an empty cell is not a finite number; correct it or delete the row"));
+        *column = Err(format!(
+            "line {line}: an empty cell is not a finite number; correct it or delete the row"
+        ));
     }
     body.finish(separator)
 }
@@ -122,7 +126,9 @@ fn layout(sample: &[Vec<String>]) -> Option<(Option<usize>, usize)> {
     let has_names = |&row: &usize| {
         let names: HashSet<&String> = sample[row].iter().collect();
         names.len() == sample[row].len()
-            && !names.iter().any(|name| name.starts_with(['[', '(', '-']) || is_missing(name))
+            && !names
+                .iter()
+                .any(|name| name.starts_with(['[', '(', '-']) || is_missing(name))
     };
     let header = wide.clone().find(has_names).or(wide.next());
     // A header that is too short still counts, so that the rows under it are refused.
@@ -293,7 +299,8 @@ impl Body {
         if self.rows == 0 {
             return Err(NO_ROWS.into());
         }
-        let comma_is_decimal = (self.has_comma || separator == b';' && self.headers.len() > 1) && !self.has_point;
+        let comma_is_decimal =
+            (self.has_comma || separator == b';' && self.headers.len() > 1) && !self.has_point;
         for &k in &self.sound {
             let [point, comma] = &self.doubts[k];
             let point = point.as_ref().filter(|_| self.has_comma || comma.is_some());

@@ -270,7 +270,8 @@ impl<'a> Estimator<'a> {
                 1 if self.shots.correct => self.size_once_corrected(&all[0]),
                 1 => self.size(&all[0]),
                 _ => self.size(&all[1].less(&all[0])),
-            }.scaled(&self.emphasis);
+            }
+            .scaled(&self.emphasis);
             let square = size.squares.iter().sum::<f64>() - size.allowance();
             // Near the tolerance, noise alone must not cost a further round.
             let allowed = if square <= NEAR_WANTED * wanted.max(size.allowance()) {
@@ -279,7 +280,12 @@ impl<'a> Estimator<'a> {
                 (NOISE_IN_LARGE_ERROR * square).max(wanted / NEAR_WANTED)
             };
             // One batch has thousands of paths, which give its noise well.
-            next_look = batches_within(count, size.allowance() / allowed, most, MOST_SHOOTING_GROWTH);
+            next_look = batches_within(
+                count,
+                size.allowance() / allowed,
+                most,
+                MOST_SHOOTING_GROWTH,
+            );
             let corrects = solutions.len() == 1
                 && self.shots.correct
                 && self.shared_errors(&all[0]).iter().any(|&by| by != 0.0);
