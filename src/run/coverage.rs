@@ -9,11 +9,16 @@ use crate::expr::Input;
 use crate::problem::boundary::Domain;
 use crate::problem::{Model, Slots};
 
-/// Each of these paths covers a ball of twice the distance to this neighbour of it, in the cloud's own units.
-/// That reaches 5 standard deviations of a normal law, and leaves out the gap between two crowds.
+/// Each of these paths covers a patch of `REACH` times the spread of its nearest neighbours about it. That reaches
+/// 5 standard deviations of a normal law, and leaves out the gap between two crowds.
 const PATHS: usize = 256;
-const NEIGHBOUR: usize = 16;
-const LEAST_RADIUS: f64 = 0.3;
+const NEIGHBOURS: usize = 24;
+const REACH: f64 = 2.5;
+/// A patch takes its neighbours' shape in up to this many components, and is a ball in more. It is never thinner than this.
+const MOST_SHAPED: usize = 4;
+const THINNEST: f64 = 0.01;
+/// Its multiples spread the paths evenly over a step.
+const GOLDEN: f64 = 0.618_034;
 /// A cloud counts as at least this thick, for its spread and for its mean.
 const THICKNESS: (f64, f64) = (0.05, 1e-3);
 /// The few sampled scenarios give a summary's spread only roughly, so it may be this many from its mean.
@@ -47,10 +52,34 @@ pub(super) fn apart(
 struct Cloud {
     centre: DVector<f64>,
     covariance: Cholesky<f64, Dyn>,
-    /// Each ball's centre and squared radius, the largest first.
-    balls: Vec<(DVector<f64>, f64)>,
+    /// The largest first.
+    patches: Vec<Patch>,
     /// The mean and the spread of each moment in a scenario's summary.
     summary: Vec<(f64, f64)>,
+}
+
+/// In the cloud's own units.
+struct Patch {
+    centre: DVector<f64>,
+    /// The neighbours' mean squared distance, and the inverse of their second moments.
+    square: f64,
+    shape: Option<DMatrix<f64>>,
+}
+
+impl Patch {
+    fn holds(&self, point: &DVector<f64>) -> bool {
+        let square: f64 = self
+            .centre
+            .iter()
+            .zip(point)
+            .map(|(a, b)| (a - b).powi(2))
+            .sum();
+        let fits = |shape: &DMatrix<f64>| {
+            let offset = point - &self.centre;
+            offset.dot(&(shape * &offset)) <= REACH * REACH * point.len() as f64
+        };
+        square <= REACH * REACH * self.square && self.shape.as_ref().is_none_or(fits)
+    }
 }
 
 /// A point's state, from its scenario's mean.
@@ -92,7 +121,7 @@ impl Cloud {
             )
         });
         let between = |path: usize| {
-            let share = (path % NEIGHBOUR) as f64 / (NEIGHBOUR - 1) as f64;
+            let share = (path as f64 * GOLDEN).fract();
             Vec::from_iter(
                 before[path]
                     .iter()
@@ -119,29 +148,44 @@ impl Cloud {
                 THICKNESS.0.powi(2) * covariance[(i, i)] + (THICKNESS.1 * mean).powi(2) + 1e-60;
         }
         let covariance = covariance.cholesky()?;
-        // An odd stride meets every share of the step, and every scenario.
-        let chosen = Vec::from_iter((0..PATHS).map(|k| k * ((count / PATHS - 1) | 1)));
+        // The paths are stratified, so an even stride would take one stratum.
+        let chosen = Vec::from_iter(
+            (0..PATHS)
+                .map(|k| ((k as f64 * std::f64::consts::SQRT_2).fract() * count as f64) as usize),
+        );
         let scores = covariance
             .l_dirty()
             .solve_lower_triangular(&cloud.select_columns(&chosen))?;
         let products = scores.tr_mul(&scores);
-        let ball = |own: usize| {
-            let mut squares = Vec::from_iter(
-                (0..PATHS)
-                    .map(|k| products[(own, own)] + products[(k, k)] - 2.0 * products[(k, own)]),
+        let patch = |own: usize| {
+            let (mut order, size) = (Vec::from_iter(0..PATHS), scores.nrows());
+            let square = |k: usize| products[(k, k)] - 2.0 * products[(k, own)];
+            let mut offsets = scores.select_columns(
+                &*order
+                    .select_nth_unstable_by(NEIGHBOURS, |&a, &b| square(a).total_cmp(&square(b)))
+                    .0,
             );
-            let square = *squares.select_nth_unstable_by(NEIGHBOUR, f64::total_cmp).1;
-            (
-                scores.column(own).into(),
-                (4.0 * square).max(LEAST_RADIUS.powi(2)),
-            )
+            offsets
+                .column_iter_mut()
+                .for_each(|mut it| it -= scores.column(own));
+            let moments = || {
+                &offsets * offsets.transpose() / NEIGHBOURS as f64
+                    + DMatrix::identity(size, size) * THINNEST.powi(2)
+            };
+            Patch {
+                centre: scores.column(own).into(),
+                square: offsets.norm_squared() / NEIGHBOURS as f64 + THINNEST.powi(2),
+                shape: (size <= MOST_SHAPED)
+                    .then(moments)
+                    .and_then(DMatrix::try_inverse),
+            }
         };
-        let mut balls = Vec::from_iter((0..PATHS).map(ball));
-        balls.sort_by(|a: &(_, f64), b| b.1.total_cmp(&a.1));
+        let mut patches = Vec::from_iter((0..PATHS).map(patch));
+        patches.sort_by(|a, b| b.square.total_cmp(&a.square));
         Some(Self {
             centre,
             covariance,
-            balls,
+            patches,
             summary: (0..model.summary().len()).map(summary).collect(),
         })
     }
@@ -153,16 +197,8 @@ impl Cloud {
             .l_dirty()
             .solve_lower_triangular_mut(&mut score);
         let mut summary = self.summary.iter().zip(&point[model.stated_size()..]);
-        let is_within = |(centre, square): &(DVector<f64>, f64)| {
-            centre
-                .iter()
-                .zip(&score)
-                .map(|(a, b)| (a - b).powi(2))
-                .sum::<f64>()
-                <= *square
-        };
         !summary.any(|((mean, spread), value)| (value - mean).abs() > SUMMARY_REACH * spread)
-            && self.balls.iter().any(is_within)
+            && self.patches.iter().any(|it| it.holds(&score))
     }
 }
 

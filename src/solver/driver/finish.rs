@@ -73,8 +73,11 @@ impl Solver {
             .verdict
             .as_ref()
             .filter(|it| !it.converged && self.settings.stages.is_none())?;
+        // A shot's noise is in part the time step's, and the fit keeps what of it goes with the state.
+        let error = verdict.largest_error.as_ref()?.relative;
         let errors = Parts {
-            training: verdict.largest_error.as_ref()?.relative,
+            training: error,
+            time_step: error,
             ..Parts::default()
         };
         let next = progress.round.after(
@@ -86,7 +89,7 @@ impl Solver {
         let is_affordable =
             progress.work + work[0] + work[1] <= accuracy::most_work(&self.settings);
         (is_affordable
-            && next.iterations > progress.round.iterations
+            && next.iterations * next.steps > progress.round.iterations * progress.round.steps
             && progress.round_number < MOST_ROUNDS)
             .then_some(next)
     }
