@@ -3,12 +3,13 @@
 CARGO ?= cargo
 TARGET = $(or $(CARGO_TARGET_DIR),target)
 PEERS = $(TARGET)/peers
+KIT ?= $(TARGET)/gpu-kit
 SEEDS ?= 5
 # scripts/ensure-python-tools.sh fills it.
 VENV = target/python
 export MVBSDE ?= $(abspath $(TARGET))/release/mvbsde
 
-.PHONY: demo test test-rust test-python portability lint compare accuracy reproduce test-build python-build release
+.PHONY: demo test test-rust test-python portability lint compare accuracy reproduce gpu-kit test-build python-build release
 
 ## Solve the flocking example into a new folder under runs/.
 demo:
@@ -59,6 +60,13 @@ accuracy: release
 ## Run the paper's experiments into sweeps/paper, and redraw docs/figures.
 reproduce: release
 	SEEDS=$(SEEDS) bash scripts/reproduce.sh
+
+## Fill one folder that checks and times a GPU on a machine with no network and no Rust.
+gpu-kit: release
+	mkdir -p $(KIT)/peers $(KIT)/lib
+	cp $(MVBSDE) benches/kit/*.py $(KIT)
+	cp benches/peers/*.py benches/peers/*.cu $(KIT)/peers
+	-cp "$$(/sbin/ldconfig -p | awk '/libvulkan.so.1 / { print $$NF; exit }')" $(KIT)/lib
 
 # The tests' own build of the command serves to look for an adapter, so wgpu is built once.
 test-build:

@@ -1,14 +1,35 @@
 """A sweep over many machines, on Dask.
 
-python examples/dask_sweep.py                    two workers on this machine
+python examples/dask_sweep.py                    a worker for each GPU here, or two on the CPU
 python examples/dask_sweep.py tcp://host:8786    a cluster, with a worker for each GPU
 """
 
+import os
 import sys
+from collections import defaultdict
 from collections.abc import Iterable
 
 import mvbsde
 from dask.distributed import Client
+
+
+def take_gpu(turn: int) -> str | None:
+    """Gives this worker the GPU of its turn on its host, unless it has been given one."""
+    if gpus := mvbsde.gpus():
+        os.environ.setdefault("MVBSDE_ADAPTER", gpus[turn % len(gpus)])
+    return os.environ.get("MVBSDE_ADAPTER")
+
+
+def deal_gpus(client: Client) -> dict[str, str | None]:
+    """Deals each host's GPUs to its workers, and says which each has."""
+    hosts = defaultdict(list)
+    for address, host in sorted(client.run(lambda dask_worker: dask_worker.ip).items()):
+        hosts[host].append(address)
+    return {
+        address: client.run(take_gpu, turn, workers=[address])[address]
+        for addresses in hosts.values()
+        for turn, address in enumerate(addresses)
+    }
 
 
 def sweep(
@@ -24,11 +45,13 @@ def sweep(
 def main() -> None:
     betas = [0.0, 0.1, 0.2, 0.3]
     address = sys.argv[1:]
+    workers = len(mvbsde.gpus()) or 2
     with (
         Client(*address)
         if address
-        else Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client
+        else Client(n_workers=workers, threads_per_worker=1, dashboard_address=None) as client
     ):
+        deal_gpus(client)
         problem = mvbsde.Problem("flocking").set({"solver.tolerance": 0.05})
         solutions = sweep(client, problem, "beta", betas)
     for beta, solution in zip(betas, solutions, strict=True):

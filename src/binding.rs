@@ -67,3 +67,8 @@ pub fn sample(population: &Population) -> &[Paths] {
 pub fn compiled_kernels(gpu: &Gpu) -> usize {
     gpu.shaders().len()
 }
+
+/// What a solve says at its start, if the adapter is a CPU.
+pub fn slow_note(gpu: &Gpu) -> Option<String> {
+    gpu.slow_note()
+}

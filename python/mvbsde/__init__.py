@@ -4,6 +4,7 @@
 >>> solution.status, solution.std("v")[-1]                   # doctest: +SKIP
 """
 
+from ._device import gpus
 from ._errors import (
     ConvergenceWarning,
     DeviceError,
@@ -32,6 +33,7 @@ __all__ = [
     "Solution",
     "__version__",
     "examples",
+    "gpus",
     "load",
     "pair_sum",
     "solve",

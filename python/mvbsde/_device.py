@@ -20,15 +20,31 @@ _devices: dict[str | None, tuple[int, _native.Gpu]] = {}
 _opening = threading.Lock()
 
 
+def _without_a_display() -> None:
+    # Without this, Mesa's look for a display prints an error in every batch job.
+    if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
+        os.environ.setdefault("WAYLAND_DISPLAY", "/dev/null")
+
+
+def gpus() -> list[str]:
+    """This host's GPUs, each once, as values for `adapter` or `MVBSDE_ADAPTER`. No CPU is one."""
+    _without_a_display()
+    found = _native.adapters()
+    # A GPU is listed under each backend that drives it, the best first.
+    return [
+        str(number)
+        for number, (_, backend, kind) in enumerate(found)
+        if kind != "CPU" and backend == found[0][1]
+    ]
+
+
 def device(adapter: str | None) -> _native.Gpu:
     """Opens an adapter once, so that later calls share its compiled kernels."""
     with _opening:
         if any(process != os.getpid() for process, _ in _devices.values()):
             raise DeviceError(_native.FORKED)
         if adapter not in _devices:
-            # Without this, Mesa's look for a display prints an error in every batch job.
-            if sys.platform == "linux" and "XDG_RUNTIME_DIR" not in os.environ:
-                os.environ.setdefault("WAYLAND_DISPLAY", "/dev/null")
+            _without_a_display()
             _devices[adapter] = os.getpid(), _native.Gpu(adapter)
         return _devices[adapter][1]
 

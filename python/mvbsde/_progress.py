@@ -11,8 +11,10 @@ def is_watched() -> bool:
 
 
 class Progress:
-    def __init__(self, is_shown: bool) -> None:
+    def __init__(self, is_shown: bool, note: str | None) -> None:
         self._is_shown, self._started, self._width = is_shown, time.monotonic(), 0
+        if is_shown and note:
+            print(note, file=sys.stderr)
         self._write("compiling shaders")
 
     def show(self, record: str) -> None:

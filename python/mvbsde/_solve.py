@@ -32,11 +32,12 @@ def solve(
         problem: A `Problem`, or whatever makes one.
         set: Changes to it, as for `Problem.set`.
         seed: Short for `set={"solver.seed": seed}`.
-        out: A folder to keep the run in, with a checkpoint after each stage.
+        out: A folder to keep the run in, with a checkpoint each second.
         resume: Carry on the run that `out` holds.
         force: Replace the run that `out` holds.
         start_from: The folder of a related run, whose networks it begins with.
-        adapter: A number in `mvbsde devices`, or a part of a name.
+        adapter: A number in `mvbsde devices`, or a part of a name. The default is
+            `MVBSDE_ADAPTER`, or else the best.
         progress: Whether to show it. The default is yes in a terminal or a notebook.
 
     Raises:
@@ -55,7 +56,7 @@ def solve(
     folder = None if out is None else (os.fspath(out), existing)
     related = None if start_from is None else os.fspath(start_from)
     gpu, cancel = device(adapter), _native.Cancel()
-    line = Progress(is_watched() if progress is None else progress)
+    line = Progress(is_watched() if progress is None else progress, gpu.slow_note())
     try:
         native = interruptibly(
             lambda report: _native.Solution.solve(

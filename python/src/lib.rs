@@ -93,6 +93,10 @@ impl Gpu {
         detached(py, || self.0.get().map(binding::compiled_kernels))
     }
 
+    fn slow_note(&self, py: Python) -> PyResult<Option<String>> {
+        detached(py, || self.0.get().map(binding::slow_note))
+    }
+
     fn pair_sum(
         &self,
         py: Python,
@@ -300,6 +304,13 @@ fn examples() -> Vec<&'static str> {
         .collect()
 }
 
+/// The name, backend and kind of each.
+#[pyfunction]
+fn adapters(py: Python) -> Vec<(String, String, String)> {
+    let found = py.detach(mvbsde::Gpu::adapters).into_iter();
+    found.map(|it| (it.name, it.backend, it.kind)).collect()
+}
+
 /// The `mvbsde` command.
 #[pyfunction]
 fn main(py: Python, arguments: Vec<OsString>) -> u8 {
@@ -315,5 +326,6 @@ fn native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Problem>()?;
     module.add_class::<Solution>()?;
     module.add_function(wrap_pyfunction!(examples, module)?)?;
+    module.add_function(wrap_pyfunction!(adapters, module)?)?;
     module.add_function(wrap_pyfunction!(main, module)?)
 }

@@ -6,7 +6,8 @@ import pytest
 from dask.distributed import Client, LocalCluster
 from support import QUICK
 
-sweep = runpy.run_path(str(Path(__file__).parents[2] / "examples/dask_sweep.py"))["sweep"]
+example = runpy.run_path(str(Path(__file__).parents[2] / "examples/dask_sweep.py"))
+sweep = example["sweep"]
 
 
 def cluster(workers, **options):
@@ -24,6 +25,9 @@ def test_a_cluster_gives_the_numbers_of_solving_in_turn():
     problem, seeds = mvbsde.Problem(QUICK), [1, 2]
     with cluster(2) as workers, Client(workers) as client:
         solutions = sweep(client, problem, "solver.seed", seeds)
+        # As if the host had two GPUs.
+        client.run(lambda: setattr(mvbsde, "gpus", lambda: ["0", "1"]))
+        assert sorted(example["deal_gpus"](client).values()) == ["0", "1"]
     for seed, solution in zip(seeds, solutions, strict=True):
         assert solution.result["variables"] == mvbsde.solve(problem, seed=seed).result["variables"]
 

@@ -280,6 +280,9 @@ impl Case {
         let storage = self.problem.settings().storage;
         let result = json!({
             "adapter": gpu.name(),
+            "kind": gpu.info().kind,
+            "backend": gpu.info().backend,
+            "driver": gpu.info().driver,
             "job": name(self.job),
             "kernel": self.kernel,
             "particles": particles,

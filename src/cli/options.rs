@@ -41,12 +41,15 @@ impl ProblemOptions {
 
 #[derive(Args)]
 pub struct AdapterOption {
-    /// The GPU to use: its number in `mvbsde devices`, or a part of its name
+    /// The GPU to use: its number in `mvbsde devices`, or a part of its name [default: $MVBSDE_ADAPTER, or the best]
     #[arg(long, value_name = "NAME")]
     pub adapter: Option<String>,
     /// Force a tile profile [default: that of the adapter's kind]
     #[arg(long, value_parser = ["cpu", "gpu"])]
     pub tiles: Option<String>,
+    /// Change a tile shape or a switch of the kernels, to time it (pair_rows=4, count_loops=0)
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment, hide_short_help = true)]
+    pub shape: Vec<Assignment>,
 }
 
 impl AdapterOption {
@@ -58,7 +61,7 @@ impl AdapterOption {
                 TileProfile::Gpu
             }
         });
-        Gpu::open_with(self.adapter.as_deref(), profile)
+        Gpu::open_shaped(self.adapter.as_deref(), profile, &self.shape)
     }
 }
 

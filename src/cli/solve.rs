@@ -97,6 +97,10 @@ impl Arguments {
             ));
         }
 
+        gpu.slow_note()
+            .filter(|_| !self.quiet)
+            .into_iter()
+            .for_each(console::note);
         let mut progress = Progress::new("", self.quiet);
         let mut has_saved = self.resume && folder.path().join(MODEL).exists();
         let mut solve = Solve::new(&gpu, &problem)

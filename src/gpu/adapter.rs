@@ -2,6 +2,9 @@
 
 use crate::{Error, Result};
 
+/// Names the adapter wherever none is given.
+const VARIABLE: &str = "MVBSDE_ADAPTER";
+
 /// An adapter that could run the kernels.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -17,6 +20,11 @@ pub struct AdapterInfo {
 }
 
 impl AdapterInfo {
+    /// Whether it runs the kernels on the CPU.
+    pub fn is_cpu(&self) -> bool {
+        self.kind == rank_and_kind(wgpu::DeviceType::Cpu).1
+    }
+
     pub(super) fn of(adapter: &wgpu::Adapter) -> Self {
         let info = adapter.get_info();
         let driver = format!("{} {}", info.driver, info.driver_info);
@@ -45,8 +53,6 @@ pub(super) fn find(backends: wgpu::Backends) -> Vec<wgpu::Adapter> {
     let mut descriptor = wgpu::InstanceDescriptor::new_without_display_handle();
     descriptor.flags = wgpu::InstanceFlags::empty();
     descriptor.backends = backends;
-    // A driver would otherwise page to the host's memory, and slow a solve down with no word of why.
-    descriptor.memory_budget_thresholds.for_resource_creation = Some(95);
     let instance = wgpu::Instance::new(descriptor.with_env());
     let mut adapters = pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all()));
     adapters.retain(|adapter| {
@@ -63,6 +69,8 @@ pub(super) fn find(backends: wgpu::Backends) -> Vec<wgpu::Adapter> {
 
 /// The best adapter, or the one with the given index, backend or part of a name.
 pub(super) fn choose(wanted: Option<&str>) -> Result<wgpu::Adapter> {
+    let of_variable = std::env::var(VARIABLE).ok().filter(|it| !it.is_empty());
+    let wanted = wanted.or(of_variable.as_deref());
     // Starting OpenGL is slow, so it waits until nothing else will do.
     if wanted.is_none()
         && let Some(best) = find(wgpu::Backends::PRIMARY).into_iter().next()

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::thread::JoinHandle;
 
 use super::TileProfile;
 use super::profile::Profile;
@@ -38,14 +39,16 @@ pub(super) struct Shared {
     pub failure: Arc<OnceLock<String>>,
     pub loss: Arc<OnceLock<String>>,
     /// By their text, and whether they are checked.
-    pub kernels: Mutex<HashMap<(String, bool), Kernel>>,
+    pub kernels: Mutex<HashMap<(String, [bool; 2]), Kernel>>,
     /// The same kernels, by all that their text was assembled from.
     pub requests: Mutex<HashMap<String, Kernel>>,
     pub profile: Mutex<Profile>,
+    /// The threads that build pipelines. None may be in the driver when the process ends.
+    pub compilers: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Gpu {
-    /// Opens the best adapter.
+    /// Opens the adapter that `MVBSDE_ADAPTER` names, or else the best.
     pub fn new() -> Result<Self> {
         Self::open(None)
     }
@@ -57,22 +60,47 @@ impl Gpu {
 
     /// The same, with the plain shapes of a tile profile if one is given.
     pub fn open_with(adapter: Option<&str>, profile: Option<TileProfile>) -> Result<Self> {
+        Self::open_shaped(adapter, profile, &[])
+    }
+
+    /// The same with some shapes and switches changed, by name.
+    pub(crate) fn open_shaped(
+        adapter: Option<&str>,
+        profile: Option<TileProfile>,
+        shapes: &[(String, String)],
+    ) -> Result<Self> {
         let adapter = adapter::choose(adapter)?;
         let info = AdapterInfo::of(&adapter);
         let offered = adapter.get_info();
         let is_cpu = offered.device_type == wgpu::DeviceType::Cpu;
 
+        let (wide, patience) = match offered.device_type {
+            wgpu::DeviceType::DiscreteGpu => (Tiles::DISCRETE_GPU, 30.0),
+            wgpu::DeviceType::Cpu => (Tiles::GPU, 1.0),
+            _ => (Tiles::GPU, 3.0),
+        };
         let mut tiles = match profile {
             Some(TileProfile::Cpu) => Tiles::CPU,
-            Some(TileProfile::Gpu) => Tiles::GPU,
-            None => if is_cpu { Tiles::CPU } else { Tiles::GPU }.tuned_for(&info)?,
+            Some(TileProfile::Gpu) => wide,
+            None => if is_cpu { Tiles::CPU } else { wide }.tuned_for(&info)?,
         };
+        if offered.backend != wgpu::Backend::Vulkan || offered.driver != "llvmpipe" {
+            (tiles.checked, tiles.counts_loops) = (true, true);
+        }
+        if !is_cpu {
+            // Its subgroups pass a network's rows through storage with no barrier, which only a CPU's lanes allow.
+            (tiles.subgroup_quads, tiles.broadcast_quads) = (0, 0);
+        }
+        for (name, value) in shapes {
+            tiles
+                .set(name, value)
+                .map_err(|why| Error::Input(format!("--shape {name}={value}: {why}")))?;
+        }
         let mut features = adapter.features() & wgpu::Features::TIMESTAMP_QUERY;
         let mut limits = wgpu::Limits::default().or_worse_values_from(&adapter.limits());
         tiles.share &=
             adapter.features().contains(wgpu::Features::SUBGROUP) && offered.subgroup_min_size >= 8;
         tiles.mirror &= adapter.limits().max_storage_textures_per_shader_stage >= MOST_INPUTS;
-        tiles.checked |= offered.backend != wgpu::Backend::Vulkan || offered.driver != "llvmpipe";
         features.set(wgpu::Features::SUBGROUP, tiles.share);
         if tiles.mirror {
             limits.max_storage_textures_per_shader_stage = MOST_INPUTS;
@@ -86,6 +114,8 @@ impl Gpu {
                 Limits::BUSY_GPU_THREADS
             },
             has_lone_passes: offered.backend == wgpu::Backend::Metal,
+            flops: 1e9 * tiles.submission_gflop as f64,
+            patience,
             ..Limits::default()
         };
 
@@ -126,6 +156,7 @@ impl Gpu {
             kernels: Mutex::default(),
             requests: Mutex::default(),
             profile: Mutex::default(),
+            compilers: Mutex::default(),
         };
         Ok(Self {
             shared: Arc::new(shared),
@@ -187,6 +218,16 @@ impl Gpu {
     /// The arithmetic of that work.
     pub(crate) fn queued_flops(&self) -> f64 {
         lock(&self.meter).flops()
+    }
+
+    /// What a solve says at its start, if this adapter is a CPU.
+    pub(crate) fn slow_note(&self) -> Option<String> {
+        self.info().is_cpu().then(|| {
+            format!(
+                "Solving on the CPU, by {}. `mvbsde devices` lists any GPU whose driver loads.",
+                self.name()
+            )
+        })
     }
 
     pub(crate) fn info(&self) -> &AdapterInfo {

@@ -1,20 +1,26 @@
 //! Compiled kernels, and the named arguments of a dispatch.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use super::device::lock;
-use super::{Array, Gpu, Shader};
-use crate::{Error, Result};
+use super::{Array, Gpu, Shader, Tiles};
+use crate::Result;
+
+/// A main thread's, since compilers recurse over long expressions.
+const COMPILER_STACK: usize = 8 << 20;
 
 /// A compiled shader.
 pub(crate) type Kernel = Arc<Compiled>;
 
 pub(crate) struct Compiled {
     pub shader: Shader,
-    pub(super) pipeline: wgpu::ComputePipeline,
+    /// Built by a thread of its own, or by whoever needs it first.
+    pipeline: OnceLock<wgpu::ComputePipeline>,
+    device: wgpu::Device,
+    checks: wgpu::ShaderRuntimeChecks,
     pub(super) layout: wgpu::BindGroupLayout,
     /// lavapipe compiles machine code only at the first dispatch.
     pub(super) has_run: AtomicBool,
@@ -81,6 +87,40 @@ impl<'a> From<Option<&'a Array>> for Arg<'a> {
     }
 }
 
+impl Compiled {
+    pub(super) fn pipeline(&self) -> &wgpu::ComputePipeline {
+        self.pipeline.get_or_init(|| {
+            let (device, label) = (&self.device, Some(self.shader.name.as_str()));
+            let layout = device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
+                label,
+                bind_group_layouts: &[Some(&self.layout)],
+                immediate_size: 0,
+            });
+            let source = wgpu::ShaderSource::Wgsl(self.shader.text.as_str().into());
+            // SAFETY: only lavapipe, which bounds every access itself, goes without bounds checks. The host bounds every
+            // loop, no kernel divides an integer by 0, and the tests also run with all checks on.
+            let module = unsafe {
+                device.create_shader_module_trusted(
+                    wgpu::ShaderModuleDescriptor { label, source },
+                    self.checks,
+                )
+            };
+            device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+                label,
+                layout: Some(&layout),
+                module: &module,
+                entry_point: Some("main"),
+                // Teams clear their memory together, where wgpu would have one thread do it.
+                compilation_options: wgpu::PipelineCompilationOptions {
+                    zero_initialize_workgroup_memory: false,
+                    ..Default::default()
+                },
+                cache: None,
+            })
+        })
+    }
+}
+
 impl Gpu {
     /// Assembles and compiles `shaders/{file}.wgsl`, unless the same was asked for or compiled before.
     pub(crate) fn kernel(
@@ -139,70 +179,52 @@ impl Gpu {
         shaders
     }
 
+    /// Begins to compile. A failure shows when the kernel first runs.
     pub(crate) fn compile(&self, shader: Shader) -> Result<Kernel> {
-        let key = (shader.text.clone(), self.tiles.checked);
-        if let Some(kernel) = lock(&self.shared.kernels).get(&key) {
+        let Tiles {
+            checked,
+            counts_loops,
+            ..
+        } = self.tiles;
+        let (key, mut kernels) = (
+            (shader.text.clone(), [checked, counts_loops]),
+            lock(&self.shared.kernels),
+        );
+        if let Some(kernel) = kernels.get(&key) {
             return Ok(Arc::clone(kernel));
         }
-        let device = &self.shared.device;
-        let label = Some(shader.name.as_str());
-        let layout = device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor {
-            label,
-            entries: &self.layout_entries(&shader),
-        });
-        let pipeline_layout = device.create_pipeline_layout(&wgpu::PipelineLayoutDescriptor {
-            label,
-            bind_group_layouts: &[Some(&layout)],
-            immediate_size: 0,
-        });
-        let module = self.module(&shader);
-        if self.check().is_err() {
-            let report = pollster::block_on(module.get_compilation_info());
-            if let Some(first) = report.messages.first() {
-                let (name, cause) = (&shader.name, &first.message);
-                return Err(Error::Device(format!(
-                    "the {name} kernel did not compile, which is a bug in mvbsde: {cause}"
-                )));
-            }
-        }
-        let pipeline = device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-            label,
-            layout: Some(&pipeline_layout),
-            module: &module,
-            entry_point: Some("main"),
-            // Teams clear their memory together, where wgpu would have one thread do it.
-            compilation_options: wgpu::PipelineCompilationOptions {
-                zero_initialize_workgroup_memory: false,
-                ..Default::default()
-            },
-            cache: None,
-        });
-        self.check()?;
+        let (device, entries) = (self.shared.device.clone(), &self.layout_entries(&shader));
+        let mut checks = if checked {
+            wgpu::ShaderRuntimeChecks::checked()
+        } else {
+            wgpu::ShaderRuntimeChecks::unchecked()
+        };
+        checks.force_loop_bounding = counts_loops;
         let kernel = Arc::new(Compiled {
+            layout: device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor {
+                label: Some(&shader.name),
+                entries,
+            }),
             shader,
-            pipeline,
-            layout,
+            pipeline: OnceLock::new(),
+            device,
+            checks,
             has_run: AtomicBool::new(false),
         });
-        // Another thread may have been quicker, and its kernel may have run since.
-        Ok(Arc::clone(
-            lock(&self.shared.kernels).entry(key).or_insert(kernel),
-        ))
+        kernels.insert(key, Arc::clone(&kernel));
+        drop(kernels);
+        let ahead = Arc::clone(&kernel);
+        let thread = std::thread::Builder::new()
+            .stack_size(COMPILER_STACK)
+            .spawn(move || _ = ahead.pipeline());
+        lock(&self.shared.compilers).extend(thread);
+        self.check().map(|()| kernel)
     }
 
-    fn module(&self, shader: &Shader) -> wgpu::ShaderModule {
-        let device = &self.shared.device;
-        let descriptor = wgpu::ShaderModuleDescriptor {
-            label: Some(&shader.name),
-            source: wgpu::ShaderSource::Wgsl(shader.text.as_str().into()),
-        };
-        if self.tiles.checked {
-            return device.create_shader_module(descriptor);
-        }
-        let checks = wgpu::ShaderRuntimeChecks::unchecked();
-        // SAFETY: only lavapipe gets here. It bounds every access and every loop
-        // itself, no kernel divides an integer by 0, and the tests also run with checks on.
-        unsafe { device.create_shader_module_trusted(descriptor, checks) }
+    /// Waits for every kernel that has begun to compile.
+    pub(super) fn finish_compiling(&self) {
+        let threads = std::mem::take(&mut *lock(&self.shared.compilers));
+        threads.into_iter().for_each(|thread| drop(thread.join()));
     }
 
     fn layout_entries(&self, shader: &Shader) -> Vec<wgpu::BindGroupLayoutEntry> {

@@ -21,8 +21,11 @@ pub(crate) struct Tiles {
     pub teams: bool,
     /// The least batch that fills the device, or 0 if any does.
     pub full_batch: usize,
-    /// Whether wgpu adds its bounds and loop checks to shaders.
+    /// Whether wgpu adds its bounds checks to shaders, and whether it counts each loop's iterations too.
     pub checked: bool,
+    pub counts_loops: bool,
+    /// The arithmetic of one submission, and of the largest dispatch.
+    pub submission_gflop: usize,
     /// The workgroup size of kernels that share nothing.
     pub workgroup: usize,
     /// The number of threads that keeps the device busy.
@@ -53,6 +56,8 @@ impl Tiles {
         teams: false,
         full_batch: 0,
         checked: false,
+        counts_loops: false,
+        submission_gflop: 5,
         workgroup: 32,
         threads: 128,
         pair_rows: 8,
@@ -72,6 +77,8 @@ impl Tiles {
         teams: true,
         full_batch: 2048,
         checked: true,
+        counts_loops: true,
+        submission_gflop: 5,
         workgroup: 64,
         threads: 65_536,
         pair_rows: 2,
@@ -82,6 +89,12 @@ impl Tiles {
         broadcast_quads: 0,
         subgroup_rows: 1024,
         tape_paths: 65_536,
+    };
+
+    /// For a card of its own, which does this submission in 50 ms at 1 TFLOP/s, and within a watchdog's 2 s at a fortieth of that.
+    pub const DISCRETE_GPU: Self = Self {
+        submission_gflop: 50,
+        ..Self::GPU
     };
 }
 
@@ -94,13 +107,15 @@ pub(crate) struct Limits {
     pub groups: usize,
     /// Loop iterations of one thread, all loops together. lavapipe stops at 65,535, silently.
     pub loops: usize,
-    /// Arithmetic in one submission: some 50 ms of a slow GPU, far below any watchdog.
+    /// Arithmetic in one submission: see [`Tiles::submission_gflop`].
     pub flops: f64,
     /// A dispatch of fewer threads takes as long as if it had this many, each doing as much.
     pub busy_threads: usize,
     /// Whether one pass of a submission can be killed while the next runs on, as on Metal, where each is a
     /// command buffer. The device then counts every pass that ends, and not only every submission.
     pub has_lone_passes: bool,
+    /// How many times two CPU cores' work a solve may take before it gives up.
+    pub patience: f64,
     /// Bytes of device memory, where that can be known.
     pub memory: Option<u64>,
 }
@@ -125,6 +140,7 @@ impl Default for Limits {
             flops: 5e9,
             busy_threads: 1,
             has_lone_passes: false,
+            patience: 1.0,
             memory: None,
         }
     }

@@ -62,18 +62,48 @@ impl Tiles {
         })
     }
 
+    /// Changes a shape, or a switch that only a measurement can choose. No file keeps a switch.
+    pub(super) fn set(&mut self, name: &str, value: &str) -> std::result::Result<(), String> {
+        let value: usize = value.parse().map_err(|_| "write a whole number")?;
+        match name {
+            "count_loops" => self.counts_loops = value > 0,
+            "subgroups" => self.share = value > 0,
+            "pairs_once" => {
+                (self.share, self.mutual_flops) = if value > 0 {
+                    (true, 0)
+                } else {
+                    (self.share, u64::MAX)
+                }
+            }
+            "submission_gflop" => self.submission_gflop = value.max(1),
+            "full_batch" => {
+                self.full_batch = value
+                    .checked_next_power_of_two()
+                    .filter(|&it| it <= 1 << 16)
+                    .ok_or("use at most 65536")?
+            }
+            _ => self.turn(name, value)?,
+        }
+        Ok(())
+    }
+
+    fn turn(&mut self, name: &str, value: usize) -> std::result::Result<(), String> {
+        let knob = KNOBS.iter().find(|knob| knob.name == name);
+        let knob = knob.ok_or_else(|| format!("there is no shape named `{name}`"))?;
+        let (least, most) = knob.range;
+        if !(least..=most).contains(&value) {
+            return Err(format!("`{name}` must be from {least} to {most}"));
+        }
+        *(knob.field)(self) = value;
+        Ok(())
+    }
+
     fn with_shapes(mut self, json: &[u8]) -> std::result::Result<Self, String> {
         let shapes: BTreeMap<String, usize> =
             serde_json::from_slice(json).map_err(|error| error.to_string())?;
-        for (name, value) in shapes {
-            let knob = KNOBS.iter().find(|knob| knob.name == name);
-            let knob = knob.ok_or_else(|| format!("there is no shape named `{name}`"))?;
-            let (least, most) = knob.range;
-            if !(least..=most).contains(&value) {
-                return Err(format!("`{name}` must be from {least} to {most}"));
-            }
-            *(knob.field)(&mut self) = value;
-        }
+        shapes
+            .into_iter()
+            .try_for_each(|(name, value)| self.turn(&name, value))?;
         Ok(self)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::code::fill;
+use super::code::{fill, free};
 use super::quads;
 use crate::Result;
 use crate::expr::{Graph, Id, Input};
@@ -61,6 +61,19 @@ impl Map {
             kernel: gpu.kernel("map", name, context)?,
             flops: (graph.cost(roots) + roots.len()) as f64,
             quads: quads(roots.len()),
+        })
+    }
+
+    /// One that takes `size` values of each row from its column `first`.
+    pub fn copying(gpu: &Gpu, first: usize, size: usize) -> Result<Self> {
+        let mut graph = Graph::default();
+        let values = free(&mut graph, first..first + size);
+        Self::new(gpu, "copy", &graph, &values, |input| {
+            if let Input::Free(k) = input {
+                Place::Column(0, k)
+            } else {
+                Place::Scalar
+            }
         })
     }
 

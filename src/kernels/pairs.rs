@@ -14,8 +14,9 @@ use crate::problem::Storage;
 const BLOCK: usize = 256;
 /// The widest source that a GPU's thread holds whole.
 const HELD_QUADS: usize = 8;
-/// The most quads of partial sums in one dispatch.
+/// The most quads of partial sums in one dispatch: enough for every thread of a wide device to hold its targets' sums.
 const PARTIALS: usize = 1 << 18;
+const PARTIALS_PER_THREAD: usize = 16;
 
 /// Packed sources in runs of equal length, with one weight for even runs and one for odd. Each
 /// slice of the targets has its own runs, which follow those of the slice before.
@@ -154,7 +155,13 @@ impl Pairs {
             totals: gpu.kernel("totals", "totals", serde_json::json!({}))?,
             half: (storage == Storage::F16).then(half).transpose()?,
             ranks: ranks.transpose()?,
-            partials: Array::new(gpu, "partial sums", PARTIALS.min(gpu.limits.array_quads))?,
+            partials: Array::new(
+                gpu,
+                "partial sums",
+                PARTIALS
+                    .max(PARTIALS_PER_THREAD * gpu.tiles.threads)
+                    .min(gpu.limits.array_quads),
+            )?,
             rows_per_thread: rows,
             flops: flops as f64,
             quads: sum_quads,

@@ -77,7 +77,7 @@ impl<'a> Solve<'a> {
         }
     }
 
-    /// Keeps the run in this folder, with a checkpoint after each stage.
+    /// Keeps the run in this folder, with a checkpoint each second and when it is stopped.
     pub fn folder(mut self, path: impl Into<PathBuf>, existing: Existing) -> Self {
         self.folder = Some((path.into(), existing));
         self
@@ -102,7 +102,7 @@ impl<'a> Solve<'a> {
         self
     }
 
-    /// Calls `callback` after each stage, once that stage is saved.
+    /// Calls `callback` after each stage. The first is saved by then, and the rest within about a second.
     pub fn on_stage(mut self, callback: impl FnMut(&Stage) + 'a) -> Self {
         self.on_stage = Box::new(callback);
         self
@@ -196,6 +196,9 @@ impl<'a> Solve<'a> {
                         saved = Some(solver.checkpoint());
                     }
                     hands_over = solver.hands_over();
+                    if let Some(writer) = writer.as_mut().filter(|_| ended.is_err()) {
+                        writer.catch_up(&solver, &history)?;
+                    }
                     ended.map(|()| solver)
                 });
             match (ended, gpu.in_smaller_pieces()) {
@@ -247,6 +250,9 @@ impl<'a> Solve<'a> {
         outcome.settings = serde_json::json!(solver.settings());
         while solver.verdict().is_none() {
             if solver.wants_value() {
+                writer
+                    .iter_mut()
+                    .try_for_each(|writer| writer.catch_up(solver, history))?;
                 *problem = problem.in_formulation(Formulation::Value)?;
                 solver.reformulate(problem.model(), self.cancel.clone())?;
                 writer

@@ -1,6 +1,7 @@
 //! Keeps a run's folder up to date as its solve goes on.
 
 use std::path::Path;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use super::files::{self, Batch, Contents, capture, to_json};
@@ -17,6 +18,9 @@ use crate::solver::Engine;
 /// Less work than this is not worth a wait for the disk, which takes seconds on a busy machine.
 const WORTH_SYNCING: Duration = Duration::from_secs(20);
 
+/// A GPU ends a stage in milliseconds, so stages are saved no more often than this.
+const WORTH_SAVING: Duration = Duration::from_secs(1);
+
 pub struct Writer<'a> {
     folder: &'a Folder,
     problem: Problem,
@@ -26,6 +30,10 @@ pub struct Writer<'a> {
     /// The initial law's data, until it is written.
     data: Vec<Contents>,
     last_sync: Instant,
+    last_save: Option<Instant>,
+    /// Whether a stage has ended since.
+    is_behind: bool,
+    saving: Option<JoinHandle<Result<()>>>,
 }
 
 impl<'a> Writer<'a> {
@@ -36,11 +44,9 @@ impl<'a> Writer<'a> {
         let (document, data) = capture(folder.path(), |scratch| {
             problem.document_for(scratch, &stem)
         })?;
-        Ok(Self {
-            owns_files: false,
-            data,
-            ..Self::resume(folder, problem, Identity::new(problem, &document))
-        })
+        let mut writer = Self::resume(folder, problem, Identity::new(problem, &document));
+        (writer.owns_files, writer.data) = (false, data);
+        Ok(writer)
     }
 
     /// For the run that the folder holds.
@@ -52,6 +58,9 @@ impl<'a> Writer<'a> {
             owns_files: true,
             data: Vec::new(),
             last_sync: Instant::now(),
+            last_save: None,
+            is_behind: false,
+            saving: None,
         }
     }
 
@@ -70,21 +79,43 @@ impl<'a> Writer<'a> {
         self.identity.handed_over = Some(why);
     }
 
-    /// Saves all that a resume needs.
+    /// Saves all that a resume needs, if that is due. Only the first save is waited for.
     pub fn save_stage(&mut self, solver: &Engine, history: &History) -> Result<()> {
-        let settings = serde_json::json!(solver.settings());
-        let mut batch = self.progress(Some(solver), &settings, history);
-        if self.owns_files {
-            // The next stage writes them whole again.
-            batch.may_keep(STAGES).may_keep(PROBLEM);
+        self.is_behind = true;
+        match self.last_save {
+            Some(last) if last.elapsed() < WORTH_SAVING => Ok(()),
+            Some(_) => self.begin_save(solver, history),
+            None => self.catch_up(solver, history),
         }
-        let sync = self.last_sync.elapsed() >= WORTH_SYNCING;
-        batch.commit_with(self.folder.path(), sync)?;
+    }
+
+    /// Sees that the last finished stage is in the folder.
+    pub fn catch_up(&mut self, solver: &Engine, history: &History) -> Result<()> {
+        if self.is_behind {
+            self.begin_save(solver, history)?;
+        }
+        self.wait()
+    }
+
+    fn begin_save(&mut self, solver: &Engine, history: &History) -> Result<()> {
+        self.wait()?;
+        let batch = self.progress(Some(solver), &serde_json::json!(solver.settings()), history);
+        let (sync, path) = (
+            self.last_sync.elapsed() >= WORTH_SYNCING,
+            self.folder.path().to_owned(),
+        );
         if sync {
             self.last_sync = Instant::now();
         }
-        self.owns_files = true;
+        self.saving = Some(std::thread::spawn(move || batch().commit_with(&path, sync)));
+        (self.owns_files, self.is_behind, self.last_save) = (true, false, Some(Instant::now()));
         Ok(())
+    }
+
+    fn wait(&mut self) -> Result<()> {
+        self.saving
+            .take()
+            .map_or(Ok(()), |it| it.join().expect("a save does not panic"))
     }
 
     /// Saves the end of the solve. A diverged one has no solver, and keeps its last checkpoint.
@@ -94,7 +125,8 @@ impl<'a> Writer<'a> {
         history: &History,
         outcome: &Outcome,
     ) -> Result<()> {
-        let mut batch = self.progress(solver, &outcome.settings, history);
+        self.wait()?;
+        let mut batch = self.progress(solver, &outcome.settings, history)();
         if outcome.has_solution() {
             let population = &outcome.population;
             batch.write(
@@ -114,34 +146,46 @@ impl<'a> Writer<'a> {
         batch.commit_with(self.folder.path(), sync)
     }
 
+    /// What makes the files of a run so far. Hashing the model is left to it.
     fn progress(
         &mut self,
         solver: Option<&Engine>,
         settings: &serde_json::Value,
         history: &History,
-    ) -> Batch {
+    ) -> impl FnOnce() -> Batch + use<> {
         let mut batch = Batch::default();
         batch.remove(RESULT).remove(PATHS).remove(REPORT);
-        if !self.owns_files {
-            batch.remove(STAGES).remove(MODEL);
-            for (name, bytes) in self.data.drain(..) {
-                batch.write(&name, bytes);
-            }
+        match self.owns_files {
+            // A spreadsheet may have one open, and the model holds all that they do.
+            true => batch.may_keep(STAGES).may_keep(PROBLEM),
+            false => batch.remove(STAGES).remove(MODEL),
+        };
+        for (name, bytes) in self.data.drain(..) {
+            batch.write(&name, bytes);
         }
-        // The checkpoint comes first, so that a kill never leaves a run with nothing to resume.
-        if let Some(solver) = solver {
-            let model = ModelFile {
-                identity: self.identity.clone(),
-                checkpoint: solver.checkpoint(),
-            };
-            batch.write(MODEL, model.to_bytes());
-        }
-        batch.write(STAGES, history.to_csv());
-        batch.write(
-            PROBLEM,
+        let model = solver.map(|solver| ModelFile {
+            identity: self.identity.clone(),
+            checkpoint: solver.checkpoint(),
+        });
+        let (stages, problem) = (
+            history.to_csv(),
             to_json(&self.identity.with_settings(settings).problem),
         );
-        batch
+        move || {
+            // The checkpoint comes first, so that a kill never leaves a run with nothing to resume.
+            model
+                .iter()
+                .for_each(|model| _ = batch.write(MODEL, model.to_bytes()));
+            batch.write(STAGES, stages).write(PROBLEM, problem);
+            batch
+        }
+    }
+}
+
+impl Drop for Writer<'_> {
+    /// The folder's lock must outlast its last write.
+    fn drop(&mut self) {
+        self.wait().ok();
     }
 }
 

@@ -148,3 +148,39 @@ fn either_tile_profile_gives_the_answer_and_counts_its_work() {
     );
     assert!(count("readbacks") > 0 && count("median_threads") > 0);
 }
+
+#[test]
+fn the_environment_names_the_adapter_and_a_solve_on_a_cpu_says_so() {
+    let scratch = Scratch::new();
+    let solve = |arguments: &str| {
+        crate::support::Ended::of(
+            scratch
+                .command(arguments)
+                .env("MVBSDE_ADAPTER", "no such card"),
+        )
+    };
+    solve("solve tiny.json").exits(2, &["no adapter matches `no such card`"]);
+    let ended = solve("solve tiny.json --adapter 0 --shape pair_rows=4");
+    assert_eq!(
+        ended.stderr.starts_with("Solving on the CPU"),
+        mvbsde::Gpu::adapters()[0].is_cpu(),
+        "{}",
+        ended.stderr
+    );
+    ended.succeeds();
+    scratch
+        .run("bench --shape pair_rows=99")
+        .exits(2, &["--shape pair_rows=99", "from 1 to 32"]);
+}
+
+#[test]
+fn a_particle_system_stays_on_the_device_between_its_steps() {
+    let scratch = Scratch::new();
+    let file = r#"{ "horizon": 1, "forward": { "x": { "initial": "normal(1)", "drift": "E(sin(x' - x))", "diffusion": 1 } } }"#;
+    scratch.write("system.json", file);
+    scratch.run("solve system.json --out run --tiles gpu --set solver.steps=64 --set solver.particles=256").succeeds();
+    let readbacks = scratch.json("run/result.json")["work"]["readbacks"]
+        .as_u64()
+        .unwrap();
+    assert!(readbacks <= 32, "{readbacks}");
+}

@@ -70,6 +70,12 @@ pub(crate) struct Queue {
     staged: Vec<Staged>,
 }
 
+impl Drop for Queue {
+    fn drop(&mut self) {
+        self.gpu.finish_compiling();
+    }
+}
+
 impl Queue {
     pub fn new(gpu: &Gpu, cancel: Cancel) -> Result<Self> {
         let device = &gpu.shared.device;
@@ -128,12 +134,8 @@ impl Queue {
         if threads == 0 {
             return Ok(());
         }
-        if self.gpu.tiles.mirror && !kernel.has_run.swap(true, Ordering::Relaxed) {
-            self.wait()?;
-            let started = Instant::now();
-            self.record(kernel, 0, 0.0, args);
-            self.wait()?;
-            lock(&self.gpu.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
+        if !kernel.has_run.swap(true, Ordering::Relaxed) {
+            self.first_run(kernel, args)?;
         }
         let is_fetched = |(name, arg): &(&str, Arg)| matches!(arg, Arg::Array(array, _) if self.is_fetched(array) && kernel.shader.writes(name));
         if args.iter().any(is_fetched) {
@@ -149,6 +151,22 @@ impl Queue {
         }
         self.flops += load;
         self.record(kernel, threads, flops, args);
+        Ok(())
+    }
+
+    /// Waits for a kernel to compile, and counts that time.
+    fn first_run(&mut self, kernel: &Kernel, args: &[(&str, Arg)]) -> Result<()> {
+        if self.gpu.tiles.mirror {
+            self.wait()?;
+        }
+        let started = Instant::now();
+        kernel.pipeline();
+        self.gpu.check()?;
+        if self.gpu.tiles.mirror {
+            self.record(kernel, 0, 0.0, args);
+            self.wait()?;
+        }
+        lock(&self.gpu.shared.profile).add_compile(&kernel.shader.name, started.elapsed());
         Ok(())
     }
 
@@ -242,7 +260,7 @@ impl Queue {
             let pass = self.encoder.begin_compute_pass(&descriptor);
             pass.forget_lifetime()
         });
-        pass.set_pipeline(&kernel.pipeline);
+        pass.set_pipeline(kernel.pipeline());
         pass.set_bind_group(0, &bind_group, &[offset as u32]);
         let threads = threads * shader.team;
         let groups = threads.div_ceil(shader.workgroup).max(1);

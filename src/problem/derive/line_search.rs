@@ -1,5 +1,7 @@
 //! The minimiser of an expression in one unknown, written out as an expression itself.
 
+use std::collections::BTreeSet;
+
 use super::shape;
 use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 
@@ -7,6 +9,7 @@ use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 const HALVINGS: i32 = 16;
 /// The cells that a function which is not convex is first scanned in.
 const CELLS: i32 = 64;
+const MOST_CENTRES: usize = 8;
 /// With no bounds, the search covers every size whose square single precision holds: e^±`SPAN`.
 const SPAN: f64 = 40.0;
 /// A control of this size has run off towards the end of that range.
@@ -243,8 +246,53 @@ fn by_bisection(graph: &mut Graph, curve: &Curve, given: Bounds) -> Id {
     if is_convex {
         found
     } else {
-        curve.better(graph, found, scanned)
+        let rivals = [vec![scanned], centres(graph, curve, bounds)].concat();
+        rivals
+            .into_iter()
+            .fold(found, |best, rival| curve.better(graph, best, rival))
     }
+}
+
+/// Where each shifted copy of the unknown is 0, as in exp(-(u - 2)² / w). A well that is narrower than a cell lies there.
+fn centres(graph: &mut Graph, curve: &Curve, bounds: Bounds) -> Vec<Id> {
+    let is_unknown = |input| input == curve.unknown;
+    let (zero, mut shifted) = (graph.constant(0.0), BTreeSet::new());
+    for id in graph.applications(&[curve.value], |op| {
+        !matches!(
+            op,
+            Op::Add | Op::Sub | Op::Log | Op::Sqrt | Op::Pow | Op::Div
+        )
+    }) {
+        if graph
+            .degree(&[id], is_unknown)
+            .is_none_or(|degree| degree > 1)
+        {
+            let operands = graph.node(id).operands().to_vec();
+            shifted.extend(
+                operands
+                    .into_iter()
+                    .filter(|&it| graph.degree(&[it], is_unknown) == Some(1)),
+            );
+        }
+    }
+    let centre = |id: Id| {
+        let (slope, offset) = (
+            graph.gradient(id, &[curve.unknown])[0],
+            curve.at(graph, id, zero),
+        );
+        let centre = graph.scale(
+            -1.0 / graph.as_constant(slope).filter(|&it| it != 0.0)?,
+            offset,
+        );
+        let centre = (centre != zero).then(|| bounds.clamp(graph, centre))?;
+        let value = curve.at(graph, curve.value, centre);
+        (!has_infinity(graph, value)).then_some(centre)
+    };
+    shifted
+        .into_iter()
+        .filter_map(centre)
+        .take(MOST_CENTRES)
+        .collect()
 }
 
 /// Whether a constant within `root` has left single precision, as at the end of a domain.

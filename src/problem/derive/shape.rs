@@ -3,7 +3,7 @@
 use nalgebra::DMatrix;
 
 use super::trial::{ROUNDING, Segment, TRIALS, Trial, inputs_of};
-use crate::expr::{Graph, Id, Input};
+use crate::expr::{Graph, Id, Input, Interval, Op};
 
 /// States are tried up to this size: wells lie within a few units.
 const CONVEX_REACH: f64 = 30.0;
@@ -19,6 +19,7 @@ const MOST_ENTRIES: usize = 1 << 16;
 pub fn is_convex(graph: &Graph, root: Id, moves: impl Fn(Input) -> bool) -> bool {
     let (program, moving) = (graph.compile(&[root]), inputs_of(graph, &[root], moves));
     !curves_down(graph, root, &moving)
+        && !has_bump(graph, root, &moving)
         && (0..TRIALS).all(|number| {
             let mut segment = Segment::new(number, CONVEX_REACH, &moving);
             let values: Vec<f64> = (0..CHORD_POINTS)
@@ -75,4 +76,20 @@ fn curves_down(graph: &Graph, root: Id, moving: &[Input]) -> bool {
             && graph.compile(&[root]).run(|it| trial.get(it))[0].is_finite()
             && hessian.cholesky().is_none()
     })
+}
+
+/// Whether a bounded function of what moves is applied, as in exp(-u²) or 1 / (1 + u²). Sampling misses a narrow one.
+fn has_bump(graph: &Graph, root: Id, moving: &[Input]) -> bool {
+    let readers = graph.readers(&[root], |it| moving.contains(&it));
+    let curves = Vec::from_iter(
+        graph
+            .applications(&[root], |op| matches!(op, Op::Exp | Op::Div))
+            .into_iter()
+            .filter(|it| readers.contains(it)),
+    );
+    graph
+        .compile(&curves)
+        .bounds(|_| Interval::ALL)
+        .iter()
+        .any(|it| it.width().is_finite())
 }

@@ -148,3 +148,18 @@ fn a_wall_that_would_hand_out_what_it_pushes_back_is_refused() {
     assert!(saver(&[("forward.x.diffusion", "0"), ("controls.u.max", "1")]).is_ok());
     assert!(saver(&[("forward.x.diffusion", "0"), ("forward.x.drift", "-u * x")]).is_ok());
 }
+
+#[test]
+fn the_best_control_may_lie_in_a_well_far_narrower_than_the_scan() {
+    for well in ["exp(-((u - 2) / 1e-4)^2)", "1 / (1 + 1e8 * (u - 2)^2)"] {
+        let game = game(&[
+            ("d", "1"),
+            ("objective.running", &format!("u^2 / 2 - 5 * {well}")),
+        ]);
+        let model = game.model();
+        assert!(
+            (model.graph.evaluate(&model.observed[0].values, |_| 0.1)[0] - 2.0).abs() < 1e-4,
+            "{well}"
+        );
+    }
+}

@@ -38,7 +38,7 @@ impl Solver {
             + costs.of(&self.settings, &next);
         let may_go_on = self.settings.stages.is_none()
             && progress.adoptions < MOST_ADOPTIONS
-            && work <= accuracy::most_work(&self.settings);
+            && work <= accuracy::most_work(&self.settings, self.simulator.gpu.limits.patience);
         Ok(may_go_on && self.adopt(state, findings, verdict.tolerance * size, next)?)
     }
 

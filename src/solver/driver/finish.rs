@@ -86,8 +86,8 @@ impl Solver {
             Shortfall::of(errors, AIM * verdict.tolerance),
         );
         let work = [&progress.round, &next].map(|it| self.costs().of(&self.settings, it));
-        let is_affordable =
-            progress.work + work[0] + work[1] <= accuracy::most_work(&self.settings);
+        let is_affordable = progress.work + work[0] + work[1]
+            <= accuracy::most_work(&self.settings, self.simulator.gpu.limits.patience);
         (is_affordable
             && next.iterations * next.steps > progress.round.iterations * progress.round.steps
             && progress.round_number < MOST_ROUNDS)

@@ -158,12 +158,14 @@ impl Scheme for Solver {
         )?;
         let plan =
             swarm::Plan::independent(&simulator.model, particles, (steps, POLICY_SUBSTEPS), seed)?;
-        let simulation = kernels.simulate(
-            &mut self.queue,
-            &plan,
-            Some(&policy),
-            self.state.progress.stages.len(),
-        )?;
+        let simulation = kernels
+            .simulate(
+                &mut self.queue,
+                &plan,
+                Some(&policy),
+                self.state.progress.stages.len(),
+            )?
+            .wait(&mut self.queue)?;
         Ok(statistics::reported(&simulator.model, simulation))
     }
 

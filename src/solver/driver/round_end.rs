@@ -240,6 +240,7 @@ impl Solver {
     pub(super) fn costs(&self) -> Costs {
         let (design, averages) = (&self.simulator.design, &self.laws.averages[RUNNING]);
         Costs {
+            patience: self.simulator.gpu.limits.patience,
             substeps_per_step: design.substeps_per_step(),
             substep: self.simulator.rollout.flops()
                 + f64::from(design.ansatz.is_some())

@@ -1,9 +1,11 @@
 //! A finished solution's values at any points.
 
+use std::ops::Range;
+
 use super::ending;
 use super::points::{self, Policy};
 use crate::expr::{Graph, Id, Input};
-use crate::gpu::{Array, Queue};
+use crate::gpu::{Array, Queue, Table};
 use crate::kernels::{Ansatz, Averages, Map, Net, Place, Predict, Rows, Shape, quads};
 use crate::solver::approx::solution::{DeviceSolution, RUNNING, Solution};
 use crate::solver::records::PointValues;
@@ -181,54 +183,54 @@ impl Field {
         }))
     }
 
-    /// Writes Y and Z into records that hold all else.
+    /// Writes Y and Z into `count` records that hold all else.
     fn fill(
         &self,
         queue: &mut Queue,
         rows: &Rows,
         net: Net,
-        records: &mut [f32],
-        moments: &[f32],
+        (records, count): (Table, usize),
+        moments: Table,
     ) -> Result<()> {
-        let (gpu, count) = (queue.gpu().clone(), records.len() / (4 * rows.record));
-        let widths = [self.features.quads, self.output_quads, self.solution.quads];
+        let (gpu, widths) = (
+            queue.gpu().clone(),
+            [self.features.quads, self.output_quads, self.solution.quads],
+        );
         let room = |index: usize| Array::new(&gpu, "points", count * widths[index]);
         let (features, outputs, results) = (room(0)?, room(1)?, room(2)?);
-        let (points, moments) = (
-            Array::with(&gpu, "points", records)?,
-            Array::with(&gpu, "points", moments)?,
-        );
-        let tables = [
-            points.rows(rows.record),
-            moments.rows(rows.moment),
-            outputs.rows(widths[1]),
-        ];
+        let tables = [records, moments, outputs.rows(widths[1])];
         self.features
             .run(queue, count, &tables[..1], features.rows(widths[0]))?;
         self.network
             .run(queue, net, features.rows(widths[0]), 0..count, &outputs)?;
         self.solution
             .run(queue, count, &tables, results.rows(widths[2]))?;
-        let results = queue.read_all(&results)?;
-        for (record, found) in records
-            .chunks_mut(4 * rows.record)
-            .zip(results.chunks(4 * widths[2]))
-        {
-            record[rows.y_columns()].copy_from_slice(&found[..rows.y_size]);
-            record[rows.z_columns()].copy_from_slice(&found[4 * rows.y..][..rows.z_size]);
+        for (first, columns) in [(0, rows.y_columns()), (4 * rows.y, rows.z_columns())] {
+            Map::copying(&gpu, first, columns.len())?.run(
+                queue,
+                count,
+                &[results.rows(widths[2])],
+                records.skip_quads(columns.start / 4),
+            )?;
         }
         Ok(())
     }
 }
 
 impl Policy for Evaluator<'_> {
-    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()> {
-        let width = 4 * self.simulator.design.rows.record;
-        for records in records.chunks_mut(self.most * width) {
-            let times = vec![time; records.len() / width];
-            self.fill(queue, &times, records, &self.moments_at(&times))?;
-        }
-        Ok(())
+    fn steer(&self, queue: &mut Queue, time: f32, records: &Array) -> Result<()> {
+        let rows = &self.simulator.design.rows;
+        let (count, moments) = (
+            records.quads() / rows.record,
+            Array::with(&self.simulator.gpu, "points", &self.moments_at(&[time]))?,
+        );
+        (0..count).step_by(self.most).try_for_each(|first| {
+            let some = (
+                records.rows(rows.record).skip(first),
+                self.most.min(count - first),
+            );
+            self.fill_segment(queue, self.segment_at(time), some, moments.rows(0))
+        })
     }
 }
 
@@ -244,6 +246,77 @@ impl Evaluator<'_> {
             .collect()
     }
 
+    fn segment_at(&self, time: f32) -> usize {
+        let step =
+            self.simulator.design.timeline.share(time.into()) * self.on_device.steps as f64 + 1e-4;
+        self.on_device
+            .segment_of((step as usize).min(self.on_device.steps))
+    }
+
+    /// Writes the pair terms, Y and Z into `count` records of one segment.
+    fn fill_segment(
+        &self,
+        queue: &mut Queue,
+        segment: usize,
+        (records, count): (Table, usize),
+        moments: Table,
+    ) -> Result<()> {
+        let (Simulator { gpu, design, .. }, on_device) = (self.simulator, &self.on_device);
+        let (rows, room) = (&design.rows, |quads: usize| {
+            Array::new(gpu, "points", count * quads)
+        });
+        let mut predict = |shape: &Shape, columns: Range<usize>, at: usize| {
+            let (reduction, mut width) = (
+                self.reduction.as_ref().filter(|_| shape.reduced),
+                quads(shape.size),
+            );
+            let (reduced, mut outputs, mut points) = (
+                room(usize::from(shape.reduced) * shape.point)?,
+                room(width)?,
+                records,
+            );
+            if let Some(reduction) = reduction {
+                points = reduced.rows(shape.point);
+                reduction.point.run(queue, count, &[records], points)?;
+            }
+            Predict::new(gpu, design.activation, shape)?.run(
+                queue,
+                on_device.net(at),
+                points,
+                0..count,
+                &outputs,
+            )?;
+            if let Some(reduction) = reduction.filter(|_| columns == rows.z_columns()) {
+                let z = room(rows.z)?;
+                reduction.z.run(
+                    queue,
+                    count,
+                    &[records, outputs.rows(width)],
+                    z.rows(rows.z),
+                )?;
+                (outputs, width) = (z, rows.z);
+            }
+            Map::copying(gpu, 0, columns.len())?.run(
+                queue,
+                count,
+                &[outputs.rows(width)],
+                records.skip_quads(columns.start / 4),
+            )
+        };
+        if let Some(shape) = &design.field {
+            predict(shape, rows.field_columns(), on_device.fields[RUNNING].start)?;
+        }
+        if let Some(field) = &self.field {
+            return field.fill(queue, rows, on_device.z(0), (records, count), moments);
+        }
+        predict(self.value, rows.y_columns(), on_device.value.start)?;
+        design
+            .z
+            .iter()
+            .try_for_each(|shape| predict(shape, rows.z_columns(), on_device.z(segment).at))
+    }
+
+    /// The same for records at any `times`, each with its row of `moments`.
     fn fill(
         &self,
         queue: &mut Queue,
@@ -251,91 +324,43 @@ impl Evaluator<'_> {
         records: &mut [f32],
         moments: &[f32],
     ) -> Result<()> {
-        let (simulator, on_device) = (self.simulator, &self.on_device);
-        let (design, rows) = (&simulator.design, &simulator.design.rows);
-        let width = 4 * rows.record;
-
-        // Threads share their weights' loads, so points go to the device sorted by segment.
-        let segment = |&point: &usize| {
-            let step = design.timeline.share(times[point].into()) * on_device.steps as f64 + 1e-4;
-            on_device.segment_of((step as usize).min(on_device.steps))
+        let (rows, segment) = (&self.simulator.design.rows, |&point: &usize| {
+            self.segment_at(times[point])
+        });
+        let mut order = Vec::from_iter(0..times.len());
+        order.sort_by_cached_key(segment);
+        let sorted = |table: &[f32], quads: usize| {
+            let values = order
+                .iter()
+                .flat_map(|&point| &table[4 * quads * point..][..4 * quads]);
+            Array::with(
+                &self.simulator.gpu,
+                "points",
+                &Vec::from_iter(values.copied()),
+            )
         };
-        let mut order: Vec<usize> = (0..times.len()).collect();
-        order.sort_by_key(segment);
-        let sorted = order
+        let (on_device, moments, mut first) = (
+            sorted(records, rows.record)?,
+            sorted(moments, rows.moment)?,
+            0,
+        );
+        for run in order.chunk_by(|a, b| segment(a) == segment(b)) {
+            let some = (on_device.rows(rows.record).skip(first), run.len());
+            self.fill_segment(
+                queue,
+                segment(&run[0]),
+                some,
+                moments.rows(rows.moment).skip(first),
+            )?;
+            first += run.len();
+        }
+        for (&point, record) in order
             .iter()
-            .flat_map(|&point| &records[point * width..][..4 * rows.x]);
-        let sorted = Array::with(
-            &simulator.gpu,
-            "points",
-            &sorted.copied().collect::<Vec<f32>>(),
-        )?;
-        let mut predicted = Vec::new();
-        let mut predict = |shape: &Shape, first_quad: usize, at: &dyn Fn(usize) -> usize| {
-            let kernel = Predict::new(&simulator.gpu, design.activation, shape)?;
-            let room = |quads: usize| Array::new(&simulator.gpu, "points", order.len() * quads);
-            let (mut quads, mut read) = (quads(shape.size), sorted.clone());
-            let mut size = shape.size - shape.gamma;
-            let (mut outputs, reduction) = (
-                room(quads)?,
-                self.reduction.as_ref().filter(|_| shape.reduced),
-            );
-            if let Some(reduction) = reduction {
-                read = room(shape.point)?;
-                reduction.point.run(
-                    queue,
-                    order.len(),
-                    &[sorted.rows(rows.x)],
-                    read.rows(shape.point),
-                )?;
-            }
-            let mut first = 0;
-            for run in order.chunk_by(|a, b| segment(a) == segment(b)) {
-                let net = on_device.net(at(segment(&run[0])));
-                kernel.run(
-                    queue,
-                    net,
-                    read.rows(shape.point),
-                    first..first + run.len(),
-                    &outputs,
-                )?;
-                first += run.len();
-            }
-            if let Some(reduction) = reduction.filter(|_| 4 * first_quad == rows.z_columns().start)
-            {
-                let z = room(rows.z)?;
-                reduction.z.run(
-                    queue,
-                    order.len(),
-                    &[sorted.rows(rows.x), outputs.rows(quads)],
-                    z.rows(rows.z),
-                )?;
-                (outputs, quads, size) = (z, rows.z, rows.z_size);
-            }
-            predicted.push((first_quad, quads, size, queue.fetch_all(&outputs)));
-            Ok::<(), Error>(())
-        };
-
-        if let Some(shape) = &design.field {
-            predict(shape, rows.state, &|_| on_device.fields[RUNNING].start)?;
+            .zip(queue.read_all(&on_device)?.chunks(4 * rows.record))
+        {
+            records[point * record.len()..][..record.len()].copy_from_slice(record);
         }
-        if design.ansatz.is_none() {
-            predict(self.value, rows.x, &|_| on_device.value.start)?;
-            if let Some(shape) = &design.z {
-                predict(shape, rows.state + rows.field, &|s| on_device.z(s).at)?;
-            }
-        }
-
-        for (first_quad, quads, size, outputs) in predicted {
-            for (&point, row) in order.iter().zip(outputs.wait(queue)?.chunks(4 * quads)) {
-                records[point * width + 4 * first_quad..][..size].copy_from_slice(&row[..size]);
-            }
-        }
-
-        match &self.field {
-            Some(field) => field.fill(queue, rows, on_device.z(0), records, moments),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
     fn extend(

@@ -2,7 +2,7 @@
 
 use crate::Result;
 use crate::expr::{Id, Input};
-use crate::gpu::Queue;
+use crate::gpu::{Array, Queue};
 use crate::kernels::{Rows, Slots};
 use crate::problem::Model;
 use crate::problem::boundary::{Domain, moved_to};
@@ -10,7 +10,7 @@ use crate::problem::boundary::{Domain, moved_to};
 /// What gives records their Y and Z.
 pub(crate) trait Policy {
     /// Fills those into records at one time, which hold all else.
-    fn steer(&self, queue: &mut Queue, time: f32, records: &mut [f32]) -> Result<()>;
+    fn steer(&self, queue: &mut Queue, time: f32, records: &Array) -> Result<()>;
 }
 
 /// A record for each time and point, with no Y or Z yet. A point is brought into its domain, and one

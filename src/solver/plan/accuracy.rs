@@ -13,9 +13,9 @@ pub(crate) fn resolution(settings: &Settings) -> f64 {
     settings.tolerance.unwrap_or(RESOLUTION)
 }
 
-/// The work after which a solve gives up.
-pub(crate) fn most_work(settings: &Settings) -> f64 {
-    MOST_WORK * (TOLERANCE / tolerance(settings)).clamp(1.0, MOST_WORK_GROWTH)
+/// The work after which a solve gives up, on a device of this [`crate::gpu::Limits::patience`].
+pub(crate) fn most_work(settings: &Settings, patience: f64) -> f64 {
+    patience * MOST_WORK * (TOLERANCE / tolerance(settings)).clamp(1.0, MOST_WORK_GROWTH)
 }
 
 /// The particles that direct sums run over.

@@ -113,3 +113,5 @@ pub(super) const ON_OTHER_SOLUTIONS: &str = "The equations may have several solu
     If a solution that is stable under fictitious play will do, set `solver.damping=0`.";
 
 pub(crate) const OR_ACCEPT: &str = "Or accept the result with a larger `solver.tolerance`.";
+
+pub(super) const ON_BUDGET: &str = "A further round would pass the bound on this device's work, which settings that are given do not obey.";

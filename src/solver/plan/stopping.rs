@@ -90,7 +90,7 @@ pub(crate) fn decide(
         // What a shot misses after t = 0 is then mostly the coarse grid's doing.
         errors.training = relative(&headlines[0]).training;
     }
-    let (mut wishes, most_work) = (Vec::new(), accuracy::most_work(settings));
+    let (mut wishes, most_work) = (Vec::new(), accuracy::most_work(settings, costs.patience));
     if !converged {
         let mut shortfall = Shortfall::of(errors, AIM * tolerance);
         shortfall.moments =
@@ -137,6 +137,7 @@ pub(crate) fn decide(
     if may_go_on && has_heavy_tails && may_reformulate(model, settings) {
         return Decision::ChangeFormulation;
     }
+    let mut is_too_dear = false;
     for (shortfall, budget) in wishes
         .into_iter()
         .filter(|_| may_go_on && standing.round_number < MOST_ROUNDS)
@@ -160,6 +161,7 @@ pub(crate) fn decide(
         // Polishing is done in full or not at all.
         let least = if budget == most_work { round } else { &wanted };
         let Some(next) = wanted.shortened(least, affords) else {
+            is_too_dear = true;
             continue;
         };
         // An error that is too large on its own, and whose remedy the user has fixed, stays.
@@ -182,7 +184,7 @@ pub(crate) fn decide(
                 headline,
                 tolerance,
                 settings,
-                round,
+                &round.widened(settings).0,
                 standing.stages,
                 &standing.architecture.z,
             );
@@ -192,6 +194,7 @@ pub(crate) fn decide(
                 .collect();
             advice.extend(new);
         }
+        advice.extend(is_too_dear.then(|| advice::ON_BUDGET.to_owned()));
         advice.extend(is_suspect.then(|| advice::ON_SUSPECT_METHOD.to_owned()));
     }
     advice.extend((!is_settled).then(|| advice::on_unsettled_law(standing.stages)));

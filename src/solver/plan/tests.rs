@@ -82,6 +82,7 @@ fn decision(
         batches: 1,
     };
     let costs = Costs {
+        patience: 1.0,
         substeps_per_step: 3,
         wave: usize::MAX,
         ..Costs::default()

@@ -8,6 +8,8 @@ use crate::solver::tuning::work::*;
 /// What one problem's kernels cost.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Costs {
+    /// See [`crate::gpu::Limits::patience`].
+    pub patience: f64,
     pub substeps_per_step: usize,
     /// The arithmetic of one path in one substep, and of one pair of particles.
     pub substep: f64,

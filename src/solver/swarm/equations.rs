@@ -10,7 +10,7 @@ use crate::solver::approx::solution::{RUNNING, TERMINAL};
 
 /// The maps read the tables (records, sums, moments, shocks).
 pub(crate) struct Kernels {
-    pub(super) gpu: Gpu,
+    pub gpu: Gpu,
     pub model: Model,
     pub timeline: Timeline,
     pub(super) rows: Rows,

@@ -5,6 +5,7 @@ mod plan;
 mod probe;
 mod run;
 mod saved;
+mod statistics;
 
 pub(crate) use equations::Kernels;
 pub(crate) use plan::Plan;

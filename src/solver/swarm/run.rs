@@ -7,19 +7,17 @@ use rand::seq::SliceRandom;
 use super::equations::Kernels;
 use super::plan::Plan;
 use crate::Result;
-use crate::gpu::{Array, Queue};
-use crate::kernels::{Between, Block, Cloud, Deal, Grid, Modes, Noise, Stream, Totals, quads};
+use crate::gpu::{Array, Pending, Queue};
+use crate::kernels::{Between, Block, Cloud, Deal, Grid, Map, Modes, Noise, Stream, Totals, quads};
 use crate::solver::approx::solution::{RUNNING, TERMINAL};
 use crate::solver::output::points::Policy;
 use crate::solver::plan::memory;
 use crate::solver::records::Simulation;
-use crate::solver::simulate::columns::Columns;
-use crate::solver::simulate::cost;
 use crate::solver::tuning::batching::BLOCK;
 use crate::solver::tuning::sample::*;
 
 pub(crate) struct Swarm {
-    plan: Plan,
+    pub(super) plan: Plan,
     /// The next node to visit. Beyond the last, the run has ended.
     pub node: usize,
     pub(super) cloud: Cloud,
@@ -35,19 +33,19 @@ pub(crate) struct Swarm {
 }
 
 impl Kernels {
-    /// A whole run.
-    pub fn simulate(
-        &self,
+    /// A whole run, which waits for the device only when its statistics are wanted.
+    pub fn simulate<'a>(
+        &'a self,
         queue: &mut Queue,
         plan: &Plan,
         policy: Option<&dyn Policy>,
         stage: usize,
-    ) -> Result<Simulation> {
+    ) -> Result<Pending<'a, Simulation>> {
         let mut swarm = Swarm::new(queue, self, plan)?;
         while !swarm.has_ended() {
             swarm.visit(queue, self, policy)?;
         }
-        swarm.simulation(queue, self, stage)
+        Ok(swarm.simulation(queue, self, stage))
     }
 }
 
@@ -236,20 +234,16 @@ impl Swarm {
         if kernels.scenarios.is_some() {
             self.measure(queue, kernels, RUNNING)?;
         }
-        let fields = kernels.rows.field_columns();
         for block in &self.cloud.blocks {
-            let mut records = queue.read_all(&block.records)?;
             if kernels.scenarios.is_some() {
-                let sums = queue.read_all(&block.sums)?;
-                for (record, sums) in records
-                    .chunks_mut(4 * block.record_quads)
-                    .zip(sums.chunks(4 * block.sum_quads))
-                {
-                    record[fields.clone()].copy_from_slice(&sums[..fields.len()]);
-                }
+                Map::copying(&kernels.gpu, 0, kernels.rows.field_columns().len())?.run(
+                    queue,
+                    block.particles,
+                    &[block.sums()],
+                    block.records().skip_quads(kernels.rows.state),
+                )?;
             }
-            policy.steer(queue, time, &mut records)?;
-            queue.write(&records, &block.records)?;
+            policy.steer(queue, time, &block.records)?;
         }
         Ok(())
     }
@@ -378,58 +372,5 @@ impl Swarm {
             );
         }
         Ok(())
-    }
-
-    /// The statistics of a run that has ended.
-    pub fn simulation(
-        &self,
-        queue: &mut Queue,
-        kernels: &Kernels,
-        stage: usize,
-    ) -> Result<Simulation> {
-        let (model, timeline, plan) = (&kernels.model, &kernels.timeline, &self.plan);
-        let mut columns = |law: usize| -> Result<Columns> {
-            let (statistics, samples) = (
-                self.totals[law].read(queue)?,
-                queue.read_all(&self.samples[law])?,
-            );
-            let each = samples.len() / statistics.len();
-            let between = self.between.as_ref().filter(|_| law == RUNNING);
-            Ok(Columns {
-                samples: (0..statistics.len())
-                    .map(|time| samples[time * each..][..each].to_vec())
-                    .collect(),
-                between: between.map(|it| it.totals.read(queue)).transpose()?,
-                statistics,
-            })
-        };
-        let (running, mut first) = (columns(RUNNING)?, 0);
-        let mut series = |(name, size): (&str, usize)| {
-            first += size;
-            running.series(name, first - size..first, (model, timeline), stage)
-        };
-        let variables = model
-            .variables()
-            .into_iter()
-            .map(&mut series)
-            .collect::<Result<_>>()?;
-        let cost = model.cost.map(|_| {
-            let terminal =
-                columns(TERMINAL)?.series("objective.terminal", 0..1, (model, timeline), stage)?;
-            Ok(cost::expected(
-                &series(("objective.running", 1))?,
-                &terminal,
-                timeline,
-                (plan.particles, 1),
-            ))
-        });
-        Ok(Simulation {
-            particles: plan.particles,
-            members: model.common.is_some().then_some(plan.members.0),
-            times: timeline.times(plan.steps / plan.stride),
-            variables,
-            cost: cost.transpose()?,
-            errors: Vec::new(),
-        })
     }
 }

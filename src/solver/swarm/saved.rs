@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::equations::Kernels;
 use super::run::Swarm;
-use crate::gpu::{Array, Queue};
+use crate::gpu::{Array, Pending, Queue};
 use crate::solver::approx::solution::RUNNING;
 use crate::solver::records::Tensor;
 use crate::{Error, Result};
@@ -33,15 +33,20 @@ impl Swarm {
 
     pub fn save(&self, queue: &mut Queue) -> Result<BTreeMap<String, Tensor>> {
         let tensor = |(name, array): (String, &Array)| {
-            Ok((
-                name,
-                Tensor {
-                    shape: vec![4 * array.quads()],
-                    values: queue.read_all(array)?,
-                },
-            ))
+            queue.fetch_all(array).map(|values| {
+                (
+                    name,
+                    Tensor {
+                        shape: vec![values.len()],
+                        values,
+                    },
+                )
+            })
         };
-        self.stored().into_iter().map(tensor).collect()
+        Ok(Pending::all(self.stored().into_iter().map(tensor))
+            .wait(queue)?
+            .into_iter()
+            .collect())
     }
 
     /// Takes a new swarm to the node at which one of the same plan was saved.

@@ -10,6 +10,7 @@ pub(super) struct Budget {
     settings: Settings,
     flops: (f64, f64),
     has_scenarios: bool,
+    pub most: f64,
 }
 
 impl Budget {
@@ -17,6 +18,7 @@ impl Budget {
         Self {
             settings: settings.clone(),
             flops: kernels.flops,
+            most: accuracy::most_work(settings, kernels.gpu.limits.patience),
             has_scenarios: kernels.model.common.is_some(),
         }
     }
@@ -41,8 +43,7 @@ impl Budget {
 
     /// Whether a relative `error` is worth this `work`, if it may take `share` of what is aimed at.
     pub fn is_worth(&self, error: f64, share: f64, work: f64) -> bool {
-        let is_owed = error > share * accuracy::tolerance(&self.settings)
-            && work <= accuracy::most_work(&self.settings);
+        let is_owed = error > share * accuracy::tolerance(&self.settings) && work <= self.most;
         is_owed
             || self.settings.tolerance.is_none() && error > share * POLISHED.0 && work <= POLISHED.1
     }

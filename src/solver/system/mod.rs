@@ -272,8 +272,9 @@ impl System {
         let (saved, mut error) = (swarm.save(&mut self.queue)?, None);
         progress.node = swarm.node;
         if let Some(findings) = progress.findings.as_ref().filter(|_| swarm.has_ended()) {
-            let simulation =
-                swarm.simulation(&mut self.queue, &self.kernels, progress.stages.len() + 1)?;
+            let simulation = swarm
+                .simulation(&mut self.queue, &self.kernels, progress.stages.len() + 1)
+                .wait(&mut self.queue)?;
             let headlines = findings.headlines(&self.kernels, &simulation, plan.particles);
             let (tolerance, larger) = (
                 accuracy::tolerance(&self.settings),
@@ -297,7 +298,7 @@ impl System {
             if error > Some(tolerance)
                 && is_open
                 && of_size > AIM * tolerance
-                && self.budget.work(&larger) <= accuracy::most_work(&self.settings)
+                && self.budget.work(&larger) <= self.budget.most
             {
                 (progress.particles, progress.node, self.saved) =
                     (larger.particles, 0, BTreeMap::new());
@@ -380,7 +381,8 @@ impl Scheme for System {
         let mut simulation = match particles.map(|particles| (particles, seed.unwrap_or(0))) {
             None => self
                 .swarm()?
-                .simulation(&mut self.queue, &self.kernels, stage)?,
+                .simulation(&mut self.queue, &self.kernels, stage)
+                .wait(&mut self.queue)?,
             Some((particles, seed)) => {
                 let members = if own.members.0 > 1 {
                     sizes::dividing(own.members.0, particles)
@@ -393,7 +395,9 @@ impl Scheme for System {
                     stream: Stream { seed, ..own.stream },
                     ..own
                 };
-                self.kernels.simulate(&mut self.queue, &plan, None, stage)?
+                self.kernels
+                    .simulate(&mut self.queue, &plan, None, stage)?
+                    .wait(&mut self.queue)?
             }
         };
         self.progress
@@ -408,7 +412,8 @@ impl Scheme for System {
         let grid = (POLICY_SUBSTEPS * own.steps, POLICY_SUBSTEPS * own.stride);
         let plan = Plan::independent(&self.kernels.model, particles, grid, seed)?;
         self.kernels
-            .simulate(&mut self.queue, &plan, None, self.progress.stages.len())
+            .simulate(&mut self.queue, &plan, None, self.progress.stages.len())?
+            .wait(&mut self.queue)
     }
 
     fn evaluate(&mut self, t: &[f32], x: &[f32]) -> Result<PointValues> {

@@ -1,10 +1,12 @@
 //! Small copies of a particle system, which show what its time step and its size cost.
 
+use std::collections::VecDeque;
+
 use nalgebra::DVector;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::gpu::Queue;
+use crate::gpu::{Pending, Queue};
 use crate::kernels::Stream;
 use crate::solver::estimate::headline::{Headline, Parts};
 use crate::solver::estimate::later::worse;
@@ -53,22 +55,36 @@ pub(super) fn run(
     goes_on: impl Fn(usize, f64) -> bool,
 ) -> Result<(Findings, Simulation)> {
     let finest = if is_euler { 2 } else { 4 };
-    let mut simulate = |replica: usize, factor: usize, members: (usize, usize)| {
-        let stream = Stream {
-            stage: replica,
-            ..plan.stream
+    let is_shared = kernels.model.common.is_some();
+    // A replica's runs: on each grid, and with half of each scenario.
+    let begin = |queue: &mut Queue, replica: usize| -> Result<_> {
+        let grids = [1, 2, 4]
+            .into_iter()
+            .filter(|&it| it <= finest)
+            .map(|factor| (factor, plan.members));
+        let run = |(factor, members): (usize, (usize, usize))| {
+            let stream = Stream {
+                stage: replica,
+                ..plan.stream
+            };
+            let plan = Plan {
+                steps: factor * plan.steps,
+                stride: factor * plan.stride,
+                grains: finest / factor,
+                stream,
+                members,
+                ..*plan
+            };
+            kernels.simulate(queue, &plan, None, stage)
         };
-        let plan = Plan {
-            steps: factor * plan.steps,
-            stride: factor * plan.stride,
-            grains: finest / factor,
-            stream,
-            members,
-            ..*plan
-        };
-        kernels.simulate(queue, &plan, None, stage)
+        let runs = grids
+            .chain(is_shared.then_some((1, (plan.members.0, plan.members.0 / 2))))
+            .map(run);
+        Ok(Pending::all(runs.collect::<Result<Vec<_>>>()?))
     };
-    let first = simulate(0, 1, plan.members)?;
+    // The first goes alone, since it may blow up.
+    let mut done = VecDeque::from([begin(queue, 0)?.wait(queue)?]);
+    let first = done[0][0].clone();
     let (headlines, owners) = subjects(&first, &kernels.model);
     let largest = |values: &DVector<f64>| {
         let relative = |(index, value): (usize, &f64)| {
@@ -79,30 +95,29 @@ pub(super) fn run(
     let [mut level, mut correction, mut error, mut halving] =
         [(); 4].map(|()| Tally::new(numbers(&first).len()));
     for count in 1.. {
-        let mut on = |factor, members| simulate(count - 1, factor, members).map(|it| numbers(&it));
-        let own = if count == 1 {
-            numbers(&first)
-        } else {
-            on(1, plan.members)?
-        };
-        let finer = on(2, plan.members)?;
-        let rough = 2.0 * &finer - &own;
+        if done.is_empty() {
+            // On a wide device a wait costs more than a replica too many.
+            let together = if count < REPLICAS.0 {
+                REPLICAS.0 - 1
+            } else if kernels.gpu.tiles.teams {
+                count / 2
+            } else {
+                1
+            };
+            let begun = (count - 1..count - 1 + together).map(|replica| begin(queue, replica));
+            done.extend(Pending::all(begun.collect::<Result<Vec<_>>>()?).wait(queue)?);
+        }
+        let runs = Vec::from_iter(done.pop_front().iter().flatten().map(numbers));
+        let (own, rough) = (&runs[0], 2.0 * &runs[1] - &runs[0]);
         let best = if is_euler {
             own.clone()
         } else {
-            2.0 * on(4, plan.members)? - finer
+            2.0 * &runs[2] - &runs[1]
         };
-        level.add(&own);
-        correction.add(&(&best - &own));
+        level.add(own);
+        correction.add(&(&best - own));
         error.add(&(best - rough));
-        let (members, is_shared) = (plan.members.0, kernels.model.common.is_some());
-        halving.add(
-            &(if is_shared {
-                on(1, (members, members / 2))?
-            } else {
-                own.clone()
-            } - own),
-        );
+        halving.add(&(&runs[if is_shared { runs.len() - 1 } else { 0 }] - own));
 
         let noise = |tally: &Tally| tally.noise() / tally.count.sqrt();
         let blur = largest(&noise(&error)).max(largest(&noise(&correction)));

@@ -74,7 +74,7 @@ fn every_kernel_agrees_with_its_twin_with_checks_on_and_off() {
     // Only an adapter that runs unchecked by itself may be made to.
     for checked in [true, cpu.tiles.checked] {
         for mut gpu in [cpu.clone(), gpu.clone()] {
-            gpu.tiles.checked = checked;
+            (gpu.tiles.checked, gpu.tiles.counts_loops) = (checked, checked);
             for check in every_kernel(&gpu).unwrap() {
                 let is_f32 = check.allowed == ALLOWED;
                 let allowed = if is_f32 { ROUNDING } else { check.allowed };

@@ -118,6 +118,12 @@ impl Round {
             );
         } else if let Some(factor) = growth(shortfall.training) {
             let for_batch = match model.has_random_start() {
+                // A device that widens this batch anyway would gain nothing by it.
+                _ if settings.batch.is_none()
+                    && scaled(self.batch, factor.sqrt()) <= self.full_batch =>
+                {
+                    1.0
+                }
                 true if factor < LARGER_BATCH_AFTER.0 || self.iterations < LARGER_BATCH_AFTER.1 => {
                     1.0
                 }

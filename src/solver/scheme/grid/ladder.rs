@@ -86,6 +86,7 @@ pub(crate) struct Ladder {
     of_box: Vec<f64>,
     settings: Settings,
     tolerance: f64,
+    patience: f64,
     /// The coarsest of the three grids.
     base: Fineness,
     solved: Vec<Solved>,
@@ -97,7 +98,7 @@ pub(crate) struct Ladder {
 }
 
 impl Ladder {
-    pub fn new(survey: &Survey, settings: &Settings, tolerance: f64) -> Self {
+    pub fn new(survey: &Survey, settings: &Settings, tolerance: f64, patience: f64) -> Self {
         // Steps that are given are those of the answer, so the finer grids only check it.
         let weights = match (settings.steps.is_some(), settings.is_euler()) {
             (true, true) => ALONE[0],
@@ -122,6 +123,7 @@ impl Ladder {
             earlier: [f64::INFINITY; 2],
             frame,
             tolerance,
+            patience,
             weights,
         }
     }
@@ -261,7 +263,7 @@ impl Ladder {
     }
 
     fn most_work(&self) -> f64 {
-        MOST_WORK * (0.01 / self.tolerance).clamp(1.0, MOST_GROWTH)
+        self.patience * MOST_WORK * (0.01 / self.tolerance).clamp(1.0, MOST_GROWTH)
     }
 
     /// The work of the finest grid if the coarsest is `base`, or infinity if there can be no such grid.

@@ -195,7 +195,12 @@ impl Grid {
             None => {
                 (self.player.habits, self.player.work) = (survey.habits, survey.work);
                 (
-                    Ladder::new(&survey, &self.settings, tolerance),
+                    Ladder::new(
+                        &survey,
+                        &self.settings,
+                        tolerance,
+                        self.player.queue.gpu().limits.patience,
+                    ),
                     self.progress.stages.len() - 1,
                 )
             }
@@ -414,7 +419,9 @@ impl Scheme for Grid {
         let plan =
             swarm::Plan::independent(&self.model, particles, (steps, POLICY_SUBSTEPS), seed)?;
         let policy = (!self.model.is_particle_system()).then_some(&answer as &dyn Policy);
-        let simulation = kernels.simulate(&mut queue, &plan, policy, self.stages().len())?;
+        let simulation = kernels
+            .simulate(&mut queue, &plan, policy, self.stages().len())?
+            .wait(&mut queue)?;
         Ok(reported(&self.model, simulation))
     }
 

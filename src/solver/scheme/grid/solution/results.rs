@@ -8,7 +8,7 @@ use super::lookup::{Lookup, Sampled};
 use super::paths::{Paths, Walk};
 use super::table::Table;
 use crate::expr::{Column, Graph, Id, Input};
-use crate::gpu::{Cancel, Queue};
+use crate::gpu::{Array, Cancel, Queue};
 use crate::kernels::Rows;
 use crate::kernels::grid::Equations;
 use crate::problem::boundary::Domain;
@@ -419,7 +419,8 @@ impl<'a> Answer<'a> {
 }
 
 impl Policy for Answer<'_> {
-    fn steer(&self, _: &mut Queue, time: f32, records: &mut [f32]) -> Result<()> {
+    fn steer(&self, queue: &mut Queue, time: f32, on_device: &Array) -> Result<()> {
+        let mut records = queue.read_all(on_device)?;
         let (form, layout, mut graph) = (
             &self.lookup.equations.form,
             Rows::of(self.model),
@@ -458,6 +459,6 @@ impl Policy for Answer<'_> {
                 .zip(values)
                 .for_each(|(entry, value)| *entry = value as f32);
         }
-        Ok(())
+        queue.write(&records, on_device)
     }
 }
