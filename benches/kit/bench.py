@@ -20,7 +20,7 @@ class Failure(Exception):
     """A program ran out of time, or did not exit with 0."""
 
     def __init__(self, status: str, message: str = "") -> None:
-        super().__init__(f"{status} {' '.join(message.split())[-300:]}".strip())
+        super().__init__(f"{status} {' '.join(message.split())[-400:]}".strip())
         self.status = status
 
 

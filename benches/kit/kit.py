@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import grading
@@ -17,10 +18,11 @@ Jobs = Iterator[tuple[str, Callable[[], Row]]]
 
 REFERENCE = HERE / "reference.json"
 PAIR_KERNELS = ("gaussian", "cucker-smale")
+PEER_MODULES = {"cuda": "cupy", "keops": "pykeops", "jax": "jax"}
 # Our solves, and the JAX script's arguments for each.
 RACES = {"sine": ["sine"], "flocking --set beta=0.2": ["flock", "beta=0.2"]}
 # What a rehearsal solves in their place, and gives that script.
-SMALL = "linear --set solver.tolerance=0.05 --shape full_batch=64"
+SMALL = "linear --set solver.method=deep-bsde --set solver.tolerance=0.05 --shape full_batch=64"
 SMALL_PEER = ["stages=2"]
 # Each shape or switch, the values that are tried beside the built-in one, and the jobs that it bears on.
 SHAPES = {
@@ -93,13 +95,15 @@ def pairs(bench: Bench, _: Path) -> Jobs:
         return row
 
     def peer(name: str, particles: int) -> Row:
+        if not find_spec(PEER_MODULES[name]):
+            return {"note": f"{PEER_MODULES[name]} is not installed"}
         printed = bench.run(sys.executable, HERE / "peers/pair_peers.py", particles, name)[0]
         rates = {kernel: it[name] / 1e9 for kernel, it in json.loads(printed.splitlines()[-1]).items()}
         return rates | {f"{it}: ours over it": ours.get((it, particles), 0) / rates[it] for it in PAIR_KERNELS}
 
     for particles in [1024] if bench.is_small else [16_384, 1_000_000]:
         yield f"mvbsde, N = {particles}", partial(own, particles)
-        for name in ("cuda", "keops", "jax"):
+        for name in PEER_MODULES:
             yield f"{name}, N = {particles}", partial(peer, name, particles)
 
 
@@ -111,6 +115,8 @@ def solves(bench: Bench, run: Path) -> Jobs:
         return {"status": cold["status"], "cold": cold["wall"], "warm": warm["wall"]}
 
     def peer(arguments: list[str]) -> Row:
+        if not (find_spec("jax") and find_spec("optax")):
+            return {"note": "jax or optax is not installed"}
         command = [sys.executable, HERE / "peers/solve_peer.py", *arguments, "seed=1"]
         cache = {"JAX_COMPILATION_CACHE_DIR": str(run / "jax"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         cold = bench.run(*command, environment=COLD | cache)[1]
