@@ -1,5 +1,6 @@
 """The process's devices, and work on them that Ctrl-C can stop."""
 
+import ctypes
 import os
 import queue
 import sys
@@ -18,6 +19,17 @@ _POLL = 0.1
 
 _devices: dict[str | None, tuple[int, _native.Gpu]] = {}
 _opening = threading.Lock()
+
+
+def _skip_the_drivers_exit() -> None:
+    # Mesa joins its threads at exit, and a forked child has none. Python has ended by then.
+    libc = ctypes.CDLL(None)
+    if _devices and hasattr(libc, "on_exit"):
+        libc.on_exit(libc["_exit"], None)
+
+
+if sys.platform == "linux":
+    os.register_at_fork(after_in_child=_skip_the_drivers_exit)
 
 
 def _without_a_display() -> None:

@@ -9,14 +9,14 @@ use crate::expr::Input;
 use crate::problem::boundary::Domain;
 use crate::problem::{Model, Slots};
 
-/// Each of these paths covers a patch of `REACH` times the spread of its nearest neighbours about it. That reaches
-/// 5 standard deviations of a normal law, and leaves out the gap between two crowds.
+/// Each of these paths covers a patch of `REACH` times the spread of its nearest neighbours about it. A point needs two, since a lone
+/// path's may be vast. That reaches about 5 standard deviations of a normal law, and leaves out the gap between two crowds.
 const PATHS: usize = 256;
-const NEIGHBOURS: usize = 24;
-const REACH: f64 = 2.5;
+const NEIGHBOURS: usize = 12;
+const REACH: f64 = 4.0;
 /// A patch takes its neighbours' shape in up to this many components, and is a ball in more. It is never thinner than this.
 const MOST_SHAPED: usize = 4;
-const THINNEST: f64 = 0.01;
+const THINNEST: f64 = 0.004;
 /// Its multiples spread the paths evenly over a step.
 const GOLDEN: f64 = 0.618_034;
 /// A cloud counts as at least this thick, for its spread and for its mean.
@@ -198,7 +198,12 @@ impl Cloud {
             .solve_lower_triangular_mut(&mut score);
         let mut summary = self.summary.iter().zip(&point[model.stated_size()..]);
         !summary.any(|((mean, spread), value)| (value - mean).abs() > SUMMARY_REACH * spread)
-            && self.patches.iter().any(|it| it.holds(&score))
+            && self
+                .patches
+                .iter()
+                .filter(|it| it.holds(&score))
+                .nth(1)
+                .is_some()
     }
 }
 

@@ -3,8 +3,8 @@
 use nalgebra::DMatrix;
 
 use super::adjoint::Optimiser;
-use super::trial::{TRIALS, Trial};
-use super::{jumps, shape};
+use super::probe::trial::{TRIALS, Trial};
+use super::probe::{jumps, shape};
 use crate::expr::{Graph, Id, Input, Node};
 use crate::problem::boundary::Domain;
 use crate::problem::check::equations::Forward;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::line_search::{RUN_OFF, minimiser, part_with};
 use super::optimum::{Choice, Hamiltonian, control};
-use super::trial::{TRIALS, Trial};
+use super::probe::trial::{TRIALS, Trial};
 use crate::expr::{Id, Input, Reads};
 use crate::problem::symbolic::Symbolic;
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::shape;
+use super::probe::shape;
 use crate::expr::{Graph, Id, Input, Node, Op, Reads};
 
 /// Halvings before the one Newton step, which then reaches single precision.

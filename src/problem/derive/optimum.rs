@@ -6,7 +6,7 @@ use std::collections::HashMap;
 
 use super::line_search::{Bounds, minimiser};
 use super::linear::System;
-use super::trial::{TRIALS, Trial};
+use super::probe::trial::{TRIALS, Trial};
 use crate::expr::{Graph, Id, Input, Interval, Node, Reads};
 use crate::problem::symbolic::{Refusable, Symbolic};
 

@@ -8,7 +8,6 @@ pub mod estimator;
 mod gradient;
 pub mod headline;
 pub mod later;
-mod misfit;
 pub mod path;
 pub mod request;
 pub mod samples;
@@ -102,7 +101,7 @@ pub(crate) fn estimate(
     };
     estimator.emphasis = each(|it| it.first)
         .into_iter()
-        .map(|first| (y_size / first).max(1.0).min(f64::MAX))
+        .map(|first| (y_size / first.max(1e-100)).max(1.0))
         .collect();
     let gain = start::grid_gain(simulator);
     let (start, changed) = start::measure(queue, simulator, &estimator, request, gain)?;

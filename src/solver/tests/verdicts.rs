@@ -165,8 +165,7 @@ fn an_error_in_z_is_seen_in_y_and_corrected_near_a_gain_of_1() {
                 "solver.seed={seed} solver.iterations=5 solver.batch=64 solver.tolerance=0.02"
             ),
         );
-        // Y at later times is 6% off, which no correction of its start mends.
-        assert!(solved.verdict.relative_error <= 0.02 && !solved.verdict.converged);
+        assert_converged(&solved);
         let (error, estimate) = solved.error();
         let trained = solved.solver.stages().last().unwrap().y0_mean[0].abs();
         assert!(trained > 0.015, "seed {seed} needs no correction");

@@ -5,11 +5,12 @@
 //! paths on a grid of twice the steps give the error of the *time step*. Two more terms cover what
 //! shooting cannot see: the pair terms' misfit, and the residual that an inexact Z leaves in each path.
 
+mod misfit;
+
 use std::ops::Range;
 
 use super::estimator::Estimator;
 use super::headline::Parts;
-use super::misfit::{self, Misfit};
 use super::request::{Request, Trust};
 use super::samples::Budget;
 use crate::Result;
@@ -19,6 +20,7 @@ use crate::solver::approx::solution::Solution;
 use crate::solver::simulate::health;
 use crate::solver::simulate::simulator::Simulator;
 use crate::solver::tuning::estimate::*;
+use misfit::Misfit;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Start {
