@@ -11,6 +11,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import grading
+
 from bench import COLD, HERE, Bench, Failure, Page, Row, section
 
 # A part gives named jobs. One that fails costs only its own row.
