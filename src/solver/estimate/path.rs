@@ -135,7 +135,12 @@ pub(crate) fn of_y(
             .for_each(|batch| squares.add(&batch.iter().sum::<DVector<f64>>()));
         let (mean, noise) = (squares.mean(), squares.noise() / squares.count.sqrt());
         let excess = |i: usize| {
-            noise[i] / (PATH_NOISE * wanted[i] * wanted[i]).max(LARGE_ERROR_NOISE * mean[i])
+            let [near, clear] =
+                PATH_NOISE.map(|share| share * (PATH_ALLOWANCE * wanted[i] / NOISE_SHARE).powi(2));
+            noise[i]
+                / near
+                    .max(clear - mean[i].max(0.0))
+                    .max(LARGE_ERROR_NOISE * mean[i])
         };
         match batches_for(
             batches.end,

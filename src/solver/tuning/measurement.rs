@@ -88,9 +88,9 @@ pub(crate) mod estimate {
     /// The shares of the horizon at which a decoupling field is held to its targets. Its errors are
     /// smooth in time, except near the ends.
     pub const LATER_TIMES: [f64; 4] = [0.2, 0.5, 0.8, 0.99];
-    /// The same for its error as a function. That square's noise aims at this many squares of a statistic's.
+    /// The same for its error as a function. That square's noise aims at the first share of its limit, or at what it leaves of the second.
     pub const PATH_TIMES: [f64; 4] = [0.125, 0.375, 0.625, 0.875];
-    pub const PATH_NOISE: f64 = 12.0;
+    pub const PATH_NOISE: [f64; 2] = [0.2, 0.5];
     /// The same for its Z, and the share of the steps that each measurement spans. A shorter window
     /// is noisier, and a longer one hides a local error.
     pub const Z_TIMES: [f64; 4] = [0.0, 0.25, 0.5, 0.8];

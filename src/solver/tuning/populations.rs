@@ -28,7 +28,7 @@ pub(crate) mod batching {
     /// The share of a step after which ties are broken: particles are then a hundredth of a step's noise apart.
     pub const INSTANT: f64 = 1e-4;
     /// Bytes for the driver, compiled kernels and error estimates, as measured on lavapipe.
-    pub const OVERHEAD: u64 = 200 << 20;
+    pub const OVERHEAD: u64 = 260 << 20;
 }
 
 /// The scenarios of a common noise.

@@ -47,6 +47,9 @@ pub(crate) fn choice(problem: &Problem) -> std::result::Result<&GridForm, &str> 
     }
 }
 
+/// The driver and the compiled kernels, as measured on lavapipe.
+const DRIVER_BYTES: u64 = 150 << 20;
+
 /// About the bytes that a solve takes, on grids of the usual size.
 pub(crate) fn memory_needed(form: &GridForm, settings: &Settings) -> u64 {
     let usual = [280, 82, 40][form.states - 1];
@@ -57,7 +60,7 @@ pub(crate) fn memory_needed(form: &GridForm, settings: &Settings) -> u64 {
         .steps
         .map_or(4 * form.calendar.knots.len().max(16), |steps| 8 * steps);
     let fields = form.laws[0].field_values().len();
-    (4 * nodes * steps * (4 * form.width() + 16 * fields + 4)) as u64
+    DRIVER_BYTES + (4 * nodes * steps * (4 * form.width() + 16 * fields + 4)) as u64
 }
 
 /// Whether a grid wrote `checkpoint`.
