@@ -28,6 +28,7 @@ use super::tuning::sizes::FIT_BATCH;
 use crate::Result;
 use crate::gpu::{Array, Pending, Queue};
 use crate::kernels::Stream;
+use crate::problem::Variable;
 
 fn rate(done: f64) -> f64 {
     RATE * 0.5 * (1.0 + (PI * done).cos())
@@ -91,18 +92,30 @@ pub(crate) fn refit_start(
     (stream, iterations): (Stream, usize),
 ) -> Result<()> {
     let (gpu, shape) = (&simulator.gpu, &simulator.design.start);
-    let size = root_mean_square(&y_sizes);
+    let of_variable =
+        |it: &Variable| vec![root_mean_square(&y_sizes[it.range.clone()]); it.range.len()];
+    let sizes = scales::floored(
+        simulator
+            .model
+            .backward
+            .iter()
+            .flat_map(of_variable)
+            .collect(),
+        1.0,
+    );
     let count = (LABELS.0 * iterations).min(LABELS.1);
     let labels = labels(queue, simulator, solution, y_sizes, (stream, count))?;
     let labels = Array::with(gpu, "labels", &labels)?;
     let rows = labels.quads() / (shape.point + shape.outputs);
 
-    // The loss is in units of the outputs' sizes, and all components and both heads count alike in
-    // the error of Y at t = 0. Adam's averages belong to the other loss.
+    // The loss is in units of the outputs' sizes, and each variable's error counts against its own
+    // size. Adam's averages belong to the other loss.
     let mut trial = solution.clone();
     let own = &mut solution.segments[0].start;
     trial.segments[0].start = Network {
-        values: own.with_output_sizes(|_| size).values,
+        values: own
+            .with_output_sizes(|output| sizes[output % sizes.len()])
+            .values,
         ..Network::zero(shape)
     };
     let on_device = trial.upload(gpu)?;

@@ -90,7 +90,7 @@ impl Solver {
                 .as_ref()
                 .map_or(Call::StartAndFields, |(estimate, refit)| {
                     refits::call(
-                        &estimate.headlines[0],
+                        estimate.worst_at_start(),
                         tolerance,
                         matches!(refit, Refit::None),
                     )
@@ -109,7 +109,7 @@ impl Solver {
                     call == Call::StartAndFields,
                 )
                 .and_then(|()| self.estimate(&mut refitted, outcome, steepness, trust));
-            let error = |estimate: &ErrorEstimate| estimate.headlines[0].parts.whole();
+            let error = |estimate: &ErrorEstimate| estimate.worst_at_start().relative_error();
             match found {
                 Ok(found)
                     if best

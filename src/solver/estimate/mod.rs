@@ -46,6 +46,17 @@ pub(crate) struct ErrorEstimate {
 }
 
 impl ErrorEstimate {
+    /// The least certain of Y at t = 0 and its variables there.
+    pub fn worst_at_start(&self) -> &Headline {
+        let at_start = self
+            .headlines
+            .iter()
+            .filter(|it| matches!(it.subject, Subject::Start | Subject::First(_)));
+        at_start
+            .max_by(|a, b| a.relative_error().total_cmp(&b.relative_error()))
+            .expect("Y at t = 0 is a headline")
+    }
+
     /// The errors that the measurements of this round alone show, for each variable and any cost.
     pub fn foreseen(&self) -> Vec<f64> {
         let measured = |it: &Headline| {

@@ -11,7 +11,7 @@ use crate::solver::records::Series;
 pub(super) struct Scale {
     /// Its root mean square over the horizon.
     pub whole: f64,
-    /// At t = 0, which is less if it keeps one sign and grows, as a price does.
+    /// That at t = 0, but no less than `whole` unless it keeps one sign, as a price does.
     pub first: f64,
 }
 
@@ -40,7 +40,7 @@ pub(super) fn of_y(queue: &mut Queue, sampler: &Sampler, request: &Request) -> R
             whole == own && first > 0.0 && (0..series.size).all(|i| keeps_sign(series, i));
         scales.push(Scale {
             whole,
-            first: if is_price { first.min(whole) } else { whole },
+            first: if is_price { first } else { first.max(whole) },
         });
     }
     Ok(scales)

@@ -319,7 +319,7 @@ pub(crate) mod final_fit {
     pub const LABELS: usize = 1 << 16;
     /// The batch and the steps of that fit, of one on a few invariants, and of the stand-ins.
     pub const VALUE: (usize, usize) = (512, 600);
-    pub const REDUCED_VALUE: (usize, usize) = (128, 200);
+    pub const REDUCED_VALUE: (usize, usize) = (128, 700);
     /// A fit of Y that misses the tolerance is made again, this many times as long.
     pub const EFFORTS: [usize; 2] = [1, 6];
     pub const STAND_INS: (usize, usize) = (256, 200);
