@@ -23,7 +23,7 @@ use crate::solver::records::Verdict;
 use crate::solver::simulate::simulator::Purpose;
 use crate::solver::state::State;
 use crate::solver::tuning::estimate::{NOISE_SHARE, NUDGE};
-use crate::solver::tuning::final_fit::EFFORTS;
+use crate::solver::tuning::final_fit::{EFFORTS, WIDE_EFFORT, WIDE_LAYERS};
 use crate::solver::tuning::stopping::{AIM, MOST_ROUNDS};
 
 impl Solver {
@@ -44,8 +44,19 @@ impl Solver {
             )?;
         }
         state.solution.course = reported_course(&state.solution);
-        for effort in EFFORTS {
-            let (solution, architecture) = (&mut state.solution, &state.progress.architecture);
+        let architecture = &state.progress.architecture;
+        let may_widen = self.settings.hidden.is_none() && architecture.invariants.is_none();
+        let is_wide = may_widen && architecture.value.len() >= WIDE_LAYERS.len();
+        let narrow = EFFORTS
+            .into_iter()
+            .filter(|_| !is_wide)
+            .map(|effort| (effort, None));
+        for (effort, layers) in narrow.chain(may_widen.then_some((WIDE_EFFORT, Some(WIDE_LAYERS))))
+        {
+            let (solution, architecture) = (&mut state.solution, &mut state.progress.architecture);
+            if let Some(layers) = layers {
+                architecture.value = layers.into();
+            }
             decoupling::fit_value(
                 &mut self.queue,
                 &self.simulator,

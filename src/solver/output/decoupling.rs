@@ -26,8 +26,8 @@ use crate::solver::tuning::final_fit::*;
 use crate::solver::tuning::rates::LIGHT_WEIGHT_DECAY;
 use crate::solver::tuning::sizes::FULL_BATCHES;
 
-fn rate(done: f64) -> f64 {
-    RATE * (WAVE.0 + WAVE.1 * (PI * done).cos())
+fn wave(done: f64) -> f64 {
+    WAVE.0 + WAVE.1 * (PI * done).cos()
 }
 
 /// The columns of a record that a fit is to give.
@@ -116,14 +116,14 @@ pub(crate) fn compile(
         .try_for_each(|shape| regression(gpu, design, &shape, STAND_INS.0).map(drop))
 }
 
-/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. The first gets `effort` times the usual steps and labels.
+/// Gives the solution its `value` network and its `extent`, and its `stand_ins`. The `effort` is for the first.
 pub(crate) fn fit_value(
     queue: &mut Queue,
     simulator: &Simulator,
     averages: &[Averages; 2],
     solution: &mut Solution,
     architecture: &Architecture,
-    (stage, effort): (usize, usize),
+    (stage, effort): (usize, Effort),
 ) -> Result<()> {
     let Simulator { model, design, .. } = simulator;
     let y = design.rows.y_columns();
@@ -139,7 +139,7 @@ pub(crate) fn fit_value(
         averages,
         solution,
         (groups, stage),
-        effort,
+        effort.labels,
     )?;
     solution.extent = sampled.extent();
     let mut fit = |shape: &Shape, labels: &Array, outputs: &[Scale], budget| {
@@ -150,14 +150,21 @@ pub(crate) fn fit_value(
             outputs,
             &mut ChaCha8Rng::seed_from_u64(!simulator.seed),
         );
-        trained(queue, simulator, solution, (network, labels), budget)
+        trained(
+            queue,
+            simulator,
+            solution,
+            (network, labels),
+            budget,
+            effort.rate,
+        )
     };
     let mut fits: Vec<(&Labels, Network)> = Vec::new();
     for labels in &sampled.groups {
         let outputs = sampled.scales(labels);
         let shape = plain_shape(model, architecture, &labels.runs);
         let budget = if is_y_alone && fits.is_empty() {
-            (VALUE.0, effort * VALUE.1)
+            (VALUE.0, effort.steps * VALUE.1)
         } else {
             STAND_INS
         };
@@ -174,7 +181,7 @@ pub(crate) fn fit_value(
             &value_shape,
             labels,
             &sampled.scales(&sampled.groups[0])[..y.len()],
-            (REDUCED_VALUE.0, effort * REDUCED_VALUE.1),
+            (REDUCED_VALUE.0, effort.steps * REDUCED_VALUE.1),
         )?,
         None => plain(&y, &value_shape),
     };
@@ -194,12 +201,13 @@ fn trained(
     solution: &Solution,
     (mut network, labels): (Network, &Array),
     budget: (usize, usize),
+    rate: f64,
 ) -> Result<Network> {
     let (gpu, design) = (&simulator.gpu, &simulator.design);
     let (batch, steps) = widened(budget, FULL_BATCHES * simulator.full_batch);
     let descent = Descent {
         updates: network.count_updates(steps),
-        rate: &rate,
+        rate: &|done| rate * wave(done),
         weight_decay: LIGHT_WEIGHT_DECAY,
     };
     let regression = regression(gpu, design, &network.shape, batch)?;
@@ -246,6 +254,11 @@ pub(crate) fn fit_fields(
     let on_device = solution.upload(&simulator.gpu)?;
     let noise = (simulator.stream(Purpose::Decoupling, stage), 1);
     empirical.simulate(queue, simulator, &on_device, noise, 0..0)?;
-    empirical.fit(queue, (solution, &on_device), 0.0, (VALUE.1, &rate))?;
+    empirical.fit(
+        queue,
+        (solution, &on_device),
+        0.0,
+        (VALUE.1, &|done| RATE * wave(done)),
+    )?;
     solution.download(queue, &on_device)
 }

@@ -57,34 +57,35 @@ pub(super) fn run(
     let finest = if is_euler { 2 } else { 4 };
     let is_shared = kernels.model.common.is_some();
     // A replica's runs: on each grid, and with half of each scenario.
-    let begin = |queue: &mut Queue, replica: usize| -> Result<_> {
-        let grids = [1, 2, 4]
-            .into_iter()
-            .filter(|&it| it <= finest)
-            .map(|factor| (factor, plan.members));
-        let run = |(factor, members): (usize, (usize, usize))| {
-            let stream = Stream {
-                stage: replica,
-                ..plan.stream
-            };
-            let plan = Plan {
-                steps: factor * plan.steps,
-                stride: factor * plan.stride,
-                grains: finest / factor,
-                stream,
-                members,
-                ..*plan
-            };
-            kernels.simulate(queue, &plan, None, stage)
+    let grids = [1, 2, 4].into_iter().filter(|&it| it <= finest);
+    let grids = Vec::from_iter(
+        grids
+            .map(|factor| (factor, plan.members))
+            .chain(is_shared.then_some((1, (plan.members.0, plan.members.0 / 2)))),
+    );
+    let run = |queue: &mut Queue, replica: usize, (factor, members): (usize, (usize, usize))| {
+        let stream = Stream {
+            stage: replica,
+            ..plan.stream
         };
-        let runs = grids
-            .chain(is_shared.then_some((1, (plan.members.0, plan.members.0 / 2))))
-            .map(run);
+        let plan = Plan {
+            steps: factor * plan.steps,
+            stride: factor * plan.stride,
+            grains: finest / factor,
+            stream,
+            members,
+            ..*plan
+        };
+        kernels.simulate(queue, &plan, None, stage)
+    };
+    let begin = |queue: &mut Queue, replica: usize, skipped: usize| -> Result<_> {
+        let runs = grids[skipped..].iter().map(|&it| run(queue, replica, it));
         Ok(Pending::all(runs.collect::<Result<Vec<_>>>()?))
     };
-    // The first goes alone, since it may blow up.
-    let mut done = VecDeque::from([begin(queue, 0)?.wait(queue)?]);
-    let first = done[0][0].clone();
+    // The cheapest run goes alone, since it may blow up.
+    let first = run(queue, 0, grids[0])?.wait(queue)?;
+    let finer = begin(queue, 0, 1)?.wait(queue)?;
+    let mut done = VecDeque::from([[vec![first.clone()], finer].concat()]);
     let (headlines, owners) = subjects(&first, &kernels.model);
     let largest = |values: &DVector<f64>| {
         let relative = |(index, value): (usize, &f64)| {
@@ -104,7 +105,7 @@ pub(super) fn run(
             } else {
                 1
             };
-            let begun = (count - 1..count - 1 + together).map(|replica| begin(queue, replica));
+            let begun = (count - 1..count - 1 + together).map(|replica| begin(queue, replica, 0));
             done.extend(Pending::all(begun.collect::<Result<Vec<_>>>()?).wait(queue)?);
         }
         let runs = Vec::from_iter(done.pop_front().iter().flatten().map(numbers));

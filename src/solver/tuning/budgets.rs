@@ -320,8 +320,33 @@ pub(crate) mod final_fit {
     /// The batch and the steps of that fit, of one on a few invariants, and of the stand-ins.
     pub const VALUE: (usize, usize) = (512, 600);
     pub const REDUCED_VALUE: (usize, usize) = (128, 700);
-    /// A fit of Y that misses the tolerance is made again, this many times as long.
-    pub const EFFORTS: [usize; 2] = [1, 6];
+    /// Multiples of the usual labels and steps, and the rate.
+    #[derive(Clone, Copy)]
+    pub struct Effort {
+        pub labels: usize,
+        pub steps: usize,
+        pub rate: f64,
+    }
+    /// A fit of Y that misses the tolerance is made again for longer.
+    pub const EFFORTS: [Effort; 2] = [
+        Effort {
+            labels: 1,
+            steps: 1,
+            rate: RATE,
+        },
+        Effort {
+            labels: 6,
+            steps: 6,
+            rate: RATE,
+        },
+    ];
+    /// Then the network is its limit, so it takes these layers, which need a lower rate.
+    pub const WIDE_LAYERS: [usize; 3] = [48; 3];
+    pub const WIDE_EFFORT: Effort = Effort {
+        labels: 6,
+        steps: 8,
+        rate: 0.015,
+    };
     pub const STAND_INS: (usize, usize) = (256, 200);
     /// A subgroup kernel for a larger network takes longer to compile than it saves in so few steps.
     pub const SUBGROUP_QUADS: usize = 700;
