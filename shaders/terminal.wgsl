@@ -1,4 +1,4 @@
-// How far each path's Y residuals its target, and the loss's derivative in the path's last state.
+// How far each path's Y misses its target, and the loss's derivative in the path's last state.
 //
 // The target is the terminal condition, or the next segment's start network.
 // Memory: `states` and `costates` are levels x paths x (X, t | Y); `residuals` is levels x paths x Y.
@@ -9,7 +9,7 @@
 struct Params {
     threads: u32,
     paths: u32,
-    // The loss is the sum over paths and levels of weight * |residual|^2.
+    // The loss is the sum over paths and levels of weight * (1 + emphasis) * residual^2.
     fine_weight: f32,
     coarse_weight: f32,
     net_at: u32,
@@ -20,6 +20,7 @@ struct Params {
 @input weights
 @input moments
 @input given
+@input emphasis
 @input states
 @output residuals
 @output costates
@@ -72,8 +73,8 @@ fn run(row: u32) {
         goal = select(goal, y, !is_finite(goal) & vec4(p.lenient == 1u));
 #endif
         residuals[row * {{ rows.y }}u + {{ i }}] = y - goal;
-        my.y_bar[{{ i }}] = weight * (y - goal);
-        costates[first + {{ rows.x }}u + {{ i }}] = {{ "goal" if markovian else "weight * (y - goal)" }};
+        my.y_bar[{{ i }}] = weight * (1.0 + emphasis({{ i }})) * (y - goal);
+        costates[first + {{ rows.x }}u + {{ i }}] = {% if markovian %}goal{% else %}my.y_bar[{{ i }}]{% endif %};
 #endcall
 
 #if coupled

@@ -9,7 +9,7 @@ use crate::gpu::{Array, Gpu};
 /// What a rollout keeps of the steps that it takes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Keep {
-    /// Only the last state, and how far it residuals its target.
+    /// Only the last state, and how far it misses its target.
     Ends,
     /// The records at each time step's start: a population at some nodes of the grid.
     Node { with_z: bool, with_ends: bool },
@@ -34,6 +34,8 @@ pub(crate) struct Tape {
     /// Directly summed pair terms or a scenario's averages, running and terminal.
     pub given: Array,
     pub terminal_given: Array,
+    /// Per component of Y, how much more than 1 its squared residual counts in a shot's loss.
+    pub emphasis: Array,
     shadow: Arc<OnceLock<Tape>>,
 }
 
@@ -119,6 +121,7 @@ impl Tape {
             residuals: array(5)?,
             given: array(6)?,
             terminal_given: array(7)?,
+            emphasis: Array::new(gpu, "paths", design.rows.y)?,
             shadow: Arc::default(),
         })
     }

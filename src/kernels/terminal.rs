@@ -93,6 +93,7 @@ impl Terminal {
             weights = net.weights,
             moments = moments,
             given = &tape.terminal_given,
+            emphasis = &tape.emphasis,
             states = &tape.states,
             residuals = &tape.residuals,
             costates = &tape.costates,

@@ -226,6 +226,7 @@ fn piloted(
         stages: Vec::new(),
         damping: Damping::after_blow_ups(retries),
         y_size,
+        emphasis: Vec::new(),
 
         retries,
         work: 0.0,

@@ -132,6 +132,7 @@ impl Workspace {
         }
 
         // Step 3: solve the FBSDE in which that mean field is given.
+        self.trainer.emphasise(queue, &progress.emphasis)?;
         let training = Training {
             simulator,
             trainer: &self.trainer,

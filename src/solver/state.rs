@@ -27,6 +27,9 @@ pub(crate) struct Progress {
     pub newton: Option<Newton>,
     /// The size of Y, in which the loss is measured.
     pub y_size: f64,
+    /// See [`crate::kernels::Tape::emphasis`]. It is empty until a stage has shown Y's sizes.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub emphasis: Vec<f32>,
     /// How often the solve has begun again on a finer grid, after blowing up.
     pub retries: usize,
     /// The arithmetic of the rounds so far, in the planner's rough measure.

@@ -1,6 +1,8 @@
 //! A population's means and variances at one time, and what follows from a run of them.
 
 use crate::kernels::MeanVariance;
+use crate::problem::{Model, Variable};
+use crate::solver::tuning::rates::MOST_EMPHASIS;
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Marginal {
@@ -60,4 +62,22 @@ pub(crate) fn over_time(times: &[f64], at: impl Fn(usize) -> f64) -> f64 {
 
 pub(crate) fn root_mean_square(values: &[f64]) -> f64 {
     (values.iter().map(|v| v * v).sum::<f64>() / values.len().max(1) as f64).sqrt()
+}
+
+/// The [`crate::kernels::Tape::emphasis`] that counts each backward variable against its own size, as the verdict does.
+pub(crate) fn emphasis(model: &Model, marginals: &[Marginal]) -> Vec<f32> {
+    if model.backward.len() < 2 {
+        return Vec::new();
+    }
+    let sizes = y_sizes(marginals);
+    let size = |it: &Variable| root_mean_square(&sizes[it.range.clone()]);
+    let largest = model.backward.iter().map(size).fold(0.0, f64::max);
+    let of_variable = |it: &Variable| {
+        let weight = match model.vanishes(it) {
+            true => 1.0,
+            false => (largest / size(it)).powi(2).min(MOST_EMPHASIS),
+        };
+        vec![weight as f32 - 1.0; it.range.len()]
+    };
+    model.backward.iter().flat_map(of_variable).collect()
 }

@@ -200,6 +200,9 @@ impl Solver {
             )?;
             progress.y_size = size.clamp(progress.y_size, Y_SIZE_GROWTH * progress.y_size);
         }
+        if !settings.is_markovian() {
+            progress.emphasis = marginal::emphasis(&simulator.model, &statistics.marginals);
+        }
         progress.stages.push(record);
         progress.round_stages += 1;
         progress.end_warm_up_if_done(&simulator.model, settings, size);

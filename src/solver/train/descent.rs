@@ -35,6 +35,14 @@ pub(crate) struct Trainer {
 }
 
 impl Trainer {
+    /// Sets the [`Tape::emphasis`] that all the parts share.
+    pub fn emphasise(&self, queue: &mut Queue, emphasis: &[f32]) -> Result<()> {
+        match emphasis {
+            [] => Ok(()),
+            _ => queue.write(emphasis, &self.parts[0].0.emphasis),
+        }
+    }
+
     /// For runs of this many `iterations`.
     pub fn new(
         simulator: &Simulator,

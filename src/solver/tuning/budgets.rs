@@ -193,6 +193,8 @@ pub(crate) mod rounds {
 
 /// Learning rates.
 pub(crate) mod rates {
+    /// A far smaller variable's residuals are at first mostly noise, which must not drown the others' gradient.
+    pub const MOST_EMPHASIS: f64 = 100.0;
     /// About the largest at which the examples train steadily.
     pub const WARM_UP_RATE: f64 = 0.04;
     /// A decoupling field's errors steer its own paths, so it moves more gently.
