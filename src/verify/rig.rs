@@ -254,6 +254,8 @@ impl Rig {
     /// The batch must be small enough for its noise to be drawn at once.
     pub fn gradient_error(&self, queue: &mut Queue, segment: usize, batch: usize) -> Result<f64> {
         let trainer = self.trainer(batch)?;
+        let emphasis = Vec::from_iter((0..self.simulator.model.y_size()).map(|i| (i % 3) as f32));
+        trainer.emphasise(queue, &emphasis)?;
         self.training(&trainer).learn(queue, (segment, 0), None)?;
         let quads = self.on_device.segment_quads(segment).len();
         let found = sum_of_copies(&queue.read_all(&trainer.partials)?, quads);
@@ -280,7 +282,8 @@ impl Rig {
                 share
                     * residual
                         .iter()
-                        .map(|residual| residual * residual)
+                        .zip(&emphasis)
+                        .map(|(residual, &more)| f64::from(1.0 + more) * residual * residual)
                         .sum::<f64>()
             });
             squares.sum::<f64>() / (batch as f64 * Y_SIZE * Y_SIZE)

@@ -87,7 +87,8 @@ impl Architecture {
             _ if settings.is_markovian() => (&large, &decoupling),
             _ if settings.is_dbdp() => (&small, &small),
             _ if model.is_linear_gaussian() => (&Vec::new(), &Vec::from(OF_TIME)),
-            _ if quiet::is_quiet(model) => (&large, &vec![width(QUIET); SHALLOW]),
+            // With little noise to hide it, Z's misfit is the error of Y along a shot.
+            _ if quiet::is_quiet(model) => (&large, &vec![WIDE; SHALLOW]),
             _ => (&large, &small),
         };
         let chosen = |default: &Vec<usize>| settings.hidden.as_ref().unwrap_or(default).clone();

@@ -7,8 +7,6 @@ pub(crate) mod networks {
     pub const WIDE: usize = 32;
     pub const FEW_COMPONENTS: usize = 12;
 
-    /// The width for Z under weak noise, where an error in it does little.
-    pub const QUIET: usize = 16;
     /// The hidden layers of a Z that depends on t alone.
     pub const OF_TIME: [usize; 2] = [8, 8];
     /// The paper's depth, and one more layer where the network's error is the solve's.

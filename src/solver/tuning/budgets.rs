@@ -346,7 +346,7 @@ pub(crate) mod final_fit {
     pub const WIDE_LAYERS: [usize; 3] = [48; 3];
     pub const WIDE_EFFORT: Effort = Effort {
         labels: 6,
-        steps: 8,
+        steps: 20,
         rate: 0.015,
     };
     pub const STAND_INS: (usize, usize) = (256, 200);
