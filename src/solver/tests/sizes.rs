@@ -44,7 +44,8 @@ fn any_population_and_batch_give_finite_results() {
 #[test]
 fn a_run_that_cannot_fit_is_refused_with_the_size_that_would() {
     let mut gpu = profiles()[0].clone();
-    gpu.limits.memory = Some(1 << 28);
+    let memory = crate::solver::tuning::batching::OVERHEAD + (1 << 26);
+    gpu.limits.memory = Some(memory);
     let refusal =
         |changes: &str| match try_solve(&gpu, &problem("sine", &format!("{BUDGET} {changes}"))) {
             Err(Error::Input(message)) => message,
@@ -54,7 +55,7 @@ fn a_run_that_cannot_fit_is_refused_with_the_size_that_would() {
     let most = message.rsplit(' ').next().unwrap();
     let fitting = problem("sine", &format!("{BUDGET} solver.particles={most}"));
     assert!(
-        crate::solver::plan::memory::memory_needed(fitting.model(), fitting.settings()) <= 1 << 28
+        crate::solver::plan::memory::memory_needed(fitting.model(), fitting.settings()) <= memory
     );
     assert!(most.parse::<usize>().unwrap() > 100_000, "{message}");
     assert!(refusal("solver.labelled=4000000").contains("`solver.labelled` to at most"));
